@@ -1,0 +1,29 @@
+"""numba, loaded only when the work is worth its start-up time."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+_WORTH_COMPILING = 400_000  # interpreted loop steps that take as long as loading numba
+
+_interpreted = 0  # such steps so far in this process
+
+
+@cache
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` compiled, and cached beside its source or, failing that, in the user's cache folder."""
+    import numba
+
+    # Sums may be reordered and fused, so that they vectorise. NaN and infinity keep their meaning.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # no folder can be written at all
+        return numba.njit(function, **options)
+
+
+def run(function: Callable[..., Any], steps: float, *args: Any) -> Any:
+    """Call `function`, interpreted until such calls have cost as much as compiling would."""
+    global _interpreted
+    _interpreted += int(steps)
+    return (compiled(function) if _interpreted > _WORTH_COMPILING else function)(*args)
