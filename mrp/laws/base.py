@@ -1,0 +1,176 @@
+"""What every law of a duration S offers, derived from as little as a transform and moments.
+
+The solver sees a law through its Poisson weights: a_k, the chance that k points of a Poisson
+process fall in one duration. Their generating function is lst(rate (1 - z)).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mrp._types import Array
+from mrp.errors import InputError
+from mrp.laws.quadrature import Function, Rule
+from mrp.transforms import generating, laplace
+from mrp.transforms.moments import numerical_moment
+
+_FFT_NOISE = 2e-14  # the rounding of a coefficient taken from a circle
+_HIGHEST_MOMENT = 100  # its factorial still fits a float
+
+
+class Law(ABC):
+    """The distribution of a non-negative duration. Methods take a number or an array."""
+
+    @cached_property
+    def mean(self) -> float:
+        """E[S]."""
+        return self.moment(1)
+
+    def moment(self, k: int) -> float:
+        """E[S^k], which may be infinite."""
+        if not 0 <= k <= _HIGHEST_MOMENT or k != int(k):
+            raise InputError(f"a moment's order must be a whole number from 0 to {_HIGHEST_MOMENT}, not {k}.")
+        try:
+            return float(self._moment(int(k))) if k else 1.0
+        except OverflowError:
+            raise InputError(f"moment {k} of {self} is too large for a float.") from None
+
+    def lst(self, s: ArrayLike) -> Any:
+        """The Laplace-Stieltjes transform E[exp(-sS)], for real or complex s with Re s >= 0."""
+        points = np.asarray(s) * 1.0
+        if not points.size:
+            return points
+        values = self._lst(points.ravel()).reshape(points.shape)
+        return (values if np.iscomplexobj(points) else values.real)[()]
+
+    def cdf(self, t: ArrayLike, tol: float = laplace.TOLERANCE) -> Any:
+        """P(S <= t). Where this needs a numerical inversion, `tol` bounds its estimated error."""
+        times = np.asarray(t, dtype=float)
+        if np.isnan(times).any():
+            raise InputError("a time must be a number, not NaN.")
+        values = np.where(times == np.inf, self._mass, 0.0)
+        inside = (times >= 0) & (times < np.inf)
+        if inside.any():
+            values[inside] = self._cdf(times[inside], tol)
+        return values[()]
+
+    def quantile(self, p: ArrayLike, tol: float = laplace.TOLERANCE) -> Any:
+        """The smallest t with P(S <= t) >= p, for p strictly between 0 and 1."""
+        levels = np.asarray(p, dtype=float)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise InputError(f"a quantile's level must lie strictly between 0 and 1, not {p}.")
+        return self._quantile(levels.ravel(), tol).reshape(levels.shape)[()]
+
+    def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Array:
+        """Independent draws."""
+        return self._sample(size, np.random.default_rng(seed))
+
+    def __repr__(self) -> str:
+        return f"<law with mean {self.mean:.10g}>"
+
+    # What a new law must define, and what it may do better.
+
+    _mass = 1.0  # P(S < infinity)
+    _delays: frozenset[float] = frozenset()  # atoms and kinks lie at sums of these
+    _atomic = False  # all the mass lies at those sums
+    _tail_index = math.inf  # moments of this order and above are infinite
+
+    @abstractmethod
+    def _moment(self, k: int) -> float: ...
+
+    @abstractmethod
+    def _lst(self, s: Array) -> Array: ...
+
+    @cached_property
+    def _inversion(self) -> laplace.Inversion:
+        return laplace.Inversion(self._lst, self._delays)
+
+    def _cdf(self, t: Array, tol: float) -> Array:
+        values = np.array([self._inversion(time, tol) for time in t])
+        if (values < -10 * tol).any() or (values > 1 + 10 * tol).any():
+            raise InputError("the transform is not that of a distribution: its inverse leaves [0, 1].")
+        return np.clip(values, 0, 1)  # by no more than the inversion's own error
+
+    def _quantile(self, p: Array, tol: float) -> Array:
+        return np.array([self._bisect(level, tol) for level in p])
+
+    def _bisect(self, level: float, tol: float) -> float:
+        def reached(t: float) -> bool:
+            return bool(self.cdf(t, tol) >= level * (1 - 1e-14))
+
+        if level >= self._mass:
+            return math.inf
+        if reached(0.0):
+            return 0.0
+        low, high = 0.0, self.mean if 0 < self.mean < math.inf else 1.0
+        while not reached(high):
+            low, high = high, 2 * high
+        while high - low > 1e-11 * high:
+            middle = (low + high) / 2
+            low, high = (low, middle) if reached(middle) else (middle, high)
+        breaks = laplace.breakpoints(self._delays, 2 * high)
+        nearest = float(breaks[np.abs(breaks - high).argmin()])
+        return nearest if abs(nearest - high) <= 1e-10 * high else high
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        return self._quantile(random.random(size), laplace.TOLERANCE)
+
+    def _rule(
+        self, edges: Array, shape: Function | None = None, low: float = -1.0, high: float = math.inf
+    ) -> Rule | None:
+        """A quadrature rule on (low, high] that respects `edges`; None if only the transform is known."""
+        return None
+
+    def _discounted(self, rate: float, count: int, s: Array) -> Array:
+        """E[exp(-sS); k Poisson points in S], a row for each s and a column for each k < count."""
+        z = generating.circle(count)
+        step = max(1, 500_000 // len(z))
+        blocks = (self.lst(s[i : i + step, None] + rate * (1 - z)) for i in range(0, len(s), step))
+        return np.concatenate([generating.from_circle(block, z, count) for block in blocks])
+
+    def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
+        """The chances of exactly k, and of more than k, Poisson points, for k < count."""
+        weights = self._discounted(rate, count, np.zeros(1))[0].real
+        weights[np.abs(weights) < _FFT_NOISE * weights.max()] = 0
+        beyond = 1 - weights.sum()
+        return weights, tails(weights, beyond if beyond > 10 * _FFT_NOISE else 0.0)
+
+
+def tails(weights: Array, beyond: float) -> Array:
+    """P(N > k), summed from the far end so that small values keep their digits."""
+    return np.cumsum(np.append(weights[1:], beyond)[::-1])[::-1]
+
+
+class _TransformLaw(Law):
+    def __init__(self, lst: Function, moment: Callable[[int], float | None], parts: Iterable[Law]) -> None:
+        self._transform, self._known = lst, moment
+        self._delays = frozenset().union(*(part._delays for part in parts))
+
+    def _lst(self, s: Array) -> Array:
+        values = np.ones(len(s), dtype=complex)
+        if s.any():
+            values[s != 0] = self._transform(s[s != 0].astype(complex))
+        return values
+
+    def _moment(self, k: int) -> float:
+        known = self._known(k)
+        return numerical_moment(self._lst, k) if known is None else known
+
+
+def from_transform(
+    lst: Function, moment: Callable[[int], float | None] = lambda k: None, parts: Iterable[Law] = ()
+) -> Law:
+    """The law with this Laplace-Stieltjes transform, a function of an array of complex s other than 0.
+
+    `moment(k)` gives the moments known in closed form, and None for those to be read from the
+    transform. `parts` are the laws that the duration is made of, which place its atoms and kinks.
+
+    >>> round(float(from_transform(lambda s: 1 / (1 + s)).cdf(1)), 7)
+    0.6321206
+    """
+    return _TransformLaw(lst, moment, parts)

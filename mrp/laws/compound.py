@@ -1,0 +1,159 @@
+"""Laws made from other laws: sums of independent copies, and M/G/1 busy periods."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mrp._types import Array
+from mrp.errors import ConvergenceError, InputError
+from mrp.laws.arguments import number, whole
+from mrp.laws.base import Law
+from mrp.laws.families import Gamma, as_law, deterministic
+from mrp.laws.kinds import Atoms
+from mrp.transforms.moments import compose, series
+
+_MOST_ITERATIONS = 10_000
+_MOST_ATOMS = 100_000  # a sum of atoms with more values than this is left to its transform
+
+
+@lru_cache(maxsize=32)
+def _shared_counts(law: Law, rate: float, count: int) -> tuple[Array, Array]:
+    """A model asks for the sums of 1, 2, 3, ... copies of one law in a row."""
+    return law._counts(rate, count)
+
+
+@lru_cache(maxsize=16)
+def _shared_discounted(law: Law, rate: float, count: int, s: tuple[complex, ...]) -> Array:
+    return law._discounted(rate, count, np.array(s))
+
+
+class _Sum(Law):
+    def __init__(self, law: Law, copies: int) -> None:
+        self._law, self._copies = law, copies
+        self._delays, self._atomic, self._tail_index = law._delays, law._atomic, law._tail_index
+
+    def __repr__(self) -> str:
+        return f"repeat({self._law}, {self._copies})"
+
+    def _moment(self, k: int) -> float:
+        if k >= self._tail_index:
+            return math.inf
+        binomials = np.array([float(math.comb(self._copies, j)) for j in range(k + 1)])
+        return compose(binomials, series(self._law.moment, k) * (np.arange(k + 1) > 0))[k] * math.factorial(k)
+
+    def _lst(self, s: Array) -> Array:
+        return self._law._lst(s) ** self._copies
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        return _sums(self._law, np.full(size, self._copies), random)
+
+    def _discounted(self, rate: float, count: int, s: Array) -> Array:
+        one = total = _shared_discounted(self._law, rate, count, tuple(s))
+        for bit in bin(self._copies)[3:]:
+            for other in [total, one][: 1 + int(bit)]:
+                total = np.fft.ifft(np.fft.fft(total, 2 * count) * np.fft.fft(other, 2 * count))[:, :count]
+        return total
+
+    def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
+        weights, more = one = _shared_counts(self._law, rate, count)
+        for bit in bin(self._copies)[3:]:  # square and multiply, with no subtraction
+            for other, other_more in [(weights, more), one][: 1 + int(bit)]:
+                more = more + np.convolve(weights, other_more)[:count]
+                weights = np.convolve(weights, other)[:count]
+        return weights, more
+
+
+class _BusyPeriod(Law):
+    """Its transform is the root in the unit disc of g = lst(s + rate (1 - g)) (Kendall, Takacs)."""
+
+    def __init__(self, rate: float, service: Law) -> None:
+        self._rate, self._service, self._load = rate, service, rate * service.mean
+        self._delays, self._atomic, self._tail_index = service._delays, service._atomic, service._tail_index
+
+    def __repr__(self) -> str:
+        return f"busy_period({self._rate!r}, {self._service})"
+
+    def _moment(self, k: int) -> float:
+        service, busy = series(self._service.moment, k), np.zeros(k + 1)
+        if not np.isfinite(service).all():
+            return math.inf
+        for order in range(1, k + 1):  # each coefficient appears on the right only through the mean
+            inner = self._rate * busy + (np.arange(k + 1) == 1)
+            busy[order] = compose(service, inner)[order] / (1 - self._load)
+        return busy[k] * math.factorial(k)
+
+    def _lst(self, s: Array) -> Array:
+        if (s.real < -1e-12 * self._rate).any():
+            raise InputError("the transform of a busy period needs an argument with real part at least 0.")
+        # The map is a contraction of the disc, so a secant step that stays inside finds the same root.
+        result, left = np.empty_like(s), np.arange(len(s))
+        old = 1 / (1 + s * self.mean)
+        old_gap = self._service._lst(s + self._rate * (1 - old)) - old
+        guess = old + old_gap
+        for _ in range(_MOST_ITERATIONS):
+            image = self._service._lst(s + self._rate * (1 - guess))
+            gap = image - guess
+            result[left] = image
+            # The second test is for rounding in the service's own transform, which no step removes.
+            going = np.abs(gap) > np.where(np.abs(gap) < np.abs(old_gap), 3e-16, 1e-13)
+            if not going.any():
+                return result
+            with np.errstate(all="ignore"):
+                secant = guess - gap * (guess - old) / (gap - old_gap)
+            step = np.where(np.abs(secant) <= 1, secant, image)
+            s, left, old, old_gap, guess = s[going], left[going], guess[going], gap[going], step[going]
+        raise ConvergenceError(f"the transform of {self} did not converge.")
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        total, running, customers = np.zeros(size), np.arange(size), np.ones(size, dtype=int)
+        while len(running):  # one generation of customers at a time
+            work = _sums(self._service, customers, random)
+            total[running] += work
+            customers = random.poisson(self._rate * work)
+            running, customers = running[customers > 0], customers[customers > 0]
+        return total
+
+
+def _sums(law: Law, copies: Array, random: np.random.Generator) -> Array:
+    pieces = np.array_split(copies, min(len(copies), 1 + int(copies.sum()) // 1_000_000) or 1)
+    return np.concatenate(
+        [np.add.reduceat(law._sample(int(n.sum()), random), np.cumsum(n) - n) for n in pieces]
+    )
+
+
+def _law(family: str, name: str, value: Any) -> Law:
+    if (law := as_law(value)) is None:
+        raise InputError(f"{family}: {name} must be a law, such as deterministic(1), not {value}.")
+    return law
+
+
+def repeat(law: Law, count: int) -> Law:
+    """The sum of `count` independent copies of `law`."""
+    law, count = _law("repeat", "law", law), whole("repeat", "count", count, 0)
+    if count <= 1:
+        return law if count else deterministic(0)
+    name = f"repeat({law}, {count})"
+    if isinstance(law, Gamma):
+        return Gamma(name, law._shape * count, law.mean * count)
+    if isinstance(law, Atoms) and len(law._values) == 1:
+        return deterministic(law.mean * count)
+    if isinstance(law, Atoms) and math.comb(count + len(law._values) - 1, count) * count <= _MOST_ATOMS:
+        values, masses = law._values, law._masses
+        for _ in range(count - 1):
+            values, index = np.unique(np.add.outer(values, law._values).ravel(), return_inverse=True)
+            masses = np.bincount(index, np.outer(masses, law._masses).ravel())
+        return Atoms(name, values, masses)
+    return _Sum(law, count)
+
+
+def busy_period(rate: float, service: Law) -> Law:
+    """The busy period of an M/G/1 queue with this arrival rate and service law."""
+    rate, service = (
+        number("busy_period", "rate", rate, or_equal=True),
+        _law("busy_period", "service", service),
+    )
+    if rate * service.mean >= 1:
+        raise InputError(f"busy_period: the load is {rate * service.mean:.6g}. It must be below 1.")
+    return _BusyPeriod(rate, service) if rate else service

@@ -1,0 +1,1 @@
+"""Inverting generating functions and Laplace transforms, on plain callables."""
