@@ -1,0 +1,211 @@
+"""The functions of the language, on lowered values: a node, or a tuple of values for a list."""
+
+import inspect
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+from mrp.errors import InputError, unknown
+from mrp.language import limits
+from mrp.language.nodes import ONE, ZERO, Node, apply, choices, const, distribute, intern, reduce
+from mrp.laws import FAMILIES, Law
+from mrp.laws.families import Exponential
+
+Value: TypeAlias = "Node | tuple[Value, ...]"
+
+_UNARY = ("abs", "exp", "log", "sqrt", "floor")
+_ON_LAWS = {"mean": 1, "moment": 2, "lst": 2}
+NAMES = (*_UNARY, *_ON_LAWS, "sum", "min", "max", "any", "all", "len", "range", *FAMILIES)
+
+
+def scalar(value: Value) -> Node:
+    if isinstance(value, tuple):
+        raise InputError("found a list where a number is needed. Index it, or take its sum().")
+    if value.is_law:
+        raise InputError("found a law where a number is needed. Did you mean mean(...) of it?")
+    return value
+
+
+def law(value: Value) -> Node:
+    if isinstance(value, tuple) or not value.is_law:
+        raise InputError("a law is needed here, such as deterministic(1) or exponential(mean=1).")
+    return value
+
+
+def vector(value: Value) -> tuple[Value, ...]:
+    if not isinstance(value, tuple):
+        raise InputError("a list or a vector variable is needed here.")
+    return value
+
+
+def integer(value: Value) -> int:
+    node = scalar(value)
+    if node.op != "const":
+        raise InputError("this must not depend on the state. In a loop, write: for i in range(N) if i < x.")
+    if not abs(node.value) <= limits.INTEGER or node.value % 1:
+        raise InputError(f"a whole number no larger than 2**53 is needed here, not {node.value:g}.")
+    return int(node.value)
+
+
+def bounded_length(length: int) -> None:
+    if length > limits.VECTOR_LENGTH:
+        raise InputError(f"a list of {length:,} items is longer than the limit, {limits.VECTOR_LENGTH:,}.")
+
+
+def choose(op: str, key: Node, options: tuple[Value, ...]) -> Value:
+    """An `if` or a `select` among numbers, among laws, or among lists of one length."""
+    if all(isinstance(option, tuple) for option in options) and len({len(vector(o)) for o in options}) == 1:
+        return tuple(choose(op, key, column) for column in zip(*map(vector, options), strict=True))
+    first = options[0]
+    return apply(op, key, *map(law if isinstance(first, Node) and first.is_law else scalar, options))
+
+
+def position(index: Value, length: int) -> Node:
+    """An index counted from 0, as in Python. Out of range is an error, or undefined if it varies."""
+    node = apply("index", scalar(index), const(length))
+    if not length or (node.op == "const" and not node.value >= 0):
+        shown = f" {scalar(index).value:g}" if node.op == "const" else ""
+        raise InputError(f"index{shown} is not a position in a list of {length} items, counted from 0.")
+    return node
+
+
+def call(name: str, args: list[Value], keywords: dict[str, Value]) -> Value:
+    if name not in NAMES:
+        raise unknown("function", name, NAMES)
+    if name in FAMILIES:
+        return _make(name, args, keywords)
+    wanted = {"range": (1, 2, 3), "min": range(1, 999), "max": range(1, 999)}.get(
+        name, (_ON_LAWS.get(name, 1),)
+    )
+    if keywords or len(args) not in wanted:
+        raise InputError(f"{name}() takes {wanted[0]} argument{'s' * (wanted[0] > 1)}, without names.")
+    if name in _UNARY:
+        return apply(name, scalar(args[0]))
+    if name == "mean":
+        return mean(law(args[0]))
+    if name in _ON_LAWS:
+        return distribute(law(args[0]), lambda choice: _statistic(name, choice, scalar(args[1])))
+    if name == "range":
+        bounds = [integer(arg) for arg in args]
+        if bounds[2:] == [0]:
+            raise InputError("the step of range() must not be 0.")
+        bounded_length(len(range(*bounds)))
+        return tuple(map(const, range(*bounds)))
+    if name == "len":
+        return const(len(vector(args[0])))
+    return combine(name, [scalar(item) for item in (vector(args[0]) if len(args) == 1 else args)])
+
+
+def combine(name: str, items: list[Node]) -> Node:
+    """sum, min, max, any or all of the items."""
+    if name in ("any", "all"):
+        result = ZERO if name == "any" else ONE
+        for item in reversed(items):
+            result = apply("if", item, ONE, result) if name == "any" else apply("if", item, result, ZERO)
+        return result
+    if not items and name != "sum":
+        raise InputError(f"{name}() of an empty list has no value.")
+    return reduce("add" if name == "sum" else name, items or [ZERO])
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Builds a law from flat arguments. `layout` has each argument's name and the nesting of its lists."""
+
+    family: str
+    layout: tuple[tuple[str, Any], ...]
+
+    def arguments(self, flat: tuple[Any, ...]) -> dict[str, Any]:
+        def fill(shape: Any, items: Iterator[Any]) -> Any:
+            return next(items) if shape is None else [fill(part, items) for part in shape]
+
+        items = iter(flat)
+        return {name: fill(shape, items) for name, shape in self.layout}
+
+
+@lru_cache(maxsize=8192)
+def build(recipe: Recipe, flat: tuple[Any, ...]) -> Law:
+    return FAMILIES[recipe.family](**recipe.arguments(flat))
+
+
+def _make(family: str, args: list[Value], keywords: dict[str, Value]) -> Node:
+    signature = inspect.signature(FAMILIES[family])
+    for word in keywords:
+        if word not in signature.parameters:
+            raise unknown(f"argument of {family}", word, signature.parameters)
+    try:
+        given = signature.bind(*args, **keywords).arguments
+    except TypeError:
+        usage = (
+            "mean=...) or exponential(rate=..."
+            if family == "exponential"
+            else ", ".join(signature.parameters)
+        )
+        raise InputError(f"write {family}({usage}).") from None
+    flat: list[Node] = []
+
+    def shape(value: Value) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(shape, value))
+        flat.append(value)
+        bounded_length(len(flat))
+        return None
+
+    recipe = Recipe(family, tuple((name, shape(value)) for name, value in given.items()))
+    if all(node.op in ("const", "law") for node in flat):
+        return intern("law", value=build(recipe, tuple(node.value for node in flat)))
+    if family == "exponential" and len(given) != 1:
+        raise InputError("exponential: give exactly one of mean= and rate=.")
+    for name, argument in recipe.arguments(tuple(flat)).items():
+        listed = name in ("values", "probabilities", "means", "initial", "generator")
+        if not listed:
+            (law if name in ("law", "service") else scalar)(given[name])
+        elif not isinstance(argument, list) or any(n.is_law for n in _flatten(argument)):
+            raise InputError(f"{family}: {name} must be a list of numbers.")
+    return intern("make", flat, recipe)
+
+
+def _flatten(items: Any) -> Iterator[Node]:
+    return itertools.chain.from_iterable(map(_flatten, items)) if isinstance(items, list) else iter([items])
+
+
+def _statistic(name: str, choice: Node, argument: Node) -> Node:
+    if choice.op == "law" and argument.op == "const":
+        return const(getattr(choice.value, name)(argument.value))
+    return intern(name, (choice, argument))
+
+
+def mean(node: Node) -> Node:
+    """The mean of a law, as plain arithmetic wherever its arguments give it."""
+
+    def of(choice: Node) -> Node:
+        given = choice.value.arguments(choice.args) if choice.op == "make" else {}
+        match given:
+            case {"mean": value} | {"value": value}:
+                return value
+            case {"law": part, "count": count}:
+                return apply("mul", count, mean(part))
+            case {"low": low, "high": high}:
+                return apply("div", apply("add", low, high), const(2))
+            case {"rate": rate} if len(given) == 1:
+                return apply("div", ONE, rate)
+        return _statistic("moment", choice, ONE)
+
+    return distribute(node, of)
+
+
+def exponential_rate(node: Node) -> Node | None:
+    """The rate of a law that is exponential in every state; None for any other."""
+
+    def rate(choice: Node) -> Node:
+        named = choice.op == "make" and choice.value.layout[0][0] == "rate"
+        return choice.args[0] if named else apply("div", ONE, mean(choice))
+
+    if all(
+        isinstance(c.value, Exponential) or getattr(c.value, "family", "") == "exponential"
+        for c in choices(node)
+    ):
+        return distribute(node, rate)
+    return None

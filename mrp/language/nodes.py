@@ -1,0 +1,198 @@
+"""Scalar expressions over a flat state: what is left once parameters, lists and loops are resolved.
+
+Nodes are interned, so equal expressions are one object, and the constructors fold constants.
+Every value is a float, a condition is 0 or 1, and NaN means "undefined here". NaN spreads through
+every operation except the branch of an `if` or `select` that is not taken.
+"""
+
+import math
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mrp.errors import InputError
+
+ELAPSED, Z = -1, -2  # the slots of the two names that are not part of the state
+
+
+def _dividing(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: operation(a, b if np.all(b) else np.where(b == 0, np.nan, b))
+
+
+def _power(a: Any, b: Any) -> Any:
+    return np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a, b))
+
+
+def _index(position: Any, length: Any) -> Any:
+    valid = (position == np.floor(position)) & (position >= -length) & (position < length)
+    return np.where(valid, position + length * (position < 0), np.nan)
+
+
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": _dividing(np.divide),
+    "floordiv": _dividing(np.floor_divide),
+    "mod": np.mod,
+    "pow": _power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+    "index": _index,
+}
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+}
+
+
+class Node:
+    """One operation on its arguments.
+
+    Besides the two tables above, `op` is `const` or `var` (with the number or slot in `value`),
+    `if` (condition, yes, no), `select` (index, items...), `law` (a fixed law in `value`), `make` (a
+    law whose arguments vary; `value` builds it from them), or `moment` or `lst` (law, argument).
+    """
+
+    def __init__(self, op: str, args: tuple["Node", ...], value: Any) -> None:
+        self.op, self.args, self.value = op, args, value
+        self.reads: frozenset[int] = frozenset([value] if op == "var" else []).union(*(a.reads for a in args))
+        self.is_law: bool = op in ("law", "make") or (op in ("if", "select") and args[1].is_law)
+
+    @cached_property
+    def order(self) -> list["Node"]:
+        """The nodes beneath this one, each after its arguments."""
+        return walk(self.args)
+
+
+_INTERNED: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
+
+
+def intern(op: str, args: Sequence[Node] = (), value: Any = None) -> Node:
+    """The node as given, with nothing folded."""
+    key = (op, value, *map(id, args))
+    if (found := _INTERNED.get(key)) is None:
+        found = _INTERNED[key] = Node(op, tuple(args), value)
+    return found
+
+
+def const(value: float) -> Node:
+    return intern("const", value=float(value) + 0.0)
+
+
+def var(slot: int) -> Node:
+    return intern("var", value=slot)
+
+
+ZERO, ONE = const(0), const(1)
+
+
+def apply(op: str, *args: Node) -> Node:
+    """An operation of ARITHMETIC or COMPARISONS, or an `if` or `select`."""
+    first = args[0]
+    if op in ("if", "select"):
+        if first.op == "const" and not math.isnan(first.value):
+            return args[1 + int(first.value)] if op == "select" else args[1 if first.value else 2]
+        if op == "if" and args[1] is args[2]:
+            return args[1]
+    elif all(arg.op == "const" for arg in args):
+        return _fold(op, [np.float64(arg.value) for arg in args])
+    elif op == "sub" and args[1].op == "const":
+        return apply("add", first, const(-args[1].value))
+    elif op in ("add", "mul") and first.op == "const":
+        return apply(op, args[1], first)
+    elif (op, args[-1]) in (("add", ZERO), ("mul", ONE)):
+        return first
+    elif op == first.op == "add" and all(
+        n.op == "const" and n.value % 1 == 0 for n in (args[1], first.args[1])
+    ):
+        return apply("add", first.args[0], const(first.args[1].value + args[1].value))
+    return intern(op, args)
+
+
+def _fold(op: str, values: list[np.float64]) -> Node:
+    if any(map(math.isnan, values)):
+        return const(math.nan)
+    with np.errstate(all="ignore"):
+        result = float((ARITHMETIC.get(op) or COMPARISONS[op])(*values))
+    if math.isinf(result) and all(values) and all(map(math.isfinite, values)):
+        raise InputError("a constant is too large for a float, whose limit is about 1.8e308.")
+    return const(result)
+
+
+def reduce(op: str, items: Sequence[Node]) -> Node:
+    """`op` over one or more items, as a balanced tree."""
+    if len(items) == 1:
+        return items[0]
+    return apply(op, reduce(op, items[: len(items) // 2]), reduce(op, items[len(items) // 2 :]))
+
+
+def walk(roots: Iterable[Node]) -> list[Node]:
+    """Every node at or beneath the roots, once, each after its arguments."""
+    done: dict[Node, None] = {}
+    stack = [(root, False) for root in roots]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            done[node] = None
+        elif node not in done:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in node.args)
+    return list(done)
+
+
+def rebuild(node: Node, args: Sequence[Node]) -> Node:
+    """`node` with other arguments."""
+    if tuple(args) == node.args:
+        return node
+    return (
+        intern(node.op, args, node.value) if node.op in ("make", "moment", "lst") else apply(node.op, *args)
+    )
+
+
+def rewrite(root: Node, change: Callable[[Node], Node]) -> Node:
+    """Pass every node through `change`, from the leaves up."""
+    new: dict[Node, Node] = {}
+    for node in (*root.order, root):
+        new[node] = change(rebuild(node, [new[arg] for arg in node.args]))
+    return new[root]
+
+
+def substitute(root: Node, values: Mapping[int, Node]) -> Node:
+    """`root` with these expressions in place of the variables in their slots."""
+    if root.reads.isdisjoint(values):
+        return root
+    new: dict[Node, Node] = {}
+    for node in (*root.order, root):
+        replaced = node.op == "var" and node.value in values
+        new[node] = values[node.value] if replaced else rebuild(node, [new[arg] for arg in node.args])
+    return new[root]
+
+
+def choices(node: Node) -> list[Node]:
+    """The expressions among which `if` and `select` choose at the top of `node`."""
+    found, stack = {}, [node]
+    while stack:
+        if (top := stack.pop()) not in found:
+            found[top] = top.op not in ("if", "select")
+            stack.extend(() if found[top] else top.args[1:])
+    return [choice for choice, is_leaf in found.items() if is_leaf]
+
+
+def distribute(root: Node, change: Callable[[Node], Node]) -> Node:
+    """`root` with `change` applied to each of its `choices`."""
+    new = {choice: change(choice) for choice in choices(root)}
+    for node in (*root.order, root):
+        if node.op in ("if", "select") and all(arg in new for arg in node.args[1:]):
+            new[node] = apply(node.op, node.args[0], *(new[arg] for arg in node.args[1:]))
+    return new[root]

@@ -1,0 +1,316 @@
+"""A declaration with its families unrolled and its state flattened: what every engine runs."""
+
+import enum
+import keyword
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mrp._types import Array
+from mrp.errors import InputError, located, unknown
+from mrp.language import functions, limits, syntax
+from mrp.language.declaration import Event, Outcome, Reference, Variable, coerce
+from mrp.language.functions import Value, integer, scalar
+from mrp.language.lowering import Lowering, Scope
+from mrp.language.nodes import ELAPSED, ONE, ZERO, Node, Z, apply, substitute, var
+
+
+class Kind(enum.Enum):
+    """How an event fires, by the key that declares it."""
+
+    RATE = "rate"
+    CLOCK = "after"
+    IMMEDIATE = "weight"
+    STEP = "probability"
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One integer of the state."""
+
+    name: str
+    low: int
+    high: int | None
+    start: int
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """One outcome. Its chance and its new values are in terms of the state before the event."""
+
+    chance: Node
+    updates: Mapping[int, Node]
+    key: str  # where its assignments stand in the event, for messages
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """One event, or one member of a family. `intensity` is its rate, law, weight or probability."""
+
+    name: str
+    kind: Kind
+    guard: Node
+    intensity: Node
+    branches: tuple[Branch, ...]
+
+    @property
+    def uses_elapsed(self) -> bool:
+        return any(ELAPSED in branch.chance.reads for branch in self.branches)
+
+
+@dataclass(frozen=True)
+class Known:
+    """A reference, with its expressions lowered."""
+
+    of: Any
+    at: str | None
+    pgf: Node | Callable[..., Any] | None
+    mean: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    source: str  # the file, or what stands for it in messages
+    slots: tuple[Slot, ...]
+    actions: tuple[Action, ...]
+    lowering: Lowering
+    families: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the events as declared
+    measures: Mapping[str, Node] = field(default_factory=dict)
+    references: Mapping[str, Known] = field(default_factory=dict)
+
+    @property
+    def discrete(self) -> bool:
+        return any(action.kind is Kind.STEP for action in self.actions)
+
+    @property
+    def unbounded(self) -> list[int]:
+        return [position for position, slot in enumerate(self.slots) if slot.high is None]
+
+    def start(self, changes: Mapping[str, Any] | None = None) -> Array:
+        """The starting state as a one-column table, with `changes` to single variables or vectors."""
+        state = [slot.start for slot in self.slots]
+        if not isinstance(changes or {}, Mapping):
+            raise InputError(f"start must map variables to values, like {{{self.slots[0].name!r}: 1}}.")
+        for name, given in (changes or {}).items():
+            cells = self.expressions(name).values()
+            with located(f"start of {name}"):
+                for cell, value in zip(cells, _each(self.lowering.value(given, {}), len(cells)), strict=True):
+                    if cell.op != "var":
+                        raise InputError("this is not a variable.")
+                    state[cell.value] = _within(
+                        value, self.slots[cell.value].low, self.slots[cell.value].high
+                    )
+        return np.array(state, dtype=np.int64)[:, None]
+
+    def describe(self, state: Array) -> str:
+        return "(" + ", ".join(f"{s.name}={int(x)}" for s, x in zip(self.slots, state, strict=True)) + ")"
+
+    def expressions(self, text: str | Sequence[str]) -> dict[str, Node]:
+        """A measure's name, an expression, a vector or a list of these, as labelled scalars."""
+        if isinstance(text, list | tuple):
+            return {label: node for item in text for label, node in self.expressions(item).items()}
+        if isinstance(text, str) and text in self.measures:
+            return {text: self.measures[text]}
+        self.lowering.steps = 0
+        with located(f"{self.source}, expression {syntax.quoted(str(text))}"):
+            return _labelled(str(text), self.lowering.value(text, {}))
+
+    def expression(self, text: str) -> Node:
+        nodes = self.expressions(text)
+        if len(nodes) != 1:
+            raise InputError(f"{self.source}: {text!r} is a list. Index it, or take its sum().")
+        return next(iter(nodes.values()))
+
+    def events(self, at: str | Sequence[str]) -> list[int]:
+        """The actions that a family, one member, or a list of these stands for."""
+        if isinstance(at, list | tuple):
+            return sorted({position for name in at for position in self.events(name)})
+        names = {action.name: (position,) for position, action in enumerate(self.actions)} | dict(
+            self.families
+        )
+        if (found := names.get(at) or names.get(str(at).replace(" ", ""))) is None:
+            with located(self.source):
+                raise unknown("event", at, [*self.families, *names])
+        return list(found)
+
+
+def compile_model(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
+    """Check and lower the five tables of a declaration."""
+    try:
+        return _compile(source, tables)
+    except InputError as error:
+        raise InputError(f"{source}, {error}") from None
+    except RecursionError:
+        raise InputError(f"{source}: an expression is too deeply nested.") from None
+
+
+def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
+    for name in (*tables["parameters"], *tables["variables"]):
+        if not name.isidentifier() or keyword.iskeyword(name) or name == "elapsed":
+            raise InputError(f"{name!r} cannot name a parameter or a variable. Choose another, such as lam.")
+        if name in tables["parameters"] and name in tables["variables"]:
+            raise InputError(f"{name} is both a parameter and a variable. Rename one.")
+    for table in ("variables", "events"):
+        if not tables[table]:
+            raise InputError(f"{table}: a model needs at least one. Add the table [{table}].")
+    lowering = Lowering(tables["parameters"])
+    slots: list[Slot] = []
+    for name, given in tables["variables"].items():
+        with located(f"variables.{name}"):
+            _declare(name, coerce(Variable, given), lowering, slots)
+    loop_names = {"elapsed", "z", "true", "false", *lowering.variables}
+    for name in lowering.in_order:  # in order, so that a long chain of parameters needs no deep recursion
+        if lowering.uses[name] <= loop_names:
+            lowering.value(name, {})
+
+    actions: list[Action] = []
+    families = {}
+    for name, given in tables["events"].items():
+        first = len(actions)
+        with located(f"events.{name}"):
+            event = coerce(Event, given)
+        for label, scope, kept in _members(name, event, lowering):
+            loop_names |= scope.keys()
+            actions.append(_action(label, event, lowering, scope, kept))
+            if len(actions) > limits.EVENTS:
+                raise InputError(f"events.{name}: the model has more than {limits.EVENTS:,} events.")
+        families[name] = tuple(range(first, len(actions)))
+    kinds = {action.kind: action.name for action in actions}
+    if Kind.STEP in kinds and (timed := kinds.get(Kind.RATE) or kinds.get(Kind.CLOCK)):
+        raise InputError(
+            f"events.{kinds[Kind.STEP]} has a probability, so time is discrete, but events.{timed} "
+            "runs in continuous time. Use probability throughout, or rate and after."
+        )
+
+    measures: dict[str, Node] = {}
+    for name, given in tables["measures"].items():
+        with located(f"measures.{name}"):
+            measures |= _labelled(name, lowering.value(given, {}))
+    references = {}
+    for name, given in tables["references"].items():
+        with located(f"references.{name}"):
+            references[name] = _known(coerce(Reference, given), lowering)
+    return Program(source, tuple(slots), tuple(actions), lowering, families, measures, references)
+
+
+def _plain(node: Node, allowed: int | None = None) -> Node:
+    if ELAPSED in node.reads and allowed != ELAPSED:
+        raise InputError(
+            "elapsed is known only to the probabilities of the outcomes of an event with `after`."
+        )
+    if Z in node.reads and allowed != Z:
+        raise InputError("unknown name 'z'. It is known only to the pgf of a reference.")
+    return node
+
+
+def _labelled(name: str, value: Value) -> dict[str, Node]:
+    if isinstance(value, tuple):
+        return {f"{name}[{i}]": _plain(scalar(item)) for i, item in enumerate(value)}
+    return {name: _plain(scalar(value))}
+
+
+def _each(value: Value, size: int) -> list[int]:
+    if isinstance(value, tuple) and len(value) != size:
+        raise InputError(f"expected one number or a list of {size}, but found a list of {len(value)}.")
+    return [integer(item) for item in value] if isinstance(value, tuple) else [integer(value)] * size
+
+
+def _within(start: int, low: int, high: int | None) -> int:
+    if high is not None and high < low:
+        raise InputError(f"max is {high}, below min, {low}.")
+    if start < low or (high is not None and start > high):
+        raise InputError(
+            f"start is {start}, outside the bounds {low} to {'infinity' if high is None else high}."
+        )
+    return start
+
+
+def _declare(name: str, variable: Variable, lowering: Lowering, slots: list[Slot]) -> None:
+    with located("size"):
+        size = 1 if variable.size is None else integer(lowering.value(variable.size, {}))
+        if not 1 <= size <= limits.VARIABLES - len(slots):
+            raise InputError(
+                f"{size:,} is not from 1 up to the limit of {limits.VARIABLES:,} variables in all."
+            )
+
+    def read(key: str, default: Sequence[Any]) -> Sequence[Any]:
+        with located(key):
+            given = getattr(variable, key)
+            return default if given is None else _each(lowering.value(given, {}), size)
+
+    lows = read("min", [0] * size)
+    cells = tuple(var(len(slots) + i) for i in range(size))
+    for i, (low, high, start) in enumerate(
+        zip(lows, read("max", [None] * size), read("start", lows), strict=True)
+    ):
+        slots.append(
+            Slot(name if variable.size is None else f"{name}[{i}]", low, high, _within(start, low, high))
+        )
+    lowering.variables[name] = cells[0] if variable.size is None else cells
+
+
+def _members(name: str, event: Event, lowering: Lowering) -> Iterator[tuple[str, Scope, Node]]:
+    if event.each is None:
+        yield name, {}, ONE
+        return
+    with located(f"events.{name}.each"):
+        for scope, kept in lowering.bindings(syntax.loops(str(event.each)), {}):
+            yield f"{name}[{','.join(str(integer(value)) for value in scope.values())}]", scope, kept
+
+
+def _action(name: str, event: Event, lowering: Lowering, scope: Scope, kept: Node) -> Action:
+    where = f"events.{name}"
+    kinds = [kind for kind in Kind if getattr(event, kind.value) is not None]
+    if len(kinds) != 1:
+        found = " and ".join(kind.value for kind in kinds) or "none"
+        raise InputError(f"{where}: give exactly one of rate, after, weight and probability; found {found}.")
+    kind = kinds[0]
+    with located(f"{where}.when"):
+        guard = _plain(apply("if", kept, scalar(lowering.value(event.when, scope)), ZERO))
+    if guard is ZERO:
+        return Action(name, Kind.RATE if kind is Kind.CLOCK else kind, ZERO, ZERO, ())
+    with located(f"{where}.{kind.value}"):
+        given = lowering.value(getattr(event, kind.value), scope)
+        intensity = _plain(functions.law(given) if kind is Kind.CLOCK else scalar(given))
+
+    def assigned(key: str, text: Any, earlier: Mapping[int, Node]) -> dict[int, Node]:
+        with located(f"{where}.{key}"):
+            if not isinstance(text, str):
+                raise InputError(f'expected assignments in quotes, like "n += 1"; found {text!r}.')
+            return {s: _plain(n) for s, n in lowering.assign(text, scope, earlier).items() if n is not var(s)}
+
+    updates = assigned("then", event.then, {})
+    if not isinstance(event.outcomes, list | tuple):
+        raise InputError(f"{where}.outcomes: expected a list of {{ probability = ..., then = ... }}.")
+    branches = [] if event.outcomes else [Branch(ONE, updates, "then")]
+    for number, given_outcome in enumerate(event.outcomes):
+        key = f"outcomes[{number}]"
+        with located(f"{where}.{key}"):
+            outcome = coerce(Outcome, given_outcome)
+            if outcome.probability is None:
+                raise InputError("an outcome needs a probability.")
+            chance = _plain(
+                scalar(lowering.value(outcome.probability, scope)), ELAPSED if kind is Kind.CLOCK else None
+            )
+        own = assigned(f"{key}.then", outcome.then, updates)
+        branches.append(Branch(substitute(chance, updates), own, f"{key}.then" if outcome.then else "then"))
+    action = Action(name, kind, guard, intensity, tuple(branches))
+    if kind is Kind.CLOCK and not action.uses_elapsed and (rate := functions.exponential_rate(intensity)):
+        return Action(name, Kind.RATE, guard, rate, action.branches)
+    return action
+
+
+def _known(reference: Reference, lowering: Lowering) -> Known:
+    if not isinstance(reference.of, str) or (reference.pgf is None) == (reference.mean is None):
+        raise InputError("give `of`, an expression in quotes, and exactly one of `pgf` and `mean`.")
+    if callable(reference.pgf):
+        return Known(reference.of, reference.at, reference.pgf, None)
+    is_mean = reference.pgf is None
+    node = scalar(
+        lowering.value(reference.mean, {}) if is_mean else lowering.value(reference.pgf, {"z": var(Z)})
+    )
+    if node.reads - (set() if is_mean else {Z}):
+        raise InputError("a reference's formula must not depend on the state.")
+    return Known(reference.of, reference.at, None if is_mean else node, node.value if is_mean else None)
