@@ -1,0 +1,1 @@
+"""Exploring and truncating a state space."""

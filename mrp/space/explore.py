@@ -1,0 +1,298 @@
+"""Finding the reachable states.
+
+Whole frontiers are expanded at once, with a hash table to recognise old states. Once that has cost
+as much as visiting every combination of values would (thin frontiers, or a well-filled box), the
+whole box is expanded instead and the reachable part is picked from it.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from mrp._types import Array
+from mrp.errors import InputError, StateLimitError
+from mrp.language.evaluation import Frame
+from mrp.language.nodes import Node
+from mrp.language.program import Action, Kind, Program
+from mrp.laws import Law
+from mrp.laws.families import deterministic
+from mrp.space.cuts import Cut, ceilings
+from mrp.space.firing import STAY, Step, check_outcomes, timed_chances
+from mrp.space.graph import Graph, Move, Timer, matrix, reachable
+from mrp.space.packing import Numbering, Packing
+
+MAX_STATES = 15_000_000
+_EDGES_PER_STATE = 12  # the limit on edges, as a multiple of that on states
+_CHUNK = 32_768  # states expanded together: their columns stay in the cache
+_FRONTIER_COST = 4_000  # the fixed cost of one frontier, in box states
+_HASHING_COST = 30  # a state found by hashing; high, since it also foretells how many more will come
+ONE_STEP = deterministic(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The reachable states of a truncated model, in sorted order, and its moves."""
+
+    program: Program
+    cuts: Sequence[Cut]
+    table: Array  # a line for each slot, a column for each state
+    graph: Graph
+    starts: Array
+    packing: Packing
+
+    @property
+    def size(self) -> int:
+        return self.table.shape[1]
+
+    @cached_property
+    def biting(self) -> list[int]:
+        """The cuts that drop something. With none, this is the whole model."""
+        return sorted(
+            {number for move in self.graph.moves for number, edges in move.cut.items() if len(edges)}
+        )
+
+    def index(self, rows: Array | None = None) -> pd.Index:
+        """Labels for these states: the values of the variables."""
+        return labels(
+            {s.name: column for s, column in zip(self.program.slots, self.table, strict=True)}, rows
+        )
+
+    def values(self, node: Node, label: str, rows: Array | None = None) -> Array:
+        """An expression in these states, where it must be defined."""
+        return defined(self.program, node, label, Frame(self.table, rows))
+
+    def find(self, table: Array) -> Array:
+        """The position of each given state, which must lie within the cuts; -1 if it was not reached."""
+        ours, theirs = (
+            self.packing.pack(t).astype(">i8").view(f"S{8 * self.packing.words}") for t in (self.table, table)
+        )
+        position = np.minimum(np.searchsorted(ours[:, 0], theirs[:, 0]), self.size - 1)
+        return np.where((self.table[:, position] == table).all(axis=0), position, -1)
+
+
+def labels(columns: Mapping[str, Array], rows: Array | None = None) -> pd.Index:
+    """An index with a level for each column, in integers where the values are whole."""
+    arrays = [column if rows is None else column[rows] for column in columns.values()]
+    arrays = [a if a.dtype.kind == "f" and (a % 1).any() else a.astype(np.int64) for a in arrays]
+    if len(arrays) == 1:
+        return pd.Index(arrays[0], name=next(iter(columns)))
+    return pd.MultiIndex.from_arrays(arrays, names=list(columns))
+
+
+def defined(program: Program, node: Node, label: str, frame: Frame) -> Array:
+    """The values of an expression, or an error naming a state in which it has none."""
+    values = frame.numbers(node)
+    if not np.isfinite(values).all():
+        row = int(np.isfinite(values).argmin())
+        state = program.describe(frame.table[:, row if frame.rows is None else frame.rows[row]])
+        raise InputError(
+            f"{program.source}: {label} is {values[row]} in state {state}. Guard it: x if condition else 0."
+        )
+    return values
+
+
+def explore(
+    program: Program,
+    cuts: Sequence[Cut] = (),
+    starts: Array | None = None,
+    max_states: int = MAX_STATES,
+    lenient: bool = False,
+) -> Space:
+    """Build the space. The cuts must bound every variable. If `lenient`, moves that are mistakes are left out."""
+    starts = program.start() if starts is None else starts
+    for cut in cuts:
+        if not (level := Frame(starts).numbers(cut.node).max()) <= cut.cap:
+            raise InputError(
+                f"{program.source}: {cut.label} starts at {level:g}, above its cap {cut.cap}. Raise the cap."
+            )
+    highs = [high for high in ceilings(program, cuts) if high is not None]
+    assert len(highs) == len(program.slots)
+    search = _Search(program, cuts, Packing([slot.low for slot in program.slots], highs), max_states, lenient)
+    keys, moves, vanishing, numbers = search.by_frontier(starts) or search.by_box(starts)
+    table = search.packing.unpack(keys)
+    space = Space(program, cuts, table, _graph(program, table, moves, vanishing), numbers, search.packing)
+    return space
+
+
+_Found = tuple[Array, list[Move], Array, Array]  # keys, moves, vanishing, the numbers of the starts
+
+
+class _Search:
+    def __init__(
+        self, program: Program, cuts: Sequence[Cut], packing: Packing, limit: int, lenient: bool
+    ) -> None:
+        self.program, self.cuts, self.packing, self.limit, self.lenient = (
+            program,
+            cuts,
+            packing,
+            limit,
+            lenient,
+        )
+        self._pieces: dict[tuple[int, int], list[Move]] = {}
+        self._edges = 0
+
+    def by_frontier(self, starts: Array) -> _Found | None:
+        numbering = Numbering(self.packing.words)
+        first = numbering.add(self.packing.pack(starts))
+        done, frontiers, vanishing = 0, 0, []
+        while done < numbering.size:
+            frontiers += 1
+            if self.packing.box <= min(
+                self.limit, _FRONTIER_COST * frontiers + _HASHING_COST * numbering.size
+            ):
+                self._pieces, self._edges = {}, 0
+                return None
+            keys = numbering.keys[done : done + _CHUNK]
+            step = self._expand(keys, np.arange(done, done + len(keys), dtype=np.int32), numbering.add)
+            if step.faults and not self.lenient:
+                raise step.mistake(min(int(rows[0]) for rows, _ in step.faults))  # type: ignore[misc]
+            vanishing.append(step.vanishing)
+            done += len(keys)
+            self._guard(numbering.size)
+        order = (
+            np.argsort(numbering.keys[:, 0])
+            if self.packing.words == 1
+            else np.lexsort(numbering.keys.T[::-1])
+        )
+        rank = np.empty(len(order), dtype=np.int32)
+        rank[order] = np.arange(len(order))
+        return (
+            numbering.keys[order],
+            _renumbered(self._joined(), rank),
+            np.concatenate(vanishing)[order],
+            rank[first],
+        )
+
+    def by_box(self, starts: Array) -> _Found:
+        size = self.packing.box
+        vanishing, faulty = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+        for begin in range(0, size, _CHUNK):
+            keys = np.arange(begin, min(size, begin + _CHUNK))[:, None]
+            for cut in self.cuts:
+                if cut.node.op != "var":
+                    keys = keys[Frame(self.packing.unpack(keys)).numbers(cut.node) <= cut.cap]
+            numbers = keys[:, 0].astype(np.int32)
+            step = self._expand(keys, numbers, lambda targets: targets[:, 0].astype(np.int32))
+            vanishing[numbers] = step.vanishing
+            for rows, _ in step.faults:
+                faulty[numbers[rows]] = True
+            self._guard(0)
+        moves, first = self._joined(), self.packing.pack(starts)[:, 0]
+        keep = reachable(matrix([(move.sources, move.targets, 1.0) for move in moves], (size, size)), first)
+        if (keep & faulty).any() and not self.lenient:
+            sound = [
+                move.only(~faulty[move.sources]).edges for move in moves
+            ]  # report a first mistake, not its sequel
+            key = (reachable(matrix(sound, (size, size)), first) & faulty).argmax()
+            raise Step(self.program, self.packing.unpack(np.array([[key]])), self.cuts).mistake(0)  # type: ignore[misc]
+        rank = (np.cumsum(keep) - 1).astype(np.int32)
+        if not keep.all():
+            for position, move in enumerate(moves):
+                moves[position] = move.only(keep[move.sources])
+            moves = _renumbered(moves, rank)
+        return np.flatnonzero(keep)[:, None], moves, vanishing[keep], rank[first]
+
+    def _expand(self, keys: Array, numbers: Array, number: Callable[[Array], Array]) -> Step:
+        step = Step(self.program, self.packing.unpack(keys), self.cuts)
+        shifted = [
+            self.packing.shift(keys.take(firing.rows, axis=0), firing.changes) for firing in step.firings
+        ]
+        targets, end = number(np.concatenate([keys[:0], *shifted])), 0
+        for firing in step.firings:
+            kind = Kind.STEP if firing.action == STAY else self.program.actions[firing.action].kind
+            kind, clock = (Kind.CLOCK, STAY) if kind is Kind.STEP else (kind, firing.action)
+            begin, end = end, end + len(firing.rows)
+            edges = numbers.take(firing.rows), targets[begin:end].copy(), firing.weight
+            move = Move(kind, *edges, firing.action, firing.branch, clock, firing.cut)
+            self._pieces.setdefault((firing.action, firing.branch), []).append(move)
+        self._edges += end
+        return step
+
+    def _joined(self) -> list[Move]:
+        moves = []
+        for key in sorted(self._pieces):
+            pieces = self._pieces.pop(key)
+            sources, targets = (np.concatenate([piece.edges[k] for piece in pieces]) for k in (0, 1))
+            weights = pieces[0].weights
+            if any(np.ndim(piece.weights) or piece.weights != weights for piece in pieces):
+                weights = np.concatenate(
+                    [np.broadcast_to(piece.weights, len(piece.sources)) for piece in pieces]
+                )
+            offsets = np.cumsum([0] + [len(piece.sources) for piece in pieces])
+            cut = {
+                number: np.concatenate(
+                    [p.cut[number] + o for p, o in zip(pieces, offsets, strict=False) if number in p.cut]
+                )
+                for number in {number for piece in pieces for number in piece.cut}
+            }
+            moves.append(replace(pieces[0], sources=sources, targets=targets, weights=weights, cut=cut))
+        return moves
+
+    def _guard(self, states: int) -> None:
+        edge_limit = _EDGES_PER_STATE * max(self.limit, MAX_STATES)
+        if states > self.limit or self._edges > edge_limit:
+            size = f"{self.limit:,} states" if states > self.limit else f"{edge_limit:,} transitions"
+            raise StateLimitError(
+                f"{self.program.source}: the model has more than {size}, the limit. Raise max_states "
+                "(--max-states), truncate more tightly, or use simulate, which builds no state space."
+            )
+
+
+def _renumbered(moves: list[Move], rank: Array) -> list[Move]:
+    for move in moves:
+        move.sources[:], move.targets[:] = rank.take(move.sources), rank.take(move.targets)
+    return moves
+
+
+def _graph(program: Program, table: Array, moves: list[Move], vanishing: Array) -> Graph:
+    timers = {}
+    if program.discrete:
+        timers[STAY] = Timer(
+            "step", ~vanishing, lambda states: ([ONE_STEP], np.zeros(len(states), dtype=int))
+        )
+    for number, action in enumerate(program.actions):
+        if action.kind is Kind.CLOCK:
+            chances = partial(_chances, program, action, table) if action.uses_elapsed else None
+            enabled = np.abs(Frame(table).numbers(action.guard)) > 0
+            timers[number] = Timer(
+                action.name, enabled, partial(starting_laws, program, action, table), chances
+            )
+    return Graph(
+        program.source,
+        [move for move in moves if len(move.sources)],
+        vanishing,
+        timers,
+        lambda state: program.describe(table[:, state]),
+        lambda action: program.actions[action].name,
+        program.discrete,
+    )
+
+
+def starting_laws(program: Program, action: Action, table: Array, states: Array) -> tuple[list[Law], Array]:
+    """The laws with which a clock starts in these states."""
+    laws, index = Frame(table, states).laws(action.intensity)
+    for position, law in enumerate(laws):
+        if isinstance(law, InputError):
+            state = program.describe(table[:, states[np.argmax(index == position)]])
+            raise InputError(f"{program.source}, events.{action.name}.after, in state {state}: {law}")
+    return [law for law in laws if isinstance(law, Law)], index
+
+
+def _chances(
+    program: Program, action: Action, table: Array, states: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    group, chances = timed_chances(action, Frame(table, states))
+
+    def checked(times: Array) -> Array:
+        values = chances(times)
+        for wrong, explain in check_outcomes(action, values, times):
+            if wrong.any():
+                state = program.describe(table[:, states[np.argmax(wrong[group])]])
+                text = explain(int(group[np.argmax(wrong[group])])).replace("@", f"in state {state}")
+                raise InputError(f"{program.source}, {text}")
+        return np.maximum(values, 0)  # they are at worst a rounding error below it
+
+    return group, checked
