@@ -1,0 +1,143 @@
+"""Nested dissection by breadth-first levels (George and Liu, 1978), and the fronts that it gives.
+
+A middle level of a search from the rim of a part separates it in two. Both halves are eliminated
+before their separator, which keeps the fill of a two-dimensional chain to n log n.
+"""
+
+import numpy as np
+
+from mrp._compiled import compiled
+from mrp._types import Array
+
+_LEAF = 12  # a part this small is eliminated as one dense block
+
+
+@compiled
+def _search(pointers: Array, neighbours: Array, marks: Array, queue: Array, levels: Array, start: int) -> int:
+    """Visit the vertices that share `start`'s mark, adding 1 to it. Returns the number of levels."""
+    mark = marks[start]
+    marks[start], queue[0], levels[0] = mark + 1, start, 0
+    head, tail, depth = 0, 1, 0
+    while head < tail:
+        depth += 1
+        levels[depth] = tail
+        for position in range(head, tail):
+            vertex = queue[position]
+            for edge in range(pointers[vertex], pointers[vertex + 1]):
+                other = neighbours[edge]
+                if marks[other] == mark:
+                    marks[other], queue[tail] = mark + 1, other
+                    tail += 1
+        head = levels[depth]
+    return depth
+
+
+@compiled
+def split(
+    pointers: Array, neighbours: Array, order: Array, marks: Array, low: int, high: int
+) -> tuple[int, int]:
+    """Rearrange order[low:high] as two parts with no edge between them, then their separator.
+
+    Returns where the second part and the separator begin.
+    """
+    size = high - low
+    queue, levels = np.empty(size, np.int32), np.empty(size + 1, np.int32)
+    base = 4 * low + 1  # parts in progress do not overlap, so this mark is theirs alone
+    for position in range(low, high):
+        marks[order[position]] = base
+    depth = _search(pointers, neighbours, marks, queue, levels, order[low])
+    found = levels[depth]
+    if found < size:  # not connected: gather whole components until they make half
+        while 2 * found < size - _LEAF:
+            start = low
+            while marks[order[start]] != base:
+                start += 1
+            order[low], order[start] = order[start], order[low]
+            more = levels[_search(pointers, neighbours, marks, queue[found:], levels, order[low])]
+            if found + more == size:
+                for position in range(found, size):
+                    marks[queue[position]] = base
+                break
+            found += more
+            if more < _LEAF and found > 64 * _LEAF:  # the scan above must not become quadratic
+                break
+        end = found
+        for position in range(low, high):
+            if marks[order[position]] == base:
+                queue[end] = order[position]
+                end += 1
+        order[low:high] = queue
+        middle, top = low + found, high
+    else:
+        depth = _search(pointers, neighbours, marks, queue, levels, queue[size - 1])
+        level, best = depth - 1, np.inf
+        for trial in range(1, depth - 1):
+            before, after = levels[trial], size - levels[trial + 1]
+            cost = (size - before - after) / (float(before) * after)
+            if cost < best:
+                level, best = trial, cost
+        first, last = levels[level], levels[level + 1]
+        middle, top = low + first, high - (last - first)
+        order[low:middle] = queue[:first][::-1]
+        order[middle:top] = queue[last:]
+        order[top:high] = queue[first:last]
+    for position in range(size):
+        marks[queue[position]] = 0
+    return middle, top
+
+
+@compiled
+def dissect(
+    pointers: Array, neighbours: Array, order: Array, marks: Array, low: int, high: int, starts: Array
+) -> None:
+    """Split order[low:high] down to leaves, and set `starts` where each block begins."""
+    stack = [(low, high)]
+    while stack:
+        low, high = stack.pop()
+        if high - low > _LEAF:
+            middle, top = split(pointers, neighbours, order, marks, low, high)
+            stack.append((low, middle))
+            stack.append((middle, top))
+            low = top
+        if low < high:
+            starts[low] = True
+
+
+@compiled
+def fronts(
+    pointers: Array, neighbours: Array, order: Array, place: Array, blocks: Array
+) -> tuple[Array, Array, Array]:
+    """For each block, the later positions that its elimination touches, and the block that inherits them."""
+    count, size = len(blocks) - 1, len(order)
+    owner, seen = np.full(size, count, np.int32), np.full(size, -1, np.int32)
+    for block in range(count):
+        owner[blocks[block] : blocks[block + 1]] = block
+    parents, youngest, sibling = (
+        np.empty(count, np.int32),
+        np.full(count + 1, -1, np.int32),
+        np.empty(count, np.int32),
+    )
+    ends, border = np.zeros(count + 1, np.int64), np.empty(4 * size, np.int32)
+    for block in range(count):
+        end, later = ends[block], blocks[block + 1]
+        if end + size > len(border):
+            border = np.concatenate((border, np.empty(len(border), np.int32)))
+        for position in range(blocks[block], later):
+            for edge in range(pointers[order[position]], pointers[order[position] + 1]):
+                other = place[neighbours[edge]]
+                if other >= later and seen[other] != block:
+                    seen[other], border[end] = block, other
+                    end += 1
+        child = youngest[block]
+        while child >= 0:
+            for other in border[ends[child] : ends[child + 1]]:
+                if other >= later and seen[other] != block:
+                    seen[other], border[end] = block, other
+                    end += 1
+            child = sibling[child]
+        first = size - 1
+        for other in border[ends[block] : end]:
+            first = min(first, other)
+        ends[block + 1], parents[block] = end, owner[first]
+        sibling[block], youngest[owner[first]] = youngest[owner[first]], block
+    return ends, border[: ends[count]].copy(), parents
