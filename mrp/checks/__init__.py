@@ -1,0 +1,1 @@
+"""Classes and period of a graph; stability of an untruncated model."""

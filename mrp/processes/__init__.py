@@ -1,0 +1,1 @@
+"""From a graph of moves to stationary vectors, passage times, embedded chains and kernels."""

@@ -1,0 +1,145 @@
+"""The length of a passage as a law: first-passage times, and the interval between events."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mrp._types import Array
+from mrp.laws import Law
+from mrp.processes import kernels
+from mrp.processes.passage import Passage, entering
+from mrp.processes.residual import Residual, beneath
+from mrp.processes.steady import Steady
+from mrp.space.graph import Graph, reachable
+from mrp.transforms.laplace import SAME_TIME, Inversion
+
+_BATCH_ENTRIES = 400_000  # states times values of s in one batch
+_TRANSFORM_WORK = 3e9  # states times terms times values of s, for one inversion
+
+
+class Duration(Law):
+    """The time until a passage ends. `prepare` builds it, the first time that more than a known mean is needed."""
+
+    def __init__(
+        self, prepare: Callable[[], tuple[Passage, Array, Sequence[Residual]]], mean: float | None = None
+    ) -> None:
+        self._prepare, self._mean = prepare, mean
+
+    @cached_property
+    def _parts(self) -> tuple[Passage, Array, Sequence[Residual]]:
+        """The passage, the inflow to it at regenerations, and the runs that it joins midway."""
+        return self._prepare()
+
+    @cached_property
+    def _mass(self) -> float:  # type: ignore[override]
+        return 1.0 if self._parts[0].is_certain else self._parts[0].moments(self._inflow, 0)[0]
+
+    @cached_property
+    def _delays(self) -> frozenset[float]:  # type: ignore[override]
+        return kernels.delays(self._parts[0]).union(*(residual.delays for residual in self._parts[2]))
+
+    @cached_property
+    def _tail_index(self) -> float:  # type: ignore[override]
+        """A heavy tail shows only if its clock can reach a state in which nothing cancels it."""
+        index = math.inf
+        for clock in self._parts[0].process.clocks.values():
+            if not reachable(clock.inner.T, np.flatnonzero(clock.exits.sum(axis=1))).all():
+                index = min([index, *(law._tail_index for law in clock.laws)])
+        return index
+
+    def _inflow(self, order: int) -> Array:
+        _, entry, residuals = self._parts
+        return entry * (order == 0) + sum(residual.moment(order) for residual in residuals)
+
+    def _moment(self, k: int) -> float:
+        if k == 1 and self._mean is not None:
+            return self._mean
+        if not self._parts[0].is_certain or k >= self._tail_index:
+            return math.inf
+        return self._parts[0].moments(self._inflow, k)[k]
+
+    def _lst(self, s: Array) -> Array:
+        passage, entry, residuals = self._parts
+        values, wanted = np.full(len(s), self._mass, dtype=complex), np.flatnonzero(s)
+        step = 64 if passage.is_small else max(1, _BATCH_ENTRIES // passage.process.size)
+        for first in range(0, len(wanted), step):
+            points = s[wanted[first : first + step]].astype(complex)
+            inflow = np.outer(entry, np.ones_like(points)) + sum(
+                residual.transform(points) for residual in residuals
+            )
+            values[wanted[first : first + step]] = passage.transform(inflow, points)
+        return values
+
+    @cached_property
+    def _inversion(self) -> Inversion:
+        process = self._parts[0].process
+        work = process.size + sum(len(clock.rows) * clock.terms for clock in process.clocks.values())
+        return Inversion(self._lst, self._delays, int(min(2**16, _TRANSFORM_WORK / work)))
+
+    @cached_property
+    def _exact(self) -> Callable[[float, float], float | None]:
+        passage, entry, residuals = self._parts
+        if not residuals and passage.ends_with_one_clock:
+            return kernels.StagedCdf(passage, entry)
+        if residuals or not kernels.is_atomic(passage):
+            return lambda t, tol: None
+        more = kernels.atoms(passage, entry)
+        times, totals = [-1.0], [0.0]
+
+        def staircase(t: float, tol: float) -> float:
+            while times[-1] <= t * (1 + SAME_TIME) and (atom := next(more, None)):
+                times.append(atom[0])
+                totals.append(totals[-1] + float(atom[1].sum()))
+            return totals[int(np.searchsorted(times, t * (1 + SAME_TIME), side="right")) - 1]
+
+        return staircase
+
+    def _cdf(self, t: Array, tol: float) -> Array:
+        values = np.array([self._exact(time, tol) for time in t], dtype=float)
+        if (missing := np.isnan(values)).any():
+            values[missing] = super()._cdf(t[missing], tol)
+        return values
+
+
+def first_passage(graph: Graph, start: Array, target: Array) -> Law:
+    """The time from a distribution over the states until the masked ones are entered; 0 from within them."""
+
+    def prepare() -> tuple[Passage, Array, Sequence[Residual]]:
+        entry = sparse.csr_array(np.append(start * ~target, start[target].sum())[None])
+        passage = Passage(graph, entering(graph, np.where(target, 0, -1)), 1, entry)
+        return passage, passage.entry.toarray()[0], ()
+
+    return Duration(prepare)
+
+
+def interval(steady: Steady, actions: list[int], arrivals: Array) -> Law:
+    """The stationary time from one of these actions to the next. `arrivals` is their flow, by the state that follows."""
+    graph, process, rate = steady.graph, steady.process, arrivals.sum()
+
+    def prepare() -> tuple[Passage, Array, Sequence[Residual]]:
+        marks = [np.zeros(len(m.sources), dtype=int) if m.action in actions else None for m in graph.moves]
+        running = {key: edges for key in process.clocks if (edges := beneath(process, key, actions)).nnz}
+        midway: Any = sum(
+            (edges.T @ steady.time[process.clocks[key].states] for key, edges in running.items()),
+            0 * arrivals,
+        )
+        fresh = np.where(arrivals - midway > 1e-13 * arrivals, arrivals - midway, 0)  # the rest is rounding
+        rates = {key: clock.rate for key, clock in process.clocks.items()}
+        passage = Passage(graph, marks, 1, sparse.csr_array(fresh[None] / rate), running, rates)
+        entry, residuals = passage.entry.toarray()[0], []
+        for key, edges in running.items():
+            before, after = process.clocks[key], (passage.process.clocks | passage.process.dormant).get(key)
+            edges.resize((edges.shape[0], passage.process.graph.size))
+            kept, lost = passage.process.split_landing(key)
+            entry = entry + lost.T @ (edges.T @ steady.time[before.states]) / rate
+            if after is not None and (link := (edges @ kept)[:, after.rows]).nnz:
+                for number, law in enumerate(before.laws):
+                    starts = steady.x[before.states] * (before.law_of == number) / rate
+                    residuals.append(Residual(law, starts, before, link, after))
+        return passage, entry, residuals
+
+    return Duration(prepare, 1 / rate)

@@ -1,0 +1,197 @@
+"""The chance that a passage is over by time t, by the most exact method that its shape allows.
+
+Exponential stages followed by at most one clock are integrated in time. Deterministic clocks alone
+are followed from atom to atom. Anything else is inverted from its transform.
+"""
+
+import heapq
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from mrp._types import Array, Sparse
+from mrp.errors import StateLimitError
+from mrp.laws import Law
+from mrp.laws.quadrature import poisson_edges, poisson_matrix, poisson_span
+from mrp.processes.clock import NEGLIGIBLE, Clock, Weights, scaled
+from mrp.processes.passage import Passage
+from mrp.transforms.laplace import SAME_TIME, Inversion
+
+_MOST_STAGES = 300_000  # beyond these, inverting the transform is quicker
+
+
+def delays(passage: Passage) -> frozenset[float]:
+    return frozenset().union(
+        *(law._delays for clock in passage.process.clocks.values() for law in clock.laws)
+    )
+
+
+def is_atomic(passage: Passage) -> bool:
+    """Whether time passes only under deterministic clocks that are never cancelled."""
+    clocks = passage.process.clocks.values()
+    fixed = all(
+        not c.exits.nnz and all(law._atomic and law.moment(2) == law.mean**2 for law in c.laws)
+        for c in clocks
+    )
+    return fixed and not passage.process.free[passage.live].any()
+
+
+def atoms(passage: Passage, entry: Any) -> Iterator[tuple[float, Any]]:
+    """The times of an atomic passage in order, each with what reaches the sinks then. `entry` is in columns."""
+    pending, times = {0.0: entry}, [0.0]
+    while times:
+        now = heapq.heappop(times)
+        inflow = pending.pop(now)
+        yield now, inflow[passage.sinks]
+        for clock in passage.process.clocks.values():
+            for length in np.unique(clock.means):
+                x = scaled(inflow[clock.rows], 1.0 * (clock.means[clock.law_of] == length), True)
+                if x.sum() > NEGLIGIBLE:
+                    onward, later = clock.onward(x, clock.plain), float(f"{now + length:.13g}")
+                    if later not in pending:
+                        heapq.heappush(times, later)
+                    pending[later] = pending[later] + onward if later in pending else onward
+
+
+class Stages:
+    """The states without a clock, uniformised: each stage lasts an exponential time of one `rate`."""
+
+    def __init__(self, passage: Passage) -> None:
+        process = passage.process
+        self._waiting = process.free & passage.is_live
+        self.rate = float(process.out[self._waiting].max(initial=0)) or 1.0
+        jumps = (process.rates + sparse.diags_array(self.rate - process.out)) / self.rate
+        self._jumps = sparse.csr_array((sparse.diags_array(1.0 * self._waiting) @ jumps).T)
+
+    def count(self, t: float) -> int:
+        """How many stages can fit in time t."""
+        return int(self.rate * t + poisson_span(self.rate * t)) + 1
+
+    def __call__(self, entry: Any) -> Iterator[Any]:
+        """What stands in each state after 0, 1, 2, ... stages, having just arrived if it is not waiting."""
+        yield entry
+        while entry[self._waiting].sum() > NEGLIGIBLE:
+            entry = self._jumps @ entry
+            yield entry
+
+    def edges(self, t: float) -> Array:
+        return t - poisson_edges(self.rate, self.count(t))
+
+    def done(self, stages: int, time: Any) -> Any:
+        """The chance that this many stages take no longer than `time`."""
+        return special.gammainc(stages, self.rate * np.maximum(time, 0)) if stages else np.ones_like(time)
+
+
+class StagedCdf:
+    """P(T <= t) for one column of entries to a passage that `ends_with_one_clock`."""
+
+    def __init__(self, passage: Passage, entry: Array) -> None:
+        self._passage, self._stages = passage, Stages(passage)
+        self._more, self._masses = self._stages(entry), []  # type: ignore[var-annotated]
+        self._laws = [law for clock in passage.process.clocks.values() for law in clock.laws]
+
+    def __call__(self, t: float, tol: float) -> float | None:
+        """None if that takes too many stages."""
+        stages, clocks = self._stages, self._passage.process.clocks.values()
+        while len(self._masses) < stages.count(t) and (inflow := next(self._more, None)) is not None:
+            by_law = [np.bincount(clock.law_of, inflow[clock.rows], len(clock.laws)) for clock in clocks]
+            self._masses.append(np.concatenate([[inflow[self._passage.sinks].sum()], *by_law]))
+            if len(self._masses) > _MOST_STAGES:
+                return None
+        masses = np.array(self._masses[: stages.count(t)]).T  # [no clock, then each law; stage]
+
+        def within(time: Array, column: Array) -> Array:
+            return poisson_matrix(stages.rate * np.maximum(time, 0), len(column)) @ np.cumsum(column)
+
+        total, rest = float(within(np.array([t]), masses[0])[0]), []
+        for law, column in zip(self._laws, masses[1:], strict=True):
+            if (rule := law._rule(stages.edges(t), high=t)) is None:
+                rest.append((law, column))
+            else:
+                total += float(rule.masses @ within(t - rule.points, column))
+
+        def transform(s: Array) -> Array:
+            return sum(
+                law.lst(s) * np.polyval(column[::-1], stages.rate / (stages.rate + s)) for law, column in rest
+            )
+
+        return total + (float(Inversion(transform, delays(self._passage))(t, tol)) if rest else 0.0)
+
+
+class Kernel:
+    """Q(t): a sparse matrix with a row for each start and a column for each sink."""
+
+    def __init__(self, passage: Passage) -> None:
+        self._passage, self._entry = passage, sparse.csr_array(passage.entry.T)
+
+    def __call__(self, t: float, tol: float) -> Sparse:
+        passage = self._passage
+        total = sparse.csr_array(self._entry[passage.sinks].shape)
+        if passage.ends_with_one_clock and (stages := Stages(passage)).count(t) < _MOST_STAGES:
+            for number, inflow in zip(range(stages.count(t)), stages(self._entry), strict=False):
+                total += inflow[passage.sinks] * float(stages.done(number, t))
+                for clock in passage.process.clocks.values():
+                    if (x := inflow[clock.rows]).nnz:
+                        total += clock.onward(x, self._weights(clock, x, stages, number, t, tol))[
+                            passage.sinks
+                        ]
+        elif is_atomic(passage):
+            for time, arrived in atoms(passage, self._entry):
+                if time > t * (1 + SAME_TIME):
+                    break
+                total += arrived
+        else:
+            (rows, columns), inversion = self._inversion
+            values = np.maximum(inversion(t, tol), 0)  # by no more than the inversion's own error
+            return sparse.csr_array((values, (rows, columns)), shape=total.shape[::-1])
+        return sparse.csr_array(total.T)
+
+    @staticmethod
+    def _weights(clock: Clock, x: Sparse, stages: Stages, number: int, t: float, tol: float) -> Weights:
+        """The clock's weights on the event that it and `number` stages are over by time t."""
+
+        def column(law: Law) -> Array:
+            if clock.terms == 1 and not number:
+                return np.array([law.cdf(t, tol)])
+            if (
+                rule := law._rule(np.append(poisson_edges(clock.rate, clock.terms), stages.edges(t)), high=t)
+            ) is not None:
+                return (
+                    rule.masses
+                    * stages.done(number, t - rule.points)
+                    @ poisson_matrix(clock.rate * rule.points, clock.terms)
+                )
+
+            def transform(s: Array) -> Array:
+                return (clock.discounted(law, s)[0] * (stages.rate / (stages.rate + s)) ** number).T
+
+            return np.maximum(Inversion(transform, law._delays, 2**15)(t, tol), 0)
+
+        timed = clock.timed(lambda time: stages.done(number, t - time), None, stages.edges(t), t)
+        fire = np.zeros((clock.terms, len(clock.laws)))
+        for used in np.unique(clock.law_of[np.diff(x.indptr) > 0]) if timed is None else ():
+            fire[:, used] = column(clock.laws[used])
+        return Weights(fire, fire, timed)
+
+    @cached_property
+    def _inversion(self) -> tuple[tuple[Array, Array], Inversion]:
+        passage = self._passage
+        rows, columns = passage.matrix().nonzero()
+        if len(rows) > 1e6:
+            raise StateLimitError(f"this kernel has {len(rows):,} entries to invert. Truncate more tightly.")
+        direct, first = passage.entry[:, passage.sinks], passage.entry[:, passage.live]
+
+        def batch(s: Array) -> Array:
+            if passage.is_small and max(direct.shape) <= 2000:
+                return (direct.toarray() + first.toarray() @ passage.dense_transform(s))[:, rows, columns]
+            return np.array([passage.matrix(point)[rows, columns] for point in s])
+
+        def transform(s: Array) -> Array:
+            return np.concatenate([batch(part) for part in np.array_split(s, math.ceil(len(s) / 64))])
+
+        most = min(2**16 if passage.is_small else 2**12, int(1e8 / max(len(rows), 1)))
+        return (rows, columns), Inversion(transform, delays(passage), most)
