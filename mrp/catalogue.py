@@ -1,0 +1,133 @@
+"""Models with formulas of their own, which any package can offer through the entry-point group `mrp.models`."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from importlib import metadata
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import pandas as pd
+
+from mrp._display import Printable
+from mrp.checks.report import Check, Stability
+from mrp.checks.stability import boundary
+from mrp.comparison import Comparison
+from mrp.errors import InputError, UnstableError, located, unknown
+from mrp.explicit.renewal import MarkovRenewalProcess
+from mrp.language.functions import Value
+from mrp.language.lowering import Lowering
+from mrp.model import Caps, Model
+from mrp.solution import Events, Solution
+from mrp.solving import TOLERANCE
+
+if TYPE_CHECKING:
+    from mrp.simulation.results import Simulation
+
+
+class CatalogueModel(Printable):
+    """The base of a frozen dataclass whose fields are parameters. It defines `declare` and `compare`."""
+
+    #: The event at which the paper's chain is embedded.
+    event: ClassVar[Events]
+
+    @abstractmethod
+    def declare(self) -> Model:
+        """The declaration, with its closed-form stability condition if it has one."""
+
+    @abstractmethod
+    def compare(
+        self, *, tol: float = TOLERANCE, truncate: Caps = None, max_states: int | None = None
+    ) -> Comparison:
+        """The chain's results beside the formulas'."""
+
+    @cached_property
+    def model(self) -> Model:
+        """The declaration, on which every method of Model works."""
+        return self.declare()
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def with_parameters(self, /, **values: Any) -> Self:
+        """The same model with other values for some parameters."""
+        for key in values.keys() - self.parameters.keys():
+            raise unknown("parameter", key, self.parameters)
+        return type(self)(**{**self.parameters, **values})
+
+    def read(self, parameter: str) -> Any:
+        """A parameter as a number, a law or a list of these, whether it was given so or as text."""
+
+        def plain(value: Value) -> Any:
+            if isinstance(value, tuple):
+                return [plain(item) for item in value]
+            if value.op not in ("const", "law"):
+                raise InputError("this must not depend on the state.")
+            return value.value
+
+        with located(parameter):
+            others = {
+                name: given
+                for name, given in self.parameters.items()
+                if name in str(self.parameters[parameter]) and name != parameter
+            }
+            return plain(Lowering(others).value(self.parameters[parameter], {}))
+
+    @property
+    def stability(self) -> Stability:
+        """The verdict of the closed-form condition, or else of the general check."""
+        return self.model.stability
+
+    def require_stable(self) -> None:
+        """Raise UnstableError if the model is unstable. Every stationary formula starts with this."""
+        if self.stability.verdict == "unstable":
+            raise UnstableError(f"there is no stationary distribution. {self.stability.evidence}")
+
+    def stability_boundary(
+        self, parameter: str, low: float | None = None, high: float | None = None
+    ) -> float:
+        """As Model.stability_boundary."""
+        self.with_parameters(**{parameter: self.parameters.get(parameter)})
+        if not isinstance(value := self.read(parameter), float):
+            raise InputError(f"{parameter} must be a plain number to have a boundary.")
+        return boundary(
+            lambda x: self.with_parameters(**{parameter: x}).stability, parameter, value, low, high
+        )
+
+    def check(self, at: Events | None = None, **options: Any) -> Check:
+        """As Model.check, by default at the paper's event."""
+        return self.model.check(at or self.event, **options)
+
+    def solve(self, tol: float = TOLERANCE, **options: Any) -> Solution:
+        """As Model.solve."""
+        return self.model.solve(tol, **options)
+
+    def embed(self, at: Events | None = None, **options: Any) -> MarkovRenewalProcess:
+        """As Model.embed, by default at the paper's event."""
+        return self.model.embed(at or self.event, **options)
+
+    def simulate(self, events: int = 1_000_000, **options: Any) -> "Simulation":
+        """As Model.simulate."""
+        return self.model.simulate(events, **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(self.parameters.values())
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        values = pd.DataFrame({"value": pd.Series(self.parameters, dtype=object).map(str)}).rename_axis(
+            "parameter"
+        )
+        return [summary(type(self)), values]
+
+
+def summary(kind: type) -> str:
+    """The first line of its documentation."""
+    return (kind.__doc__ or kind.__name__).strip().splitlines()[0]
+
+
+def entries() -> dict[str, metadata.EntryPoint]:
+    """The installed catalogue models by name, not yet imported."""
+    return {
+        entry.name: entry for entry in sorted(metadata.entry_points(group="mrp.models"), key=lambda e: e.name)
+    }

@@ -1,0 +1,298 @@
+"""Whatever a user has, as one checked sparse matrix with labels."""
+
+import math
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mrp._types import Array, Sparse
+from mrp.errors import InputError, MrpWarning, StateLimitError, abridged
+
+WEIGHTS = ("probability", "rate", "weight")
+_EXACT = 1e-12  # a row sum this close is right, but for rounding in the last bits
+_SINGLE = 1e-6  # this close, it was stored in single precision or printed to six places
+_MOST_ROUNDING = 0.025  # no printed rounding explains more than this
+
+
+def index_of(labels: Iterable[Hashable]) -> pd.Index:
+    """The labels as they are: tuples stay tuples, and 1 stays apart from "1"."""
+    return labels if isinstance(labels, pd.Index) else pd.Index(list(labels), tupleize_cols=False)
+
+
+def as_matrix(given: Any, states: Sequence[Hashable] | None, kind: str) -> tuple[Sparse, pd.Index]:
+    """A CSR matrix and its labels. `kind` is "probability" or "rate"."""
+    labels = None
+    if isinstance(given, nx.Graph):
+        given, labels = from_edges(_graph_edges(given, kind), list(given))
+    elif isinstance(given, pd.DataFrame):
+        given, labels = _from_frame(given, kind)
+    elif isinstance(given, Mapping):
+        given, labels = from_edges(
+            ((a, b, w) for a, row in given.items() for b, w in _pairs(row)), list(given)
+        )
+    elif not sparse.issparse(given):
+        if (
+            isinstance(given, list | tuple)
+            and given
+            and all(isinstance(row, tuple | list) and len(row) == 3 for row in given)
+        ):
+            named = any(
+                not isinstance(end, int | np.integer) and not _is_number(end)
+                for row in given
+                for end in row[:2]
+            )
+            if named or (len(given) != 3 and all(isinstance(row, tuple) for row in given)):
+                given, labels = from_edges(given)
+        given = given if labels is not None else _numbers(given)
+    if len(given.shape) != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
+        raise InputError(
+            f"the matrix must be square and not empty, but its shape is {given.shape}. For edges use from_edges."
+        )
+    if given.dtype.kind == "c":
+        raise InputError("the matrix must hold real numbers.")
+    matrix = (
+        _compressed(given)
+        if isinstance(given, np.ndarray)
+        else sparse.csr_array(given, dtype=float, copy=True)
+    )
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    labels = (
+        index_of(states)
+        if states is not None
+        else pd.RangeIndex(matrix.shape[0])
+        if labels is None
+        else labels
+    )
+    if len(labels) != matrix.shape[0]:
+        raise InputError(f"there are {len(labels):,} labels for {matrix.shape[0]:,} states.")
+    _no_repeats(labels, "state")
+    return matrix, labels if isinstance(labels, pd.MultiIndex) or labels.name else labels.rename("state")
+
+
+def _compressed(array: Array) -> Sparse:
+    present = array != 0
+    columns = np.broadcast_to(np.arange(len(array), dtype=np.int32), array.shape)[present]
+    pointers = np.append(0, np.cumsum(present.sum(axis=1))).astype(np.int32)
+    matrix = sparse.csr_array((array[present], columns, pointers), shape=array.shape)
+    matrix.has_canonical_format = True
+    return matrix
+
+
+def _is_number(value: Any) -> bool:
+    return hasattr(value, "__float__") and not isinstance(value, str)
+
+
+def _numbers(given: Any) -> Array:
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"expected real numbers in rows of equal length: {error}.") from None
+
+
+def _no_repeats(labels: pd.Index, what: str) -> None:
+    if not labels.is_unique:
+        raise InputError(
+            f"the {what} {labels[labels.duplicated()].tolist()[0]!r} appears twice. Give each state one label."
+        )
+
+
+def _pairs(successors: Any) -> Iterable[tuple[Any, Any]]:
+    try:
+        return [
+            (state, weight)
+            for state, weight in (successors.items() if isinstance(successors, Mapping) else successors)
+        ]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"expected a dict from next states to numbers, or such pairs; found {successors!r}."
+        ) from None
+
+
+def _graph_edges(graph: nx.Graph, kind: str) -> Iterable[tuple[Any, Any, Any]]:
+    for source, target, data in (graph if graph.is_directed() else graph.to_directed()).edges(data=True):
+        if (key := next((key for key in (kind, *WEIGHTS) if key in data), None)) is None:
+            raise InputError(f"the edge from {source!r} to {target!r} has no attribute {kind!r} or 'weight'.")
+        yield source, target, data[key]
+
+
+def _from_frame(frame: pd.DataFrame, kind: str) -> tuple[Any, pd.Index]:
+    columns = {str(column).strip().lower(): column for column in frame.columns}
+    if {"from", "to"} <= columns.keys() and (
+        weight := next((w for w in (kind, *WEIGHTS) if w in columns), None)
+    ):
+        return from_edges(zip(*(frame[columns[name]] for name in ("from", "to", weight)), strict=True))
+    rows = (
+        frame.columns
+        if frame.index.equals(pd.RangeIndex(frame.shape[1])) and not set(frame.columns) & set(frame.index)
+        else frame.index
+    )
+    if len(frame.columns) and all(
+        isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in frame.dtypes
+    ):
+        values = frame.sparse.to_coo().tocsc()
+    else:
+        values = _numbers(frame)
+    return values[:, matched(rows, frame.columns)], rows
+
+
+def matched(rows: pd.Index, columns: pd.Index) -> Array:
+    """For each row, the position of the column with its label."""
+    _no_repeats(rows, "row label")
+    _no_repeats(columns, "column label")
+    if set(rows) != set(columns):
+        rows, columns = rows.map(str), columns.map(str)  # read_csv leaves one side numbers and the other text
+    if lone := [label for label in rows if label not in columns]:
+        raise InputError(
+            f"the row {lone[0]!r} has no column with its label. The columns are {abridged(list(columns))}."
+        )
+    if lone := [label for label in columns if label not in rows]:
+        raise InputError(
+            f"the column {lone[0]!r} has no row with its label. The rows are {abridged(list(rows))}."
+        )
+    return columns.get_indexer(rows)
+
+
+def from_edges(edges: Iterable[Any], states: Sequence[Hashable] = ()) -> tuple[Sparse, pd.Index]:
+    """Weights on the same pair add up. States are numbered as they first appear."""
+    numbers, rows, columns, weights = {state: k for k, state in enumerate(states)}, [], [], []
+    try:
+        for source, target, weight in edges:
+            rows.append(numbers.setdefault(source, len(numbers)))
+            columns.append(numbers.setdefault(target, len(numbers)))
+            weights.append(weight)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"edge {len(weights) + 1} is not (from, to, number) with hashable states: {error}."
+        ) from None
+    values, labels = _numbers(weights), index_of(numbers)
+    if len(wrong := np.flatnonzero((values < 0) & (np.array(rows) != columns))):
+        _refuse(labels, rows[wrong[0]], columns[wrong[0]], values[wrong[0]])
+    return sparse.csr_array(
+        (values, (np.array(rows, np.int32), np.array(columns, np.int32))), (len(numbers),) * 2
+    ), labels
+
+
+def from_rule(
+    start: Hashable, successors: Callable[[Any], Any], within: Callable[[Any], bool] | None, limit: int
+) -> tuple[Sparse, pd.Index]:
+    """Explore from `start`. A move to a state outside `within` stays where it is."""
+    try:
+        seen, queue, edges = {start}, [start], []
+    except TypeError:
+        raise InputError(
+            f"states must be hashable, such as numbers, strings or tuples; found {start!r}."
+        ) from None
+    if within is not None and not within(start):
+        raise InputError(f"the start, {start!r}, is not within the truncation.")
+    for state in queue:
+        for target, weight in _pairs(successors(state)):
+            if not isinstance(target, Hashable) or not _is_number(weight) or not 0 <= weight < math.inf:
+                raise InputError(
+                    f"from {state!r}: expected a hashable state and a number of at least 0, found {target!r} and {weight!r}."
+                )
+            if weight and target not in seen:
+                if within is None or within(target):
+                    seen.add(target)
+                    queue.append(target)
+                else:
+                    target = state
+            if weight:
+                edges.append((state, target, weight))
+        if len(queue) > limit:
+            raise StateLimitError(
+                f"the rule reaches more than {limit:,} states. Truncate it with within=, or raise max_states."
+            )
+    return from_edges(edges, queue)
+
+
+def _label(labels: pd.Index, position: int) -> str:
+    return repr(labels[[position]].tolist()[0])
+
+
+def _refuse(labels: pd.Index, row: int, column: int, value: float) -> None:
+    raise InputError(
+        f"the entry from {_label(labels, row)} to {_label(labels, column)} is {value:g}. It must be finite and at least 0."
+    )
+
+
+def _check_entries(matrix: Sparse, labels: pd.Index) -> None:
+    if matrix.nnz and not (matrix.data.min() >= 0 and matrix.data.max() < math.inf):
+        entries = matrix.tocoo()
+        first = np.argmin((entries.data >= 0) & (entries.data < math.inf))
+        _refuse(labels, entries.row[first], entries.col[first], entries.data[first])
+
+
+def _printed_slack(values: Array) -> float:
+    """The most that rounding to the places, or the digits, that these numbers show can change their sum by."""
+    digits = [Decimal(f"{abs(value):.14g}").normalize() for value in values if value]
+    places = max((-int(d.as_tuple().exponent) for d in digits), default=0)
+    figures = max((len(d.as_tuple().digits) for d in digits), default=0)
+    return sum(0.5 * max(10.0**-places, 10.0 ** (d.adjusted() + 1 - figures)) for d in digits) * (
+        figures >= 2
+    )
+
+
+def _rounded_rows(matrix: Sparse, labels: pd.Index, target: int) -> Array:
+    """The rows that miss their sum by printed rounding. Any other miss is an error."""
+
+    def misses(rows: Sparse) -> tuple[Array, Array, int | None]:
+        sums = rows @ np.ones(rows.shape[0])
+        scale = np.ones(len(sums)) if target else np.abs(rows.diagonal()) + 1e-300
+        off = np.abs(sums - target)
+        for row in np.flatnonzero(off > _SINGLE * scale):
+            slack = _printed_slack(rows.data[rows.indptr[row] : rows.indptr[row + 1]])
+            if not off[row] < min(slack * (1 - 1e-9), _MOST_ROUNDING * scale[row]):
+                return sums, off, int(row)
+        return sums, np.flatnonzero(off > _EXACT * scale), None
+
+    sums, rounded, wrong = misses(matrix)
+    if wrong is not None:
+        advice = "Correct that row."
+        if misses(matrix.T.tocsr())[2] is None:
+            advice = "The columns do, so the matrix looks transposed: rows must be the states that moves start from."
+        elif target and abs(sums[wrong] - 100) < 1:
+            advice = "If these are percentages, divide them by 100, or write % after each."
+        elif target and not sums[wrong]:
+            advice = "An absorbing state needs probability 1 of staying."
+        elif target and not matrix.diagonal().any():
+            advice = "Correct that row or, if these are rates, read them as a continuous-time chain."
+        raise InputError(
+            f"row {_label(labels, wrong)} sums to {sums[wrong]:.10g}, but each row must sum to {target}. {advice}"
+        )
+    if len(rounded):
+        fix = "rescaled" if target else "given the diagonal that their rates imply"
+        rows = abridged([_label(labels, row) for row in rounded[:5]]) + " and others" * (len(rounded) > 5)
+        warnings.warn(
+            f"rows {rows} miss {target} only by rounding, and were {fix}.", MrpWarning, stacklevel=5
+        )
+    return rounded
+
+
+def stochastic(matrix: Sparse, labels: pd.Index) -> Sparse:
+    _check_entries(matrix, labels)
+    if len(rounded := _rounded_rows(matrix, labels, 1)):
+        scale = np.ones(matrix.shape[0])
+        scale[rounded] = matrix.sum(axis=1)[rounded]
+        matrix.data /= np.repeat(scale, np.diff(matrix.indptr))
+    return matrix
+
+
+def off_diagonal(matrix: Sparse, labels: pd.Index, loops: bool) -> Sparse:
+    """The rates of a generator, whose diagonal may be left 0. With `loops`, a positive one is ignored."""
+    diagonal = matrix.diagonal()
+    rates = sparse.csr_array(matrix - sparse.diags_array(diagonal)) if diagonal.any() else matrix
+    _check_entries(rates, labels)
+    if diagonal.any() and not (loops and diagonal.min() >= 0):
+        _rounded_rows(matrix, labels, 0)
+    return rates

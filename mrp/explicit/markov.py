@@ -1,0 +1,244 @@
+"""Markov chains in discrete and in continuous time."""
+
+import math
+import os
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mrp._display import Lazy
+from mrp._types import Array, Sparse
+from mrp.checks.structure import Structure
+from mrp.errors import InputError, NotUniqueError, abridged
+from mrp.explicit import inputs
+from mrp.explicit.analyses import Labelled
+from mrp.language.program import Kind
+from mrp.solvers import transient
+from mrp.solvers.stationary import Solved, System, check_method
+from mrp.space.graph import Graph, Move, Timer, reachable
+from mrp.space.explore import ONE_STEP
+
+RULE_STATES = 2_000_000
+
+
+def check_time(t: Any, whole: bool) -> None:
+    if not isinstance(t, Real) or not 0 <= float(t) < math.inf or (whole and float(t) % 1):
+        raise InputError(
+            f"expected {'a whole number of steps' if whole else 'a finite time'}, at least 0; found {t!r}."
+        )
+
+
+class Stationary(Labelled):
+    """A process with a stationary distribution for each closed class."""
+
+    def _stationary(self, number: int, method: str) -> Solved:
+        raise NotImplementedError
+
+    def _of_class(self, number: int) -> Array:
+        return self._stationary(number, "auto").vector
+
+    @property
+    def _class_count(self) -> int:
+        return int(self._structure.is_closed.sum())
+
+    def _result(self, number: int, method: str) -> pd.Series:
+        solved = self._stationary(number, method)
+        series = self._series(solved.vector)
+        series.attrs = {"method": solved.method, "residual": solved.residual}
+        return series
+
+    def stationary(self, method: str = "auto") -> pd.Series:
+        """The stationary distribution, with its method and residual in `attrs`. Raises NotUniqueError if there are several."""
+        check_method(method)
+        if (count := self._class_count) > 1:
+            shown = [f"{{{abridged(states, 3)}}}" for states in self.recurrent_classes]
+            raise NotUniqueError(
+                f"there are {count:,} closed classes, {abridged(shown, 3)}, each with a stationary distribution of its own. "
+                "stationary_distributions() gives them all, and limit(start) their mixture.",
+                Lazy(count, lambda number: self._result(number, method)),
+            )
+        return self._result(0, method)
+
+    def stationary_distributions(self) -> list[pd.Series]:
+        """One stationary distribution for each closed class."""
+        return [self._result(number, "auto") for number in range(self._class_count)]
+
+
+class Chain(Stationary):
+    _WEIGHT: ClassVar[str]
+    _matrix: Sparse  # probabilities, or rates without the diagonal
+
+    @classmethod
+    def _of(cls, matrix: Sparse, labels: pd.Index) -> Self:
+        return cls(matrix, labels)  # type: ignore[call-arg]
+
+    @classmethod
+    def from_edges(cls, edges: Iterable[tuple[Hashable, Hashable, float]]) -> Self:
+        """From (from, to, probability or rate) triples. Repeated pairs add up."""
+        return cls._of(*inputs.from_edges(edges))
+
+    @classmethod
+    def from_rule(
+        cls,
+        start: Hashable,
+        successors: Callable[[Any], Any],
+        within: Callable[[Any], bool] | None = None,
+        max_states: int = RULE_STATES,
+    ) -> Self:
+        """Explore from `start`, where `successors(state)` gives {next state: probability or rate}, or such pairs.
+
+        `within` truncates an infinite space: a move to a state for which it is false stays put.
+        """
+        return cls._of(*inputs.from_rule(start, successors, within, max_states))
+
+    @cached_property
+    def _graph(self) -> Graph:
+        entries, size, discrete = self._matrix.tocoo(), len(self._labels), self._WEIGHT == "probability"
+        move = Move(Kind.CLOCK if discrete else Kind.RATE, entries.row, entries.col, entries.data)
+        timers = (
+            {0: Timer("step", np.ones(size, dtype=bool), lambda states: ([ONE_STEP], 0 * states))}
+            if discrete
+            else {}
+        )
+        return Graph(
+            "chain",
+            [move],
+            np.zeros(size, dtype=bool),
+            timers,
+            lambda k: repr(self._labels[k]),
+            discrete=discrete,
+        )
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self._matrix.T.tocsr()
+
+    @cached_property
+    def _is_plainly_irreducible(self) -> bool:
+        """A shortcut for large chains, which need no more to be solved."""
+        first, size = np.zeros(1, dtype=int), len(self._labels)
+        if self._matrix.nnz == size**2:
+            return True
+        return (
+            size > 500 and reachable(self._matrix, first).all() and reachable(self._transposed, first).all()
+        )
+
+    @property
+    def _class_count(self) -> int:
+        return 1 if self._is_plainly_irreducible else super()._class_count
+
+    def _stationary(self, number: int, method: str) -> Solved:
+        if method == "gmres":
+            raise InputError("gmres is for models with a general clock. Choose gth, lu or gauss-seidel.")
+        if self._is_plainly_irreducible:
+            return System(self._transposed.T.copy()).stationary(method, relative=True)
+        members = np.flatnonzero(
+            self._structure.labels[self._nodes] == np.flatnonzero(self._structure.is_closed)[number]
+        )
+        solved, vector = (
+            System(self._matrix[members][:, members]).stationary(method, relative=True),
+            np.zeros(len(self._labels)),
+        )
+        vector[members] = solved.vector
+        return solved._replace(vector=vector)
+
+    def to_edges(self) -> pd.DataFrame:
+        """A table with the columns from, to, and probability or rate."""
+        entries, labels = self._matrix.tocoo(), inputs.index_of(self._labels.tolist())
+        return pd.DataFrame(
+            {"from": labels[entries.row], "to": labels[entries.col], self._WEIGHT: entries.data}
+        )
+
+    def to_networkx(self) -> nx.DiGraph:
+        """The state diagram. Each edge has its probability or rate under that name, and as `weight`."""
+        graph = nx.DiGraph()
+        graph.add_nodes_from(self._labels.tolist())
+        graph.add_edges_from(
+            (a, b, {self._WEIGHT: w, "weight": w}) for a, b, w in self.to_edges().itertuples(index=False)
+        )
+        return graph
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Save as an edge list (.csv, .tsv), Matrix Market (.mtx) or GraphML (.graphml), by the file's ending."""
+        from mrp.files.writing import write_chain  # that layer reads chains, so it imports this one
+
+        write_chain(self, path)
+
+
+class MarkovChain(Chain):
+    """A discrete-time chain, from an array, a sparse matrix, a DataFrame, a dict of dicts, edges or a networkx graph.
+
+    >>> MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"]).stationary().round(3).to_dict()
+    {'rain': 0.333, 'sun': 0.667}
+    """
+
+    _WEIGHT = "probability"
+
+    def __init__(self, P: Any, states: Sequence[Hashable] | None = None) -> None:
+        matrix, self._labels = inputs.as_matrix(P, states, self._WEIGHT)
+        self._matrix = inputs.stochastic(matrix, self._labels)
+
+    @property
+    def P(self) -> Sparse:
+        """The transition probabilities, as a sparse array."""
+        return self._matrix.copy()
+
+    def distribution_at(self, steps: int, start: Any = None) -> pd.Series:
+        """The distribution after this many steps."""
+        check_time(steps, whole=True)
+        return self._series(transient.after_steps(self._matrix, self._start(start), int(steps)))
+
+
+class ContinuousChain(Chain):
+    """A continuous-time chain, from its generator in any of the forms of MarkovChain. The diagonal may be left 0."""
+
+    _WEIGHT = "rate"
+
+    def __init__(self, Q: Any, states: Sequence[Hashable] | None = None) -> None:
+        matrix, self._labels = inputs.as_matrix(Q, states, self._WEIGHT)
+        self._matrix = inputs.off_diagonal(matrix, self._labels, loops=False)
+
+    @classmethod
+    def _of(cls, matrix: Sparse, labels: pd.Index) -> Self:
+        return cls(inputs.off_diagonal(matrix, labels, loops=True), labels)
+
+    @property
+    def Q(self) -> Sparse:
+        """The generator, as a sparse array."""
+        return sparse.csr_array(self._matrix - sparse.diags_array(self._matrix.sum(axis=1)))
+
+    def distribution_at(self, t: float, start: Any = None) -> pd.Series:
+        """The distribution at time t."""
+        check_time(t, whole=False)
+        return self._series(transient.at_time(self._matrix, self._start(start), float(t)))
+
+
+class EmbeddedChain(MarkovChain):
+    """The chain of a renewal process. Its structure comes from the events, and its matrix is formed only on demand."""
+
+    def __init__(
+        self,
+        labels: pd.Index,
+        form: Callable[[], Sparse],
+        structure: Structure,
+        solve: Callable[[int, str], Solved],
+    ) -> None:
+        self._labels, self._form, self._solve = labels, form, solve
+        self._structure, self._is_plainly_irreducible = structure.among_nodes(), False
+
+    @cached_property
+    def _matrix(self) -> Sparse:
+        return self._form()
+
+    def _stationary(self, number: int, method: str) -> Solved:
+        return self._solve(number, method)
+
+    @property
+    def _title(self) -> str:
+        return f"MarkovChain on {len(self._labels):,} states"

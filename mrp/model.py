@@ -1,0 +1,340 @@
+"""A declared model, and everything that can be asked of it."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrp import comparison, solving
+from mrp._display import Printable
+from mrp._types import Array
+from mrp.checks.report import Check, Stability, report
+from mrp.checks.stability import Survey, boundary
+from mrp.comparison import Comparison
+from mrp.errors import InputError, located, unknown
+from mrp.explicit.declared import Declared, settle
+from mrp.explicit.markov import Chain
+from mrp.explicit.renewal import EmbeddedProcess, MarkovRenewalProcess
+from mrp.files.models import TABLES, read_model
+from mrp.language.declaration import Event, Reference, Variable
+from mrp.language.evaluation import Frame
+from mrp.language.nodes import Node, Z
+from mrp.language.program import compile_model
+from mrp.laws import Law
+from mrp.processes import embedding
+from mrp.processes.regenerative import Regenerative
+from mrp.solution import Context, Events, Solution, Watch
+from mrp.solving import TOLERANCE
+from mrp.space.cuts import parse_cuts
+from mrp.space.explore import Space, explore
+
+if TYPE_CHECKING:
+    from mrp.simulation.results import Simulation
+
+Caps = Mapping[str, int] | None
+Start = Mapping[str, Any] | None
+
+
+class Model(Printable):
+    """Integer variables, and events that change them.
+
+    `stability` is a verdict already proved by other means, which then replaces the general check.
+    Wherever a method takes `truncate`, it maps variables or expressions to their caps.
+
+    >>> model = Model(
+    ...     variables={"n": Variable()},
+    ...     events={"in": Event(rate=1, then="n += 1"), "out": Event(when="n > 0", rate=2, then="n -= 1")},
+    ... )
+    >>> round(model.solve().mean("n"), 8)
+    1.0
+    """
+
+    def __init__(
+        self,
+        *,
+        variables: Mapping[str, Variable | Mapping[str, Any]],
+        events: Mapping[str, Event | Mapping[str, Any]],
+        parameters: Mapping[str, Any] | None = None,
+        measures: Mapping[str, Any] | None = None,
+        references: Mapping[str, Reference | Mapping[str, Any]] | None = None,
+        name: str = "",
+        stability: Stability | None = None,
+    ) -> None:
+        tables = dict(zip(TABLES, (parameters, variables, events, measures, references), strict=True))
+        self._declare(tables, name, name or "model", stability)
+
+    def _declare(
+        self, tables: Mapping[str, Any], name: str, source: str, stability: Stability | None
+    ) -> "Model":
+        for key, table in tables.items():
+            if table is not None and not (
+                isinstance(table, Mapping) and all(isinstance(k, str) for k in table)
+            ):
+                raise InputError(f"{source}, {key}: expected a table of names, but found {table!r}.")
+        self._tables = {
+            key: {k: copy.copy(v) if isinstance(v, list) else v for k, v in (tables.get(key) or {}).items()}
+            for key in TABLES
+        }
+        self._name, self._known = name, stability
+        self._program = compile_model(source, self._tables)
+        self._survey = Survey(self._program)
+        for label, known in self._program.references.items():
+            with located(f"references.{label}"):
+                self._program.expression(known.of)
+                self._program.events(known.at or [])
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _declared, (self._tables, self._name, self._program.source, self._known)
+
+    @property
+    def name(self) -> str:
+        """The title, or else the file."""
+        return self._name or self._program.source
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The parameters as declared."""
+        return MappingProxyType(self._tables["parameters"])
+
+    def with_parameters(self, /, **values: Any) -> "Model":
+        """The same model with other values for some parameters."""
+        tables = _overridden(self._tables, self._program.source, values)
+        return _declared(tables, self._name, self._program.source, None if values else self._known)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        lines = [f"{key}: {', '.join(self._tables[key])}" for key in TABLES[1:] if self._tables[key]]
+        values = pd.DataFrame({"value": pd.Series(self.parameters, dtype=object).map(str)}).rename_axis(
+            "parameter"
+        )
+        return ["\n".join([self.name, *lines]), values]
+
+    # Check, solve, compare.
+
+    @cached_property
+    def stability(self) -> Stability:
+        """Whether the untruncated model has a stationary distribution, with the evidence."""
+        return self._known or self._survey.stability
+
+    def _space(self, truncate: Caps, max_states: int | None = None, tol: float | None = None) -> Space:
+        """The space under these caps. Other unbounded variables are cut for `tol`, or else just past their last threshold."""
+        cuts = parse_cuts(self._program, truncate)
+        if free := solving.uncapped(self._survey, cuts):
+            if tol is not None:
+                return self.solve(tol=tol, truncate=truncate, max_states=max_states)._space
+            if not cuts and max_states is None:
+                return self._survey.sample
+            cuts += self._survey.first_cuts(free, lambda level: level.pattern)
+        return explore(self._program, cuts, max_states=solving.state_limit(max_states))
+
+    def check(
+        self, at: Events | None = None, *, truncate: Caps = None, max_states: int | None = None
+    ) -> Check:
+        """Stability, and the classes and period of the chain embedded `at` an event, or else at regenerations."""
+        actions, space = self._program.events(at or []), self._space(truncate, max_states)
+        graph, notes = space.graph, []
+        Regenerative(graph)  # for the mistakes that only it finds
+        if at is None:
+            structure, seen = embedding.structure_at_regenerations(graph), np.flatnonzero(~graph.vanishing)
+        else:
+            routed, seen = embedding.marked(graph, actions)
+            structure = embedding.structure_at(routed, space.size + np.arange(len(seen)))
+            if len(structure.classes(closed=True)) < structure.is_closed.sum():
+                notes.append(f"The process can enter states in which {at} never fires again.")
+        subject = f"{self.name}{'' if at is None else f', seen at {at}'}: states ({', '.join(s.name for s in self._program.slots)})"
+        if space.biting:
+            caps = ", ".join(f"{space.cuts[k].label} <= {space.cuts[k].cap}" for k in space.biting)
+            notes.append(f"Classes and period are those of the {len(seen):,} states with {caps}.")
+        lattice = embedding.is_lattice(graph, structure.is_closed[structure.labels])
+        return replace(
+            report(structure, space.index(seen), lattice, self.stability, subject), notes=tuple(notes)
+        )
+
+    def stability_boundary(
+        self, parameter: str, low: float | None = None, high: float | None = None
+    ) -> float:
+        """The value of a parameter at which stability is lost: between `low` and `high`, or near its present value."""
+        self.with_parameters(**{parameter: self.parameters.get(parameter)})
+        if (value := self._program.expression(parameter)).op != "const":
+            raise InputError(
+                f"{self._program.source}: {parameter} must be a plain number to have a boundary."
+            )
+        return boundary(
+            lambda x: self.with_parameters(**{parameter: x}).stability, parameter, value.value, low, high
+        )
+
+    def solve(
+        self,
+        tol: float = TOLERANCE,
+        *,
+        truncate: Caps = None,
+        at: Events | None = None,
+        method: str = "auto",
+        max_states: int | None = None,
+        watch: Watch | None = None,
+    ) -> Solution:
+        """The stationary regime, with each measure within `tol * max(1, |value|)` by an estimated error.
+
+        With `at`, the measures are those seen at that event. `watch` maps a solution to further
+        named numbers that must settle too. `method` is auto, gth, lu, gauss-seidel or gmres.
+
+        Raises UnstableError, NotUniqueError, ConvergenceError or StateLimitError.
+        """
+        self._program.events(at or [])
+        cuts = parse_cuts(self._program, truncate)
+        return solving.solve(
+            self._survey, Context(self.name, self.stability, at), cuts, tol, method, max_states, watch
+        )
+
+    def embed(
+        self, at: Events, *, truncate: Caps = None, tol: float = TOLERANCE, max_states: int | None = None
+    ) -> MarkovRenewalProcess:
+        """The Markov renewal process of the states just after an event. No general clock may run through it."""
+        actions = self._program.events(at)
+        return EmbeddedProcess(self._space(truncate, max_states, tol), actions, at)
+
+    def compare(
+        self,
+        pgf: Callable[[Array], Array] | None = None,
+        of: str | None = None,
+        at: Events | None = None,
+        *,
+        tol: float = TOLERANCE,
+        truncate: Caps = None,
+        max_states: int | None = None,
+    ) -> Comparison:
+        """The solution beside the generating function `pgf` `of` an expression, or else beside the declared references."""
+        references = self._program.references
+        if (pgf is None) != (of is None) or (pgf is None and not references):
+            raise InputError(
+                f"{self._program.source}: nothing to compare with. Declare [references.NAME], or give pgf= and of=."
+            )
+        means = {name: known for name, known in references.items() if known.mean is not None and pgf is None}
+
+        def quantities(view: Any) -> dict[str, float]:
+            found = {name: view.mean(name) for name in self._program.measures if name not in means}
+            return found | {name: view.mean(known.of, known.at) for name, known in means.items()}
+
+        solution = self.solve(
+            tol, truncate=truncate, max_states=max_states, watch=quantities if means else None
+        )
+        if pgf is not None and of is not None:
+            return comparison.compare(solution, pgf, of, at, source="generating function")
+        formulas = {
+            name: (known.mean, f"references.{name}")
+            for name, known in means.items()
+            if known.mean is not None
+        }
+        result = Comparison.of(quantities(solution), formulas, tol, quantities=quantities)
+        for name, known in references.items():
+            if known.pgf is not None:
+                function = _function(known.pgf) if isinstance(known.pgf, Node) else known.pgf
+                result += comparison.compare(solution, function, known.of, known.at, source=name)
+        return result
+
+    def simulate(
+        self,
+        events: int = 1_000_000,
+        *,
+        seed: int | None = None,
+        warmup: int | None = None,
+        confidence: float = 0.95,
+    ) -> "Simulation":
+        """Run the declaration for this many timed events, after `warmup` more (default: a tenth as many)."""
+        from mrp.simulation.results import Simulation  # loads numba
+
+        return Simulation(self._program, self.name, lambda: self.stability, events, seed, warmup, confidence)
+
+    # The analyses that given chains have too. `to` is a condition, and `start` changes starting values.
+
+    def _whole(self, truncate: Caps, start: Start = None) -> Declared:
+        cuts = parse_cuts(self._program, truncate)
+        cuts += self._survey.first_cuts(solving.uncapped(self._survey, cuts), lambda level: level.pattern)
+        if not truncate and self._program.unbounded:
+            cuts = list(self._survey.sample.cuts)
+        space = explore(self._program, cuts, self._program.start(start))
+        if space.biting and space.biting[-1] >= len(parse_cuts(self._program, truncate)):
+            raise InputError(
+                f"{self._program.source}: this needs finitely many states. Give truncate= a cap on {cuts[space.biting[-1]].label}."
+            )
+        return Declared(space)
+
+    def to_chain(self, *, truncate: Caps = None) -> Chain:
+        """The MarkovChain or ContinuousChain of a model without general clocks, immediate events resolved."""
+        return self._whole(truncate).chain()
+
+    def hitting_probabilities(self, to: str, *, truncate: Caps = None) -> pd.Series:
+        """From each state, the chance that the condition ever holds while time passes."""
+        return self._whole(truncate).hitting_probabilities(to)
+
+    def mean_first_passage(self, to: str, *, truncate: Caps = None) -> pd.Series:
+        """From each state, the mean time until the condition holds."""
+        return self._whole(truncate).mean_first_passage(to)
+
+    def absorption_probabilities(self, *, truncate: Caps = None) -> pd.DataFrame:
+        """From each state, the chance of ending in each closed class, named after its first state."""
+        return self._whole(truncate).absorption_probabilities()
+
+    def first_passage(self, to: str, start: Start = None, *, truncate: Caps = None) -> Law:
+        """The law of the time until the condition holds. An infinite model is cut where two moments have settled."""
+        cuts, state = parse_cuts(self._program, truncate), self._program.start(start)
+        return settle(
+            self._survey,
+            cuts,
+            state,
+            lambda found: found.passage(to),
+            lambda law: pd.Series([law.mean, law.moment(2)]),
+        )
+
+    def distribution_at(self, t: float, start: Start = None, *, truncate: Caps = None) -> pd.Series:
+        """The distribution of the state at time t, or after t steps. The model must have no general clock."""
+        cuts, state = parse_cuts(self._program, truncate), self._program.start(start)
+        return settle(
+            self._survey,
+            cuts,
+            state,
+            lambda found: found.chain().distribution_at(t, found.start),
+            lambda result: result,
+        )
+
+    def limit(self, start: Start = None, *, truncate: Caps = None) -> pd.Series:
+        """The long-run share of time in each state, averaged over the closed classes that the start can lead to."""
+        cuts, state = parse_cuts(self._program, truncate), self._program.start(start)
+        return settle(
+            self._survey, cuts, state, lambda found: found.limit(found.start), lambda result: result
+        )
+
+    def to_prism(self, *, truncate: Caps = None) -> str:
+        """A model with only rates, as text in the PRISM language. Measures become reward structures."""
+        from mrp.files.prism import prism_text
+
+        return prism_text(self._program, self.name, parse_cuts(self._program, truncate))
+
+
+def _function(node: Node) -> Callable[[Array], Array]:
+    return lambda z: Frame(np.zeros((0, 1)), extra={Z: z}).value(node)
+
+
+def _declared(tables: Mapping[str, Any], name: str, source: str, stability: Stability | None) -> Model:
+    return Model.__new__(Model)._declare(tables, name, source, stability)
+
+
+def _overridden(tables: Mapping[str, Any], source: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    declared = tables.get("parameters", {})
+    for key in values:
+        if key not in declared:
+            with located(source):
+                raise unknown("parameter", key, declared)
+    return {**tables, "parameters": {**declared, **values}}
+
+
+def load(path: str | os.PathLike[str], /, **parameters: Any) -> Model:
+    """Read a model file. Keywords override its parameters."""
+    name, tables = read_model(path)
+    return _declared(_overridden(tables, str(path), parameters), name, str(path), None)
