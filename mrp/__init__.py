@@ -17,7 +17,9 @@ from mrp.errors import (
     UnstableError,
 )
 from mrp.explicit.markov import ContinuousChain, MarkovChain
+from mrp.explicit.reading import read_chain
 from mrp.explicit.renewal import MarkovRenewalProcess, law
+from mrp.files.writing import write_csv
 from mrp.language.declaration import Event, Outcome, Reference, Variable
 from mrp.laws.base import Law, from_transform
 from mrp.laws.compound import busy_period, repeat
@@ -34,5 +36,54 @@ from mrp.laws.families import (
 )
 from mrp.laws.phases import hyperexponential, phase_type
 from mrp.model import Model, load
+from mrp.simulation.results import Simulation
 from mrp.solution import Solution
+from mrp.sweeps import sweep
 from mrp.transforms.generating import coefficients
+
+__all__ = [
+    "CatalogueModel",
+    "Check",
+    "Comparison",
+    "ContinuousChain",
+    "ConvergenceError",
+    "Event",
+    "InputError",
+    "Law",
+    "MarkovChain",
+    "MarkovRenewalProcess",
+    "Model",
+    "MrpError",
+    "MrpWarning",
+    "NotUniqueError",
+    "Outcome",
+    "Reference",
+    "Simulation",
+    "Solution",
+    "Stability",
+    "StateLimitError",
+    "UnstableError",
+    "Variable",
+    "__version__",
+    "busy_period",
+    "coefficients",
+    "compare",
+    "deterministic",
+    "empirical",
+    "erlang",
+    "exponential",
+    "from_transform",
+    "gamma",
+    "hyperexponential",
+    "law",
+    "load",
+    "lognormal",
+    "pareto",
+    "phase_type",
+    "read_chain",
+    "repeat",
+    "sweep",
+    "uniform",
+    "weibull",
+    "write_csv",
+]

@@ -11,6 +11,8 @@ Item = TypeVar("Item")
 
 
 def number(value: Any) -> str:
+    if value is pd.NA:
+        return "-"
     if isinstance(value, float):
         return "-" if value != value else f"{value:.10g}"
     return str(value)
@@ -57,6 +59,16 @@ class Printable(ABC):
             return "\n".join(
                 paragraph(b) if isinstance(b, str) else b.to_html(escape=True) for b in self._formatted()
             )
+
+
+class Blocks(Printable):
+    """Paragraphs and tables that belong to no result."""
+
+    def __init__(self, *blocks: str | pd.DataFrame) -> None:
+        self._given = blocks
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return list(self._given)
 
 
 class Lazy(Sequence[Item]):

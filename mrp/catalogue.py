@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from importlib import metadata
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -18,11 +18,9 @@ from mrp.explicit.renewal import MarkovRenewalProcess
 from mrp.language.functions import Value
 from mrp.language.lowering import Lowering
 from mrp.model import Caps, Model
+from mrp.simulation.results import Simulation
 from mrp.solution import Events, Solution
 from mrp.solving import TOLERANCE
-
-if TYPE_CHECKING:
-    from mrp.simulation.results import Simulation
 
 
 class CatalogueModel(Printable):
@@ -107,7 +105,7 @@ class CatalogueModel(Printable):
         """As Model.embed, by default at the paper's event."""
         return self.model.embed(at or self.event, **options)
 
-    def simulate(self, events: int = 1_000_000, **options: Any) -> "Simulation":
+    def simulate(self, events: int = 1_000_000, **options: Any) -> Simulation:
         """As Model.simulate."""
         return self.model.simulate(events, **options)
 

@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,11 @@ import pandas as pd
 from mrp._display import Printable
 from mrp._types import Array
 from mrp.errors import InputError, MrpError, located
+from mrp.simulation.results import Simulation
 from mrp.solution import Events, Solution
 from mrp.solving import TOLERANCE, solve_space
 from mrp.space.explore import explore
 from mrp.transforms.generating import coefficients
-
-if TYPE_CHECKING:
-    from mrp.simulation.results import Simulation
 
 _SLACK = 10  # columns agree within this many tolerances ...
 _FORMULA_ERROR = 1e-9  # ... plus what a formula's own inversion or iteration may miss by
@@ -86,7 +84,7 @@ class Comparison(Printable):
             self._quantities + other._quantities,
         )
 
-    def with_simulation(self, simulation: "Simulation") -> "Comparison":
+    def with_simulation(self, simulation: Simulation) -> "Comparison":
         """The same, with a third opinion and its confidence interval. It does not affect `agree`."""
         rows = self.rows.copy()
         estimates = simulation.estimate(

@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrp import comparison, solving
 from mrp._display import Printable
@@ -22,20 +23,20 @@ from mrp.explicit.declared import Declared, settle
 from mrp.explicit.markov import Chain
 from mrp.explicit.renewal import EmbeddedProcess, MarkovRenewalProcess
 from mrp.files.models import TABLES, read_model
+from mrp.files.prism import prism_text
 from mrp.language.declaration import Event, Reference, Variable
 from mrp.language.evaluation import Frame
+from mrp.language.functions import scalar
 from mrp.language.nodes import Node, Z
 from mrp.language.program import compile_model
 from mrp.laws import Law
 from mrp.processes import embedding
 from mrp.processes.regenerative import Regenerative
+from mrp.simulation.results import Simulation
 from mrp.solution import Context, Events, Solution, Watch
 from mrp.solving import TOLERANCE
 from mrp.space.cuts import parse_cuts
 from mrp.space.explore import Space, explore
-
-if TYPE_CHECKING:
-    from mrp.simulation.results import Simulation
 
 Caps = Mapping[str, int] | None
 Start = Mapping[str, Any] | None
@@ -114,6 +115,22 @@ class Model(Printable):
             "parameter"
         )
         return ["\n".join([self.name, *lines]), values]
+
+    def evaluate(self, expression: str, **values: ArrayLike) -> Any:
+        """An expression at given values, or arrays of values, of the variables that it reads and of `elapsed`."""
+        program, given = self._program, {}
+        with located(f"{program.source}, expression {expression!r}"):
+            node = scalar(program.lowering.value(expression, {}))
+            for name, value in values.items():
+                if (cell := scalar(program.lowering.value(name, {}))).op != "var":
+                    raise InputError(f"{name} is not a variable. Change parameters with with_parameters().")
+                given[cell.value] = np.asarray(value)
+            if missing := node.reads - given.keys():
+                raise InputError(
+                    f"it needs a value for {program.slots[max(missing)].name if max(missing) >= 0 else 'elapsed'}."
+                )
+        shape = np.broadcast_shapes(*(value.shape for value in given.values()))
+        return np.broadcast_to(Frame(np.zeros((0, 1)), extra=given).value(node), shape).astype(float)[()]
 
     # Check, solve, compare.
 
@@ -245,10 +262,8 @@ class Model(Printable):
         seed: int | None = None,
         warmup: int | None = None,
         confidence: float = 0.95,
-    ) -> "Simulation":
+    ) -> Simulation:
         """Run the declaration for this many timed events, after `warmup` more (default: a tenth as many)."""
-        from mrp.simulation.results import Simulation  # loads numba
-
         return Simulation(self._program, self.name, lambda: self.stability, events, seed, warmup, confidence)
 
     # The analyses that given chains have too. `to` is a condition, and `start` changes starting values.
@@ -312,8 +327,6 @@ class Model(Printable):
 
     def to_prism(self, *, truncate: Caps = None) -> str:
         """A model with only rates, as text in the PRISM language. Measures become reward structures."""
-        from mrp.files.prism import prism_text
-
         return prism_text(self._program, self.name, parse_cuts(self._program, truncate))
 
 

@@ -95,19 +95,18 @@ class Solution(Printable):
         estimate, cuts = self._context.estimate, [self._space.cuts[k] for k in self._space.biting]
         known = estimate.errors() if estimate and self.stability != "unstable" else {}
         errors = {
-            name: known.get(name, math.inf) for name in (*self._reported, *known) if name != "probability"
+            name: known.get(name, math.inf)
+            for name in (*self._program.reported, *known)
+            if name != "probability"
         }
         return Truncation(MappingProxyType({cut.label: cut.cap for cut in cuts}), MappingProxyType(errors))
 
     @property
-    def _reported(self) -> Mapping[str, Node]:
-        """The declared measures, or else the variables."""
-        return self._program.measures or self._program.expressions(list(self._program.lowering.variables))
-
-    @property
     def measures(self) -> pd.Series:
         """The mean of each measure: over time, or at the event that `solve` was given."""
-        means = {name: self._mean(node, name, self._context.at) for name, node in self._reported.items()}
+        means = {
+            name: self._mean(node, name, self._context.at) for name, node in self._program.reported.items()
+        }
         return pd.Series(means, dtype=float, name="mean").rename_axis("measure")
 
     @property

@@ -90,13 +90,13 @@ def solve(
         found: dict = {"probability": (1.0, ONE)}
         try:
             found |= {
-                name: (view._mean(node, name, context.at), node) for name, node in view._reported.items()
+                name: (view._mean(node, name, context.at), node) for name, node in program.reported.items()
             }
             return found | {
                 name: (float(value), None) for name, value in (watch(view) if watch else {}).items()
             }
         except NeverFires:  # perhaps it does further out
-            return {name: (0.0, node) for name, node in view._reported.items()} | found
+            return {name: (0.0, node) for name, node in program.reported.items()} | found
 
     def finish(final: Round) -> Solution:
         return Solution(

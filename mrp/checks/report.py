@@ -1,6 +1,7 @@
 """What `check` returns."""
 
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -34,6 +35,7 @@ class Check(Printable):
     transient_classes: list[list[Any]] = field(compare=False)
     subject: str = ""
     notes: tuple[str, ...] = ()
+    facts: Mapping[str, Any] = field(default_factory=dict)  # what a catalogue model adds, by name
 
     @property
     def ok(self) -> bool:

@@ -47,7 +47,9 @@ class Survey:
         if len(slots) > 2:
             starts = sum(program.slots[slot].start for slot in slots)
             spare = max(tops[slot] - program.slots[slot].start for slot in slots) + 2 * (len(slots) < 8)
-            cuts.append(Cut("total", reduce("add", [var(slot) for slot in slots]), starts + spare))
+            cuts.append(
+                Cut(_sum_of(program, slots), reduce("add", [var(slot) for slot in slots]), starts + spare)
+            )
         return cuts
 
     @cached_property
@@ -115,6 +117,16 @@ class Survey:
             f"Estimated, not proved: truncated to {few:,} and then {many:,} states, it spends {before:.2g} and then "
             f"{after:.2g} of its time in the outer quarter, which suggests {hint}."
         )
+
+
+def _sum_of(program: Program, slots: list[int]) -> str:
+    """The text of the sum of these variables."""
+    names = [program.slots[slot].name for slot in slots]
+    for name, cells in program.lowering.variables.items():
+        members = [f"{name}[{k}]" for k in range(len(cells))] if isinstance(cells, tuple) else []
+        if members and set(members) <= set(names):
+            names = [f"sum({name})", *(other for other in names if other not in members)]
+    return " + ".join(names)
 
 
 class _Proofs:

@@ -18,11 +18,12 @@ from mrp.checks.structure import Structure
 from mrp.errors import InputError, NotUniqueError, abridged
 from mrp.explicit import inputs
 from mrp.explicit.analyses import Labelled
+from mrp.files.writing import write_chain
 from mrp.language.program import Kind
 from mrp.solvers import transient
 from mrp.solvers.stationary import Solved, System, check_method
-from mrp.space.graph import Graph, Move, Timer, reachable
 from mrp.space.explore import ONE_STEP
+from mrp.space.graph import Graph, Move, Timer, reachable
 
 RULE_STATES = 2_000_000
 
@@ -166,8 +167,6 @@ class Chain(Stationary):
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save as an edge list (.csv, .tsv), Matrix Market (.mtx) or GraphML (.graphml), by the file's ending."""
-        from mrp.files.writing import write_chain  # that layer reads chains, so it imports this one
-
         write_chain(self, path)
 
 

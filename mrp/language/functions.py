@@ -161,7 +161,7 @@ def _make(family: str, args: list[Value], keywords: dict[str, Value]) -> Node:
     for name, argument in recipe.arguments(tuple(flat)).items():
         listed = name in ("values", "probabilities", "means", "initial", "generator")
         if not listed:
-            (law if name in ("law", "service") else scalar)(given[name])
+            (law if name in ("law", "service", "first") else scalar)(given[name])
         elif not isinstance(argument, list) or any(n.is_law for n in _flatten(argument)):
             raise InputError(f"{family}: {name} must be a list of numbers.")
     return intern("make", flat, recipe)

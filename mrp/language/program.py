@@ -88,6 +88,11 @@ class Program:
     def unbounded(self) -> list[int]:
         return [position for position, slot in enumerate(self.slots) if slot.high is None]
 
+    @property
+    def reported(self) -> Mapping[str, Node]:
+        """The declared measures, or else the variables."""
+        return self.measures or {slot.name: var(position) for position, slot in enumerate(self.slots)}
+
     def start(self, changes: Mapping[str, Any] | None = None) -> Array:
         """The starting state as a one-column table, with `changes` to single variables or vectors."""
         state = [slot.start for slot in self.slots]

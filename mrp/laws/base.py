@@ -66,6 +66,15 @@ class Law(ABC):
             raise InputError(f"a quantile's level must lie strictly between 0 and 1, not {p}.")
         return self._quantile(levels.ravel(), tol).reshape(levels.shape)[()]
 
+    def expect(self, function: Function) -> Any:
+        """E[function(S)] for a bounded function of an array of times, with its values along the first axis."""
+        rule = self._rule(np.zeros(0), lambda t: np.abs(function(t)).reshape(len(t), -1).mean(axis=1))
+        if rule is None:
+            raise InputError(
+                f"{self} is known only by its transform, so nothing can be integrated against it."
+            )
+        return np.tensordot(rule.masses, function(rule.points), 1)[()]
+
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Array:
         """Independent draws."""
         return self._sample(size, np.random.default_rng(seed))

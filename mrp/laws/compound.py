@@ -116,6 +116,34 @@ class _BusyPeriod(Law):
         return total
 
 
+class _DelayCycle(Law):
+    """A first duration, then one busy period for each arrival during it."""
+
+    def __init__(self, rate: float, busy: Law, first: Law) -> None:
+        self._rate, self._busy, self._first = rate, busy, first
+        self._delays, self._atomic = busy._delays | first._delays, busy._atomic and first._atomic
+        self._tail_index = min(busy._tail_index, first._tail_index)
+
+    def __repr__(self) -> str:
+        return f"<{self._first}, then {self._busy} for each arrival>"
+
+    def _moment(self, k: int) -> float:
+        inner, outer = series(self._busy.moment, k), series(self._first.moment, k)
+        if not np.isfinite([inner, outer]).all():
+            return math.inf
+        inner[0] = 0
+        return compose(outer, self._rate * inner + (np.arange(k + 1) == 1))[k] * math.factorial(k)
+
+    def _lst(self, s: Array) -> Array:
+        return self._first._lst(s + self._rate * (1 - self._busy._lst(s)))
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        total = self._first._sample(size, random)
+        if (arrivals := random.poisson(self._rate * total)).any():
+            total[arrivals > 0] += _sums(self._busy, arrivals[arrivals > 0], random)
+        return total
+
+
 def _sums(law: Law, copies: Array, random: np.random.Generator) -> Array:
     pieces = np.array_split(copies, min(len(copies), 1 + int(copies.sum()) // 1_000_000) or 1)
     return np.concatenate(
@@ -148,12 +176,11 @@ def repeat(law: Law, count: int) -> Law:
     return _Sum(law, count)
 
 
-def busy_period(rate: float, service: Law) -> Law:
-    """The busy period of an M/G/1 queue with this arrival rate and service law."""
-    rate, service = (
-        number("busy_period", "rate", rate, or_equal=True),
-        _law("busy_period", "service", service),
-    )
+def busy_period(rate: float, service: Law, first: Law | None = None) -> Law:
+    """The busy period of an M/G/1 queue. The service that opens it may have a law of its own, `first`."""
+    rate = number("busy_period", "rate", rate, or_equal=True)
+    service = _law("busy_period", "service", service)
     if rate * service.mean >= 1:
         raise InputError(f"busy_period: the load is {rate * service.mean:.6g}. It must be below 1.")
-    return _BusyPeriod(rate, service) if rate else service
+    plain = _BusyPeriod(rate, service) if rate else service
+    return plain if first is None else _DelayCycle(rate, plain, _law("busy_period", "first", first))

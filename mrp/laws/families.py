@@ -9,7 +9,7 @@ from scipy import special
 
 from mrp._types import Array
 from mrp.errors import InputError
-from mrp.laws.arguments import number, numbers, whole
+from mrp.laws.arguments import chances, number, numbers, whole
 from mrp.laws.base import Law
 from mrp.laws.kinds import Atoms, Continuous
 
@@ -193,10 +193,17 @@ def deterministic(value: float) -> Law:
     return Atoms(f"deterministic({value!r})", np.array([value]), np.ones(1))
 
 
-def empirical(values: Sequence[float]) -> Law:
-    """Each of `values` with equal chance."""
-    points, counts = np.unique(numbers("empirical", "values", values), return_counts=True)
-    return Atoms(f"empirical({np.repeat(points, counts).tolist()})", points, counts / counts.sum())
+def empirical(values: Sequence[float], probabilities: Sequence[float] | None = None) -> Law:
+    """One of `values`, with these probabilities or else with equal ones."""
+    given = numbers("empirical", "values", values)
+    weights = (
+        np.ones(len(given)) if probabilities is None else chances("empirical", "probabilities", probabilities)
+    )
+    if len(weights) != len(given):
+        raise InputError("empirical: give one probability for each value.")
+    points, index = np.unique(given[weights > 0], return_inverse=True)
+    masses = np.bincount(index, weights[weights > 0]) / weights.sum()
+    return Atoms(f"empirical({points.tolist()}, {masses.tolist()})", points, masses)
 
 
 def erlang(k: int, mean: float) -> Law:

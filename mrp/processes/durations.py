@@ -28,6 +28,7 @@ class Duration(Law):
         self, prepare: Callable[[], tuple[Passage, Array, Sequence[Residual]]], mean: float | None = None
     ) -> None:
         self._prepare, self._mean = prepare, mean
+        self._solved: list[Array] = []
 
     @cached_property
     def _parts(self) -> tuple[Passage, Array, Sequence[Residual]]:
@@ -36,7 +37,7 @@ class Duration(Law):
 
     @cached_property
     def _mass(self) -> float:  # type: ignore[override]
-        return 1.0 if self._parts[0].is_certain else self._parts[0].moments(self._inflow, 0)[0]
+        return 1.0 if self._parts[0].is_certain else self._parts[0].moment(self._inflow, 0, self._solved)
 
     @cached_property
     def _delays(self) -> frozenset[float]:  # type: ignore[override]
@@ -60,7 +61,7 @@ class Duration(Law):
             return self._mean
         if not self._parts[0].is_certain or k >= self._tail_index:
             return math.inf
-        return self._parts[0].moments(self._inflow, k)[k]
+        return self._parts[0].moment(self._inflow, k, self._solved)
 
     def _lst(self, s: Array) -> Array:
         passage, entry, residuals = self._parts

@@ -177,7 +177,7 @@ class Passage:
         rates, to_starts = self.process.twin
         inside = np.flatnonzero(self.is_live | ~self.process.free)
         rows = rates.tocsr()[inside]
-        if len(inside) > 300_000 or not System(rows[:, inside]).is_planar:
+        if len(inside) > 300_000 or not self.process.resembles_twin or not System(rows[:, inside]).is_planar:
             return None
         return (
             inside,
@@ -216,20 +216,28 @@ class Passage:
             for c in clocks
         )
 
-    def moments(self, inflows: Callable[[int], Array], order: int) -> list[float]:
-        """E[T^m; T finite] for m up to `order`. inflows(m) is the entry, weighted by its own delay^m."""
-        process, xs, moments = self.process, [], []  # type: ignore[var-annotated]
+    def moment(self, inflows: Callable[[int], Array], order: int, xs: list[Array]) -> float:
+        """E[T^order; T finite]. inflows(m) is the entry, weighted by its own delay^m.
+
+        `xs` holds the derivatives of x in s that earlier calls found, and gains those found now.
+        """
+        process = self.process
         weights = [process.weights(order=m) for m in range(order + 1)]
-        for m in range(order + 1):
-            inflow = inflows(m) + (m * xs[-1] * process.free * self.is_live if m else 0)
-            for k, x in enumerate(xs):
-                inflow = inflow + math.comb(m, k) * process.onward(x, weights[m - k], with_rates=False)
-            # All that enters a certain passage comes out, so the last solve can be spared.
-            if m == order and self.is_certain:
-                return [*moments, float(inflow.sum())]
-            xs.append(self._solve(inflow))
-            moments.append(float((inflow + process.onward(xs[-1]))[self.sinks].sum()))
-        return moments
+
+        def inflow(m: int) -> Array:
+            total = inflows(m) + (m * xs[m - 1] * process.free if m else 0)
+            for k in range(m):
+                total = total + math.comb(m, k) * process.onward(xs[k], weights[m - k], with_rates=False)
+            return total
+
+        # All that enters a certain passage comes out, so the last solve can be spared.
+        while len(xs) < order + (not self.is_certain):
+            xs.append(self._solve(inflow(len(xs))))
+        return float(
+            inflow(order).sum()
+            if self.is_certain
+            else (inflow(order) + process.onward(xs[order]))[self.sinks].sum()
+        )
 
     def transform(self, inflow: Array, s: Array) -> Array:
         """E[exp(-sT)], given the entry as [tangible state, s]."""

@@ -185,6 +185,17 @@ class Regenerative:
             times[clock.rows] = clock.durations()
         return times
 
+    @property
+    def resembles_twin(self) -> bool:
+        """False if the events beneath a clock lead between states whose laws are far apart."""
+        for clock in self.clocks.values():
+            before, after = (clock.means[clock.law_of[states]] for states in clock.inner.nonzero())
+            if len(clock.laws) > 1 and np.sum((before > 4 * after) | (after > 4 * before)) > 0.1 * len(
+                before
+            ):
+                return False
+        return True
+
     @cached_property
     def twin(self) -> tuple[Sparse, Sparse]:
         """The rates when each clock is exponential with the same mean, and the map from its times to x."""

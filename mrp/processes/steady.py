@@ -139,7 +139,8 @@ def _matrix_free(process: Regenerative, rows: Array, method: str, guess: Array |
     """GMRES on the balance equations, preconditioned by the exponential twin where that can be factored."""
     rates, to_starts = process.twin
     kept, out = np.flatnonzero(rows), np.where(process.out > 0, process.out, 1.0)
-    rough = System(rates[:, kept][kept] if len(kept) < process.size else rates.copy()).rough_factor()
+    twin = System(rates[:, kept][kept] if len(kept) < process.size else rates.copy())
+    rough = twin.rough_factor() if process.resembles_twin else None
     starts = rows & process.regenerates
 
     def from_twin(times: Array) -> Array:

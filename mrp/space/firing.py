@@ -39,7 +39,9 @@ class Firing:
 class Step:
     """All the firings from the states in `table`."""
 
-    def __init__(self, program: Program, table: Array, cuts: Sequence[Cut] = ()) -> None:
+    def __init__(
+        self, program: Program, table: Array, cuts: Sequence[Cut] = (), several_clocks: bool = False
+    ) -> None:
         self._program, self._table, self._cuts = program, table, cuts
         self._frame = Frame(table)
         self._guards: dict[Node, Any] = {}
@@ -56,7 +58,7 @@ class Step:
             self._fire(*enabled)
         if program.discrete:
             self._stay(steps)
-        if len(clocks) > 1:
+        if len(clocks) > 1 and not several_clocks:
             self._one_clock(clocks)
 
     def mistake(self, row: int) -> InputError | None:

@@ -50,6 +50,10 @@ class Round:
         length = max([1.0, *(tail.span for tail in self.tails.values())])
         return (self.steady.residual + 1e-15) * length * np.maximum(1, np.abs(value))
 
+    def is_early(self, cuts: range) -> bool:
+        """Whether one of these cuts hides so much that the solution says little about its error."""
+        return any(tail.mass >= ASYMPTOTIC for cut, tail in self.tails.items() if cut in cuts)
+
     def parts(self) -> dict[int, Array]:
         return {cut: _SAFETY * self.responses[cut] * effect for cut, effect in self.effects.items()}
 
@@ -101,8 +105,13 @@ def grow(
             if not parts or (worst <= room and not wanted):
                 return now
             _check_hope(now, last, worst, room, limit)
-            cuts, last = _next_cuts(survey, now, last, parts, wanted, room, len(free)), now
-            cuts = _fitted(space, cuts, limit, len(free))
+            steps = _steps(
+                now, last, automatic, allowed * max(room, 0.1), {1: 7.0, 2: 3.0}.get(len(free), 1.5)
+            )
+            cuts, last = (
+                _fitted(space, _next_cuts(survey, now, steps, wanted, len(free)), limit, len(free)),
+                now,
+            )
             progress.update()
             progress.set_postfix_str(f"{space.size:,} states, error {worst * tol:.0e}")
     assert last is not None
@@ -121,26 +130,17 @@ def _assess(
     }
     responses = {cut: np.full(len(values), _UNMEASURED if cut in automatic else _GIVEN) for cut in tails}
     now = Round(space, steady, list(found), values, tails, effects, responses)
-    if (
-        last is not None
-        and last.names == now.names
-        and all(tail.mass < ASYMPTOTIC for cut, tail in last.tails.items() if cut in automatic)
-    ):
-        change = np.maximum(np.abs(values - last.values) - now.rounding(values), 0)
-        with np.errstate(all="ignore"):
-            falls = {
-                cut: last.effects[cut] - effects[cut]
-                for cut in tails.keys() & last.tails.keys()
-                if cut in automatic
-            }
-            together = np.nan_to_num(
-                change / sum(np.maximum(fall, 0) for fall in falls.values()), posinf=_UNMEASURED
-            )
-            for cut, fall in falls.items():
-                alone = np.where(
-                    fall > 0.1 * last.effects[cut], np.minimum(change / fall, _UNMEASURED), _UNMEASURED
-                )
-                responses[cut] = np.maximum(np.maximum(alone, together), 1)
+    if last is None or last.names != now.names or last.is_early(automatic):
+        return now
+    change = np.maximum(np.abs(values - last.values) - now.rounding(values), 0)
+    with np.errstate(all="ignore"):
+        falls = {cut: last.effects[cut] - effects.get(cut, 0) for cut in last.tails if cut in automatic}
+        together = np.nan_to_num(change / sum(np.maximum(f, 0) for f in falls.values()), posinf=_UNMEASURED)
+        for cut in falls.keys() & tails.keys():
+            # The whole change may be due to this cut alone, unless an earlier round showed otherwise.
+            alone = np.where(falls[cut] > 0.1 * last.effects[cut], change / falls[cut], np.inf)
+            bound = np.minimum(np.minimum(alone, 2 * last.responses[cut]), _UNMEASURED)
+            responses[cut] = np.maximum(np.maximum(bound, together), 1)
     return now
 
 
@@ -171,66 +171,50 @@ def _check_hope(now: Round, last: Round | None, worst: float, room: float, limit
         raise Shortfall("rounding alone is larger than that.", now)
 
 
-def _next_cuts(
-    survey: Survey,
-    now: Round,
-    last: Round | None,
-    parts: dict[int, Array],
-    wanted: dict[int, float],
-    room: float,
-    dimension: int,
-) -> list[Cut]:
-    cuts, most = list(now.space.cuts), {1: 8.0, 2: 4.0}.get(dimension, 2.5)
-    share = max(room, 0.1) / len(parts) / 2
-    early = any(now.tails[cut].mass >= ASYMPTOTIC for cut in parts)
-    steps = {}
-    for cut, part in parts.items():
-        tail, response = now.tails[cut], now.responses[cut]
-        if early:  # first get to where the error can be measured
+def _steps(now: Round, last: Round | None, automatic: range, allowed: Array, most: float) -> dict[int, float]:
+    """How many levels each cut should gain, which is at most `most` times its range."""
+    tails = {cut: tail for cut, tail in now.tails.items() if cut in automatic}
+    total, steps = sum(now.effects[cut] for cut in tails), {}
+    for cut, tail in tails.items():
+        if now.is_early(automatic):  # first get to where the error can be measured
             excess = tail.mass / 1e-4
-        else:  # aim at the tolerance, hoping for a modest response where none was measured
-            excess = (
-                float((part * np.minimum(1, 3 / response) if (response >= _UNMEASURED).any() else part).max())
-                / share
+        else:  # aim at the tolerance, with the response that the coming change is likely to show
+            with np.errstate(all="ignore"):
+                likely = np.clip(np.nan_to_num(total / now.effects[cut]), 2, None)
+            response = np.where(
+                now.responses[cut] < _UNMEASURED, 2 * now.responses[cut], np.minimum(likely, _UNMEASURED)
             )
-            excess = max(excess, 20) if part.max() > share else excess
-        step = math.log(max(excess, 1)) / -tail.decay * 1.08 if tail.decay and excess < math.inf else math.inf
-        if excess > 1 and last and cut in last.tails and last.tails[cut].decay < 1.3 * tail.decay:
+            excess = float((_SAFETY * response * now.effects[cut] / allowed).max()) * 2 * len(tails)
+            excess = max(excess, 20) if excess > 1 or (now.responses[cut] >= _UNMEASURED).any() else excess
+        step = math.log(max(excess, 1)) / -tail.decay * 1.08 if tail.decay else math.inf
+        before = last.tails.get(cut) if last else None
+        if before and before.decay < 1.3 * tail.decay and tail.span > max(100, 1.3 * before.span):
             step *= 3  # the decay is slowing: a long tail
-        steps[cut] = step
-    # All cuts go the same share of their way, so that the next change says something about each.
-    pace = min(
-        [
-            1.0,
-            *((most - 1) * now.tails[cut].span / step for cut, step in steps.items() if 0 < step < math.inf),
-        ]
-    )
-    for cut, step in steps.items():
-        tail = now.tails[cut]
-        step = (
-            (most - 1) * tail.span / (1 + (dimension > 1))
-            if step == math.inf
-            else step * (pace if not early else 1)
-        )
-        cap = max(
-            tail.cut.cap + math.ceil(min(step, (most - 1) * tail.span)),
-            math.ceil(wanted.get(cut, -math.inf) if cut in wanted else tail.cut.cap),
-        )
-        node = tail.cut.node
-        cuts[cut] = replace(
-            tail.cut,
-            cap=aligned(survey.program, node.value, survey.levels[node.value], cap)
+        steps[cut] = min(step, most * tail.span)
+    return steps
+
+
+def _next_cuts(
+    survey: Survey, now: Round, steps: dict[int, float], wanted: dict[int, float], dimension: int
+) -> list[Cut]:
+    old = list(now.space.cuts)
+    caps = {cut: max(old[cut].cap + step, wanted.get(cut, -math.inf)) for cut, step in steps.items()}
+    if dimension > 2:  # the last cut is on the total, and hides the others or is hidden by them
+        total = len(old) - 1
+        gain = max(cap - old[cut].cap for cut, cap in caps.items())
+        caps = {cut: caps.get(cut, old[cut].cap + gain) for cut in range(total - dimension, total + 1)}
+        caps[total] = max(caps[total], min(max(caps.values()), old[total].cap + gain))
+        # A cap close to the total's saves few states, and each would distort the other's tail.
+        caps = {cut: max(cap, caps[total]) if cap > 0.75 * caps[total] else cap for cut, cap in caps.items()}
+    for cut, cap in caps.items():
+        node = old[cut].node
+        whole = (
+            aligned(survey.program, node.value, survey.levels[node.value], cap)
             if node.op == "var"
-            else cap,
+            else math.ceil(cap)
         )
-    if dimension > 2:  # a cap that the total made idle stays idle
-        gain = cuts[-1].cap - now.space.cuts[-1].cap
-        first = len(cuts) - 1 - dimension
-        cuts[first:-1] = [
-            cut if k in parts else replace(cut, cap=cut.cap + gain)
-            for k, cut in enumerate(cuts[first:-1], first)
-        ]
-    return cuts
+        old[cut] = replace(old[cut], cap=whole)
+    return old
 
 
 def _fitted(space: Space, cuts: list[Cut], limit: int, dimension: int) -> list[Cut]:

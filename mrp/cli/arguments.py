@@ -1,0 +1,110 @@
+"""The commands and their flags."""
+
+import argparse
+from typing import Any
+
+from mrp._version import VERSION
+from mrp.cli import commands
+from mrp.solvers.stationary import METHODS
+from mrp.solving import TOLERANCE
+
+
+def count(text: str) -> int:
+    """A whole number, also written like 1e6."""
+    if not 0 <= (value := float(text)) < 2**62 or value % 1:
+        raise ValueError(text)
+    return int(text) if text.isdigit() else int(value)
+
+
+def _repeated(metavar: str, text: str) -> dict[str, Any]:
+    return {"action": "append", "default": [], "metavar": metavar, "help": f"{text}; repeatable"}
+
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "set": _repeated("NAME=VALUE", "give a parameter a number, a list, a law or any expression"),
+    "truncate": _repeated("EXPR=K", "cap a variable or an expression"),
+    "vary": _repeated("NAME=VALUES", "LOW:HIGH:COUNT, or values separated by commas"),
+    "at": {"metavar": "EVENT", "help": "look just after this event, not over time"},
+    "of": {"metavar": "EXPR", "help": "the expression whose distribution is wanted"},
+    "tol": {"type": float, "default": TOLERANCE, "help": "accuracy of each measure (default: %(default)g)"},
+    "max-states": {
+        "type": count,
+        "metavar": "N",
+        "help": "the limit on states (default: 15 million; 4 million when growing a truncation)",
+    },
+    "method": {"choices": METHODS, "default": "auto", "help": "the linear solver"},
+    "boundary": {
+        "metavar": "NAME[=LOW:HIGH]",
+        "help": "also find the value of this parameter at which stability is lost",
+    },
+    "simulate": {"action": "store_true", "help": "add a simulation's column"},
+    "events": {
+        "type": count,
+        "default": 1_000_000,
+        "metavar": "N",
+        "help": "timed events to simulate (default: a million)",
+    },
+    "warmup": {"type": count, "metavar": "N", "help": "events to discard first (default: a tenth as many)"},
+    "seed": {"type": count, "metavar": "N", "help": "repeats a simulation exactly"},
+    "workers": {
+        "type": count,
+        "metavar": "N",
+        "help": "local processes (default: one a core, if the work is worth them)",
+    },
+    "scheduler": {"metavar": "ADDRESS", "help": "run on this Dask cluster"},
+    "kind": {"choices": ("probability", "rate"), "help": "what a matrix file holds, if it does not show"},
+    "encoding": {"help": "of a matrix file that is not UTF-8 or UTF-16, such as cp1251"},
+    "output": {"metavar": "FILE"},
+    "json": {"action": "store_true", "help": "print one JSON object"},
+}
+_COMMANDS = {
+    "solve": (
+        "stationary measures and throughputs",
+        "set at tol truncate max-states method of output kind encoding json",
+    ),
+    "check": ("stability, classes and period", "set at truncate max-states boundary kind encoding json"),
+    "compare": (
+        "the truncated solution beside known formulas",
+        "set tol truncate max-states simulate events warmup seed json",
+    ),
+    "simulate": (
+        "measures with confidence intervals, from a run of the declaration",
+        "set at events warmup seed json",
+    ),
+    "sweep": (
+        "solve at every point of a grid",
+        "vary set at tol truncate max-states workers scheduler output json",
+    ),
+    "plot": ("draw the most useful pictures", "output set at tol truncate max-states kind encoding"),
+    "export": (
+        "write the chain, or the model for PRISM",
+        "output set at tol truncate max-states kind encoding",
+    ),
+    "list": ("the catalogue's models and their parameters", "json"),
+}
+_OUTPUTS = {
+    "solve": "also write the distribution here, as CSV",
+    "sweep": "append rows to this CSV file as they finish, and resume from it",
+    "plot": "a .png, .svg or .pdf file",
+    "export": "a .csv or .tsv edge list, .mtx, .graphml, or .prism",
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "mrp", description="Check, solve and compare Markov chains and Markov renewal processes."
+    )
+    top.add_argument("--version", action="version", version=f"mrp {VERSION}")
+    top.set_defaults(**{flag.replace("-", "_"): spec.get("default") for flag, spec in _FLAGS.items()})
+    choices = top.add_subparsers(required=True, metavar="COMMAND")
+    for name, (summary, flags) in _COMMANDS.items():
+        command = choices.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(run=getattr(commands, f"run_{name}"))
+        if name != "list":
+            command.add_argument(
+                "model", metavar="MODEL", help="a model file, a matrix file, or a name from `mrp list`"
+            )
+        for flag in flags.split():
+            own = {"help": _OUTPUTS[name], "required": name in ("plot", "export")} if flag == "output" else {}
+            command.add_argument(f"--{flag}", **_FLAGS[flag], **own)  # type: ignore[arg-type]
+    return top

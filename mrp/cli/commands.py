@@ -1,0 +1,271 @@
+"""One function for each command. It prints its result and returns the exit status."""
+
+import contextlib
+import json
+import math
+import warnings
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mrp import catalogue
+from mrp._display import Blocks, rough
+from mrp.cli import reading
+from mrp.comparison import Comparison
+from mrp.errors import InputError, MrpError, MrpWarning, NotUniqueError
+from mrp.explicit.markov import Chain
+from mrp.files.text import replacing, write_text
+from mrp.files.writing import write_csv
+from mrp.model import Model
+from mrp.solution import Solution
+from mrp.sweeps import sweep
+
+_MOST_CLASSES = 20  # shown when the answer is not unique
+
+
+def _plain(value: Any) -> Any:
+    """For JSON, which has no infinity or NaN."""
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
+
+
+def _show(options: Namespace, data: Mapping[str, Any], *text: Any) -> None:
+    print(json.dumps(_plain(data), indent=2, default=str) if options.json else "\n\n".join(map(str, text)))
+
+
+def _output(options: Namespace) -> str:
+    if (
+        Path(options.output).exists()
+        and Path(options.model).exists()
+        and Path(options.output).samefile(options.model)
+    ):
+        raise InputError(f"--output {options.output} is the input file. Choose another name.")
+    return options.output
+
+
+def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[str, Any], list[Any]]:
+    if isinstance(result, pd.Series):
+        data = {
+            "states": len(result),
+            "distribution": result,
+            "measures": {},
+            "throughput": {},
+            **result.attrs,
+            "truncation": None,
+        }
+        head = f"{options.model}\n{len(result):,} states; {result.attrs['method']}; residual {rough(result.attrs['residual'])}"
+        return data, [Blocks(head, result.to_frame())]
+    text: list[Any] = [result]
+    data = {
+        "states": result.size,
+        "measures": result.measures,
+        "throughput": result.throughputs,
+        "method": result.method,
+        "residual": result.residual,
+        "stability": result.stability,
+        "truncation": result.truncation and vars(result.truncation),
+    }
+    if options.at:
+        law = result.interval(options.at)
+        data["interval"] = interval = {"mean": law.mean, "second_moment": math.nan}
+        try:
+            interval["second_moment"] = law.moment(2)
+        except MrpError as error:
+            warnings.warn(str(error), MrpWarning, stacklevel=1)
+        text.append(Blocks(pd.DataFrame({"value": interval}).rename_axis(f"interval between {options.at}")))
+    if options.of:
+        data["distribution"] = found = result.distribution(options.of, options.at)
+        text.append(Blocks(found[found >= 1e-6].to_frame()))
+    return data, text
+
+
+def run_solve(options: Namespace) -> int:
+    subject = reading.subject(options)
+    try:
+        if isinstance(subject, Chain):
+            result = subject.stationary(options.method)
+        else:
+            result = subject.solve(options.tol, at=options.at, method=options.method, **reading.size(options))
+    except NotUniqueError as error:
+        options.at = None  # the event need not fire in every class
+        each = [_described(options, one) for one in (error.solutions or error.distributions)[:_MOST_CLASSES]]
+        shown = (
+            part for number, (_, text) in enumerate(each, 1) for part in (f"Closed class {number}", *text)
+        )
+        _show(options, {"classes": [data for data, _ in each]}, *shown)
+        raise
+    data, text = _described(options, result)
+    if options.output:
+        write_csv(
+            result if isinstance(result, pd.Series) else result.distribution(options.of, options.at),
+            _output(options),
+        )
+    _show(options, data, *text)
+    return 0
+
+
+def run_check(options: Namespace) -> int:
+    subject = reading.subject(options)
+    report = (
+        subject.check() if isinstance(subject, Chain) else subject.check(options.at, **reading.size(options))
+    )
+    data = {key: getattr(report, key) for key in ("irreducible", "period", "lattice", "stability")}
+    data |= {
+        "evidence": " ".join([report.evidence, *report.notes]),
+        "closed_classes": len(report.recurrent_classes),
+        **report.facts,
+    }
+    if not report.irreducible:
+        data |= {
+            key: [states[:100] for states in getattr(report, key)[:100]]
+            for key in ("recurrent_classes", "transient_classes")
+        }
+    text: list[Any] = [report]
+    if options.boundary and not isinstance(subject, Chain):
+        name, _, span = options.boundary.partition("=")
+        ends = [reading.value(end) for end in span.split(":")] if span else []
+        if len(ends) not in (0, 2) or any(isinstance(end, str) for end in ends):
+            raise InputError(f"--boundary {options.boundary}: write NAME, or NAME=LOW:HIGH.")
+        data["boundary"] = {name: (edge := subject.stability_boundary(name, *ends))}
+        text.append(f"Stability is lost at {name} = {edge:.8g}.")
+    _show(options, data, *text)
+    return int(not report.ok)
+
+
+def _simulation(options: Namespace, subject: reading.Declared) -> Any:
+    return subject.simulate(options.events, seed=options.seed, warmup=options.warmup)
+
+
+def run_compare(options: Namespace) -> int:
+    subject, size = reading.declared(options), reading.size(options)
+    try:
+        if options.simulate and isinstance(subject, Model) and not subject._program.references:
+            measures = subject.solve(options.tol, **size).measures
+            result = Comparison.of(
+                measures.to_dict(),
+                {},
+                quantities=lambda view: {name: view.mean(name) for name in measures.index},
+            )
+        else:
+            result = subject.compare(tol=options.tol, **size)
+    except MrpError as error:
+        if options.json and not isinstance(error, InputError):
+            _show(options, {"rows": [], "agree": False, "notes": [str(error)]})
+        raise
+    if options.simulate:
+        result = result.with_simulation(_simulation(options, subject))
+    rows, steps = (
+        table.reset_index(names="quantity").to_dict("records") for table in (result.rows, result.convergence)
+    )
+    _show(options, {"rows": rows, "agree": result.agree, "convergence": steps, "notes": result.notes}, result)
+    return int(not result.agree)
+
+
+def run_simulate(options: Namespace) -> int:
+    run = _simulation(options, reading.declared(options))
+    tables = {"measures": run._measures(options.at), "throughput": run.throughputs}
+    blocks = run._blocks(options.at)
+    if options.at:
+        tables["interval"] = run.estimate(
+            lambda view: {"mean": (law := view.interval(options.at)).mean, "second_moment": law.moment(2)}
+        )
+        blocks.append(
+            tables["interval"][["value", "half_width"]].rename_axis(f"interval between {options.at}")
+        )
+    data = {key: getattr(run, key) for key in ("events", "warmup", "seed", "confidence")}
+    data |= {key: table["value"] for key, table in tables.items()}
+    _show(
+        options,
+        data | {"half_width": {key: table["half_width"] for key, table in tables.items()}},
+        Blocks(*blocks),
+    )
+    return 0
+
+
+def run_sweep(options: Namespace) -> int:
+    subject, grid, executor = reading.declared(options), reading.grid(options), None
+    with contextlib.ExitStack() as stack:
+        if options.scheduler:
+            try:
+                from distributed import Client
+
+                executor = stack.enter_context(Client(options.scheduler, timeout=10)).get_executor(pure=False)
+            except ImportError:
+                raise InputError(
+                    "--scheduler needs Dask. Install this package with its extra [dask]."
+                ) from None
+            except (OSError, ValueError) as error:
+                raise InputError(f"cannot reach a scheduler at {options.scheduler}: {error}") from None
+        where = {
+            "executor": executor,
+            "workers": options.workers,
+            "output": options.output and _output(options),
+        }
+        table = sweep(subject, grid, at=options.at, tol=options.tol, **reading.size(options), **where)
+    counts = ", ".join(f"{count} {status}" for status, count in table["status"].value_counts().items())
+    reasons = table[table["reason"] != ""].drop_duplicates("status")
+    notes = [f"The first {row['status']} point: {row['reason']}" for _, row in reasons.iterrows()]
+    text = f"{options.output}: {counts}." if options.output else Blocks(table.drop(columns="reason"), *notes)
+    _show(options, {"rows": table.to_dict("records")}, text)
+    return 0
+
+
+def run_plot(options: Namespace) -> int:
+    from mrp import plots  # loads matplotlib
+
+    if (suffix := Path(options.output).suffix.lower()) not in (".png", ".svg", ".pdf"):
+        raise InputError(f"cannot tell the format of {options.output}. End it in .png, .svg or .pdf.")
+    subject = reading.subject(options)
+    figure = plots.overview(subject, at=options.at, tol=options.tol, **reading.size(options))
+    with replacing(_output(options)) as temporary:
+        figure.savefig(temporary, format=suffix[1:], dpi=110)
+    return 0
+
+
+def run_export(options: Namespace) -> int:
+    subject, size = reading.subject(options), reading.size(options)
+    model = subject.model if isinstance(subject, catalogue.CatalogueModel) else subject
+    if Path(options.output).suffix.lower() in (".prism", ".sm", ".pm"):
+        if isinstance(model, Chain):
+            raise InputError(f"{options.model} is a matrix, and only a model file can be written for PRISM.")
+        write_text(_output(options), model.to_prism(truncate=size["truncate"]))
+        return 0
+    if isinstance(model, Model):
+        at = options.at or getattr(subject, "event", None)
+        model = (
+            model.embed(at, tol=options.tol, **size).chain
+            if at
+            else model.to_chain(truncate=size["truncate"])
+        )
+    model.write(_output(options))
+    return 0
+
+
+def run_list(options: Namespace) -> int:
+    models = []
+    for name, entry in catalogue.entries().items():
+        try:
+            model = entry.load()()
+            models.append(
+                {"name": name, "summary": catalogue.summary(type(model)), "parameters": model.parameters}
+            )
+        except Exception as error:  # someone else's package must not hide the rest
+            warnings.warn(f"the catalogue model {name} cannot be loaded: {error!r}", MrpWarning, stacklevel=1)
+    shown = (
+        "\n".join(
+            [
+                f"{model['name']}: {model['summary']}",
+                *(f"    {key} = {value}" for key, value in _plain(model["parameters"]).items()),
+            ]
+        )
+        for model in models
+    )
+    _show(options, {"models": models}, *shown)
+    return 0

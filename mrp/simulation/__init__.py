@@ -1,0 +1,1 @@
+"""Simulation of the declaration itself: no state space, no truncation, and an evaluator of its own."""

@@ -1,0 +1,251 @@
+"""The simulator's inner loop: a small register machine, compiled once for all models.
+
+Registers hold the state, then `elapsed`, then constants and intermediate values. An expression is
+a run of instructions (operation, result, a, b, c). The loop returns to Python when it needs
+something, having changed nothing yet in the present step, and is then simply called again.
+"""
+
+import math
+
+import numpy as np
+
+from mrp._compiled import compiled
+from mrp._types import Array
+
+OPERATIONS = ("add", "lt", "le", "eq", "ne", "if", "sub", "mul", "select", "index", "div", "min", "max", "floordiv", "mod",
+              "pow", "abs", "exp", "log", "sqrt", "floor", "ask")  # fmt: skip
+RATE, CLOCK, IMMEDIATE, STEP = range(4)
+DONE, ASK, DRAW, FAULT, ENDLESS = range(5)  # why the loop returned
+EMPTY = -(2**62)  # marks a free cell in the table of answers
+
+# Columns of `actions`. Each expression takes three: first instruction, last, and result register.
+KIND, GUARD, INTENSITY, FIRST_BRANCH, LAST_BRANCH, WATCHED = 0, 1, 4, 7, 8, 9
+# Columns of `branches`.
+CHANCE, UPDATE, FIRST_UPDATE, LAST_UPDATE = 0, 3, 5, 6
+# Entries of `counters`.
+EVENTS, BATCH, RECORDED, IN_A_ROW, NEED, WHICH = range(6)
+
+_MOST_IN_A_ROW = 5_000_000  # events without any time passing
+
+
+@compiled
+def cell_of(keys: Array, key: int) -> int:
+    """Where this key is in the table of answers, or where it would go."""
+    cell = (key ^ (key >> 29)) & (len(keys) - 1)
+    while keys[cell] != key and keys[cell] != EMPTY:
+        cell = (cell + 1) & (len(keys) - 1)
+    return cell
+
+
+@compiled
+def advance(
+    code: Array, lists: Array, actions: Array, branches: Array, updates: Array, bounds: Array, watched: Array,
+    registers: Array, due: Array, lengths: Array, clock: Array, counters: Array, ends: Array,
+    keys: Array, answers: Array, question: Array, draws: Array, left: Array, random: np.random.Generator,
+    times: Array, firings: Array, sums: Array, records: Array, when: int,
+) -> int:  # fmt: skip
+    """Run until the last batch ends, or `records` is full, or Python is needed.
+
+    `watched` lists expressions. They are summed over time if `when` is 0, and otherwise just before
+    (1) or after (2) the watched actions. If `records` has rows, each observation is kept there too,
+    as (batch, weight, time, values...).
+    """
+    elapsed, count = len(bounds), len(actions)
+    weights, fresh, seen = np.zeros(count), np.zeros(len(updates) + 1), np.zeros(len(watched))
+    enabled, kinds = np.zeros(count, np.bool_), np.zeros(4, np.bool_)
+    for a in range(count):
+        kinds[actions[a, KIND]] = True
+    r = registers
+
+    def execute(first: int, last: int) -> None:
+        for i in range(first, last):
+            op, x, y = code[i, 0], r[code[i, 2]], r[code[i, 3]]
+            if op == 0:
+                z = x + y
+            elif op <= 4:
+                z = (
+                    np.nan
+                    if x != x or y != y
+                    else 1.0 * (x < y if op == 1 else x <= y if op == 2 else x == y if op == 3 else x != y)
+                )
+            elif op == 5:
+                z = x if x != x else y if x else r[code[i, 4]]
+            elif op == 6:
+                z = x - y
+            elif op == 7:
+                z = x * y
+            elif op == 8:
+                z = x if x != x else r[lists[code[i, 4] + int(x)]]
+            elif op == 9:
+                z = x + y * (x < 0) if -y <= x < y and x == math.floor(x) else np.nan
+            elif op == 21:  # a value that Python worked out earlier for these same inputs
+                key, at = i + 1, code[i, 4]
+                for j in range(at + 1, at + 1 + lists[at]):
+                    key = ((key ^ np.float64(r[lists[j]]).view(np.int64)) * -7046029254386353131) & (
+                        2**63 - 1
+                    )
+                    key ^= key >> 32
+                cell = cell_of(keys, key)
+                z = answers[cell]
+                if keys[cell] == EMPTY and counters[WHICH] < 0:
+                    counters[NEED], counters[WHICH] = key, i
+                    for j in range(lists[at]):
+                        question[j] = r[lists[at + 1 + j]]
+            elif x != x or y != y or (y == 0 and (op == 10 or op == 13 or op == 14)):
+                z = np.nan
+            elif op <= 15:
+                z = (
+                    x / y
+                    if op == 10
+                    else min(x, y)
+                    if op == 11
+                    else max(x, y)
+                    if op == 12
+                    else x // y
+                    if op == 13
+                    else x % y
+                    if op == 14
+                    else x**y
+                )
+            else:
+                z = (
+                    abs(x)
+                    if op == 16
+                    else np.exp(x)
+                    if op == 17
+                    else np.log(x)
+                    if op == 18
+                    else np.sqrt(x)
+                    if op == 19
+                    else np.floor(x)
+                )
+            r[code[i, 1]] = z
+
+    def look() -> None:
+        for k in range(len(watched)):
+            execute(watched[k, 0], watched[k, 1])
+            seen[k] = r[watched[k, 2]]
+
+    def observe(weight: float) -> None:
+        batch, row = counters[BATCH], counters[RECORDED]
+        for k in range(len(seen)):
+            sums[batch, k] += weight * seen[k]
+        if len(records) and batch:
+            records[row, 0], records[row, 1], records[row, 2] = batch, weight, clock[0]
+            records[row, 3:] = seen
+            counters[RECORDED] += 1
+
+    while counters[BATCH] < len(ends) and (not len(records) or counters[RECORDED] < len(records)):
+        counters[WHICH] = -1
+        # What is enabled. A clock is cancelled in any state that disables it, passing ones too.
+        total, instant, sound = 0.0, False, True
+        for kind in (IMMEDIATE, CLOCK, RATE, STEP):
+            if not kinds[kind] or (instant and kind != CLOCK):
+                continue
+            for a in range(count):
+                if actions[a, KIND] == kind:
+                    execute(actions[a, GUARD], actions[a, GUARD + 1])
+                    guard = r[actions[a, GUARD + 2]]
+                    enabled[a], weights[a] = guard != 0 and guard == guard, 0.0
+                    sound &= guard == guard or instant
+                    if enabled[a] and (kind != CLOCK or (due[a] == np.inf and not instant)):
+                        execute(actions[a, INTENSITY], actions[a, INTENSITY + 1])
+                        weights[a] = r[actions[a, INTENSITY + 2]]
+                        sound &= -1e-14 * (kind == STEP) <= weights[a] < np.inf
+                        total += weights[a] * (kind != CLOCK)
+            instant |= kind == IMMEDIATE and total > 0
+        if when == 0 and not instant:
+            look()
+        if counters[WHICH] >= 0:
+            return ASK
+        if not sound or (kinds[STEP] and not instant and total > 1 + 1e-9):
+            return FAULT
+
+        chosen, now = -1, np.inf
+        for a in range(count if kinds[CLOCK] else 0):
+            if actions[a, KIND] == CLOCK:
+                if not enabled[a]:
+                    due[a] = np.inf
+                elif due[a] == np.inf and not instant:
+                    law = int(weights[a])
+                    if not left[law]:
+                        counters[NEED] = law
+                        return DRAW
+                    left[law] -= 1
+                    due[a], lengths[a] = clock[0] + draws[law, left[law]], draws[law, left[law]]
+                if due[a] < now and not instant:
+                    chosen, now = a, due[a]
+        # These numbers are kept until the step is over, so that coming back repeats it exactly.
+        if clock[1] < 0:
+            clock[1], clock[2], clock[3] = random.random(), random.random(), random.standard_exponential()
+        wait = 0.0 if instant else 1.0 if kinds[STEP] else clock[3] / total
+        if clock[0] + wait < now or chosen < 0:
+            chosen, now, pick = (
+                -1,
+                clock[0] + wait,
+                clock[1] * (1.0 if kinds[STEP] and not instant else total),
+            )
+            for a in range(count):
+                if (
+                    (actions[a, KIND] == IMMEDIATE) == instant
+                    and actions[a, KIND] != CLOCK
+                    and weights[a] > 0
+                ):
+                    if pick >= 0:
+                        chosen = a
+                    pick -= weights[a]
+            if kinds[STEP] and not instant and pick >= 0:
+                chosen = -1
+        if now == np.inf:  # nothing can ever happen again
+            return ENDLESS
+
+        first = last = 0
+        if chosen >= 0:
+            r[elapsed], branch, pick = lengths[chosen], -1, clock[2]
+            for b in range(actions[chosen, FIRST_BRANCH], actions[chosen, LAST_BRANCH]):
+                execute(branches[b, CHANCE], branches[b, CHANCE + 1])
+                chance = r[branches[b, CHANCE + 2]]
+                sound &= chance >= -1e-14
+                if pick >= 0 and chance > 0:
+                    branch = b
+                pick -= chance
+            sound &= abs(clock[2] - pick - 1) <= 1e-9
+            if sound:
+                execute(branches[branch, UPDATE], branches[branch, UPDATE + 1])
+                first, last = branches[branch, FIRST_UPDATE], branches[branch, LAST_UPDATE]
+            for u in range(first, last):
+                fresh[u] = r[updates[u, 1]]
+                sound &= bounds[updates[u, 0], 0] <= fresh[u] <= bounds[updates[u, 0], 1] and fresh[
+                    u
+                ] == np.floor(fresh[u])
+            watching = when > 0 and actions[chosen, WATCHED] == 1
+            if watching and when == 1:
+                look()
+            if sound and counters[WHICH] < 0:
+                for u in range(first, last):
+                    r[updates[u, 0]], fresh[u] = fresh[u], r[updates[u, 0]]
+                if watching and when == 2:
+                    look()
+                    for u in range(first, last if counters[WHICH] >= 0 else first):
+                        r[updates[u, 0]] = fresh[u]
+            if counters[WHICH] >= 0:
+                return ASK
+            if not sound:
+                counters[NEED] = chosen
+                return FAULT
+            due[chosen] = np.inf
+            firings[counters[BATCH], chosen] += 1
+
+        passed, clock[0], clock[1] = now - clock[0], now, -1.0
+        times[counters[BATCH]] += passed
+        if when == 0 and passed > 0:
+            observe(passed)
+        elif chosen >= 0 and when > 0 and actions[chosen, WATCHED] == 1:
+            observe(1.0)
+        counters[IN_A_ROW] = 0 if passed > 0 else counters[IN_A_ROW] + 1
+        if counters[IN_A_ROW] > _MOST_IN_A_ROW:
+            return ENDLESS
+        counters[EVENTS] += not instant
+        while counters[BATCH] < len(ends) and counters[EVENTS] >= ends[counters[BATCH]]:
+            counters[BATCH] += 1
+    return DONE
