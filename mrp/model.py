@@ -1,6 +1,7 @@
 """A declared model, and everything that can be asked of it."""
 
 import copy
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -88,7 +89,7 @@ class Model(Printable):
         for label, known in self._program.references.items():
             with located(f"references.{label}"):
                 self._program.expression(known.of)
-                self._program.events(known.at or [])
+                self._program.events([] if known.at is None else known.at)
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -130,7 +131,8 @@ class Model(Printable):
                     f"it needs a value for {program.slots[max(missing)].name if max(missing) >= 0 else 'elapsed'}."
                 )
         shape = np.broadcast_shapes(*(value.shape for value in given.values()))
-        return np.broadcast_to(Frame(np.zeros((0, 1)), extra=given).value(node), shape).astype(float)[()]
+        columns = {slot: np.broadcast_to(value, shape).ravel() for slot, value in given.items()}
+        return Frame(np.zeros((0, math.prod(shape))), extra=columns).numbers(node).reshape(shape).copy()[()]
 
     # Check, solve, compare.
 

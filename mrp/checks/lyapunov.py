@@ -1,8 +1,8 @@
 """Foster's criterion with V = w . x + h(phase), where w and h come from a linear programme.
 
 Each cell is a set of states over which every rate and step is enclosed in an interval. V must fall
-on average in all cells outside a finite set, and at every immediate event, for the worst rates in
-those intervals. A general clock gets a constant c of its own: V may rise at up to c per unit time
+on average in all cells outside a finite set, and not rise at immediate events, for the worst rates
+in those intervals. A general clock gets a constant c of its own: V may rise at up to c per unit time
 while it runs, if V then falls by c times its mean when it fires. For instability all signs turn.
 """
 
@@ -49,7 +49,7 @@ class Lyapunov:
     ) -> None:
         self._program, self._floors, self._varying, self._direction = program, floors, varying, direction
         self._bounded = [slot for slot in range(len(program.slots)) if slot not in floors]
-        self._rows: list[list[tuple[Enclosure, Form]]] = []
+        self._rows: list[tuple[list[tuple[Enclosure, Form]], bool]] = []
 
     def search(self, cells: Array, everywhere: bool = False) -> Certificate | None:
         """A certificate for the cells far out, or else `everywhere`; None if there is none."""
@@ -119,10 +119,10 @@ class Lyapunov:
                 passing[phase].append((ranges, immediate))
                 certain = any(rate.low > 0 for rate, *_ in immediate)
                 terms = [(rate, form) for rate, form, *_ in immediate]
+                for row in [terms] if certain else [[(Enclosure(1.0, 1.0), form)] for _, form in terms]:
+                    self._add(ranges, row, strict=False)
                 if certain:
-                    self._add(ranges, terms)
                     continue
-                self._rows.extend([(Enclosure(1.0, 1.0), form)] for _, form in terms)
             running = [
                 move for action in actions if action.kind in (Kind.RATE, Kind.STEP) for move in moves[action]
             ]
@@ -170,28 +170,28 @@ class Lyapunov:
                 for length in {min(means[block]), max(means[block])}:
                     self._add(ranges, [*firing, (Enclosure(1.0, 1.0), {("c", block): length})])
 
-    def _add(self, ranges: Ranges, terms: list[tuple[Enclosure, Form]]) -> None:
-        """Require that the sum of rate * change be negative. The rates are scaled to about 1."""
+    def _add(self, ranges: Ranges, terms: list[tuple[Enclosure, Form]], strict: bool = True) -> None:
+        """Require that the sum of rate * change be negative, or if not `strict` at most 0. The rates are scaled to about 1."""
         order = max((rate.order for rate, _ in terms), default=0.0)
         rates = [ranges.at_order(rate, order) for rate, _ in terms]
         scale = sum(rate.high for rate in rates if rate.high < _HUGE**2) or 1.0
         row = []
         for (low, high, _), (_, form) in zip(rates, terms, strict=True):
             if high / scale > _HUGE:  # a rate without limit must not hurt at all
-                self._rows.append([(Enclosure(1.0, 1.0), form)])
+                self._rows.append(([(Enclosure(1.0, 1.0), form)], strict))
                 low = high = min(low, _HUGE * scale)
             row.append((Enclosure(low / scale, high / scale), form))
-        self._rows.append(row)
+        self._rows.append((row, strict))
 
     def _solve(self, cells: int) -> Certificate | None:
         from scipy.optimize import linprog  # slow to import, and seldom needed
 
-        rows = list({repr([(rate, dict(form)) for rate, form in row]): row for row in self._rows}.values())
+        rows = list({repr(row): row for row in self._rows}.values())
         limits: list[Form] = [
             {"slack": 1.0, ("w", slot): -1.0} for slot in self._floors if self._direction < 0
         ]
-        for row in rows:
-            total: Form = defaultdict(float, slack=1.0)
+        for row, strict in rows:
+            total: Form = defaultdict(float, slack=float(strict))
             for (low, high, _), form in row:
                 if high - low > 1e-13:  # an unknown of its own bounds the term at both ends of the rate
                     worst = ("worst", len(limits))
@@ -235,7 +235,9 @@ class Lyapunov:
         def change(form: Form) -> float:
             return math.fsum(value * found[columns[key]] for key, value in form.items())
 
-        slack = -max(sum(max(end * change(form) for end in rate[:2]) for rate, form in row) for row in rows)
+        rises = [(sum(max(end * change(form) for end in rate[:2]) for rate, form in row), strict) for row, strict in rows]
+        slack = -max((rise for rise, strict in rises if strict), default=0.0)
+        slack -= 1e4 * max(0.0, *(rise for rise, _ in rises))  # rounding, at up to this many immediate events in a row
         chosen = {slot: float(found[columns["w", slot]]) for slot in self._floors}
         least = min(chosen.values())
         proved = slack > _LEAST_SLACK + 1e-15 * np.abs(found).max() and (

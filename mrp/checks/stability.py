@@ -101,7 +101,7 @@ class Survey:
         shares, cuts = [], sample.cuts
         try:
             while len(shares) < 4:
-                space = explore(self.program, cuts, max_states=_QUICK_STATES // 2)
+                space = explore(self.program, cuts, max_states=_QUICK_STATES // 6)
                 time = Classes(space.graph, space.starts).solve(0).time
                 values = [space.values(cuts[k].node, "") for k in space.biting]
                 near = np.any([y > 0.75 * y.max() + 0.25 * y.min() for y in values], axis=0)

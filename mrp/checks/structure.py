@@ -110,6 +110,7 @@ class Structure:
                 parents[child] = parent
         else:
             parents = csgraph.breadth_first_order(graph, top)[1]
+        parents = np.where(parents < 0, np.arange(self._size), parents)
         parents[roots] = roots
         depth = np.zeros(self._size)
         for sources, targets, lengths in edges:

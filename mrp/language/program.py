@@ -135,7 +135,7 @@ class Program:
         names = {action.name: (position,) for position, action in enumerate(self.actions)} | dict(
             self.families
         )
-        if (found := names.get(at) or names.get(str(at).replace(" ", ""))) is None:
+        if (found := names.get(str(at), names.get(str(at).replace(" ", "")))) is None:
             with located(self.source):
                 raise unknown("event", at, [*self.families, *names])
         return list(found)

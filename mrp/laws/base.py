@@ -19,7 +19,7 @@ from mrp.laws.quadrature import Function, Rule
 from mrp.transforms import generating, laplace
 from mrp.transforms.moments import numerical_moment
 
-_FFT_NOISE = 2e-14  # the rounding of a coefficient taken from a circle
+_FFT_NOISE = 1e-12  # the most that rounding takes from the sum of coefficients found on a circle
 _HIGHEST_MOMENT = 100  # its factorial still fits a float
 
 
@@ -144,10 +144,12 @@ class Law(ABC):
 
     def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
         """The chances of exactly k, and of more than k, Poisson points, for k < count."""
-        weights = self._discounted(rate, count, np.zeros(1))[0].real
-        weights[np.abs(weights) < _FFT_NOISE * weights.max()] = 0
+        # Twice as many as are needed, since rounding grows towards the last. It shows in the imaginary parts.
+        found = self._discounted(rate, 2 * count, np.zeros(1))[0, :count]
+        weights = np.where(found.real > 8 * found.imag[count // 2 :].std() + 1e-19, found.real, 0)
         beyond = 1 - weights.sum()
-        return weights, tails(weights, beyond if beyond > 10 * _FFT_NOISE else 0.0)
+        ended = beyond < _FFT_NOISE and not weights[-count // 4 :].any()
+        return weights, tails(weights, 0.0 if ended else max(beyond, weights[-1]))
 
 
 def tails(weights: Array, beyond: float) -> Array:

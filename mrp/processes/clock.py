@@ -82,6 +82,7 @@ class Clock:
         forward = self.jumps.T.tocsr()
         while True:
             left = np.max([law._counts(self.rate, count)[1] for law in self.laws], axis=0)
+            left *= np.maximum(1, np.arange(count) / 30) ** 2  # a queue's mean feels the tail's second moment
             if left[-1] < NEGLIGIBLE:
                 count = int(np.argmax(left < NEGLIGIBLE)) + 1
             stride = _GIANT_STEP if count > 1024 and self._giant is not None else 1

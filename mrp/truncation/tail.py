@@ -52,7 +52,7 @@ class Tail:
         self._is_noise = top <= noise
         ratio = 0.5 if self._is_noise else max(second / (third or 1e-300), min(top / (second or 1e-300), 0.9))
         self.decay = math.log(min(max(ratio, 1e-30), 1)) / width
-        self.mass = min(1.0, max(top, 1e-300) * ratio / (1 - ratio)) if ratio < 1 else 1.0
+        self.mass = min(1.0, max(top * ratio / (1 - ratio), 1e-300)) if ratio < 1 else 1.0
         self._reach = min(20.0, self.span / max(1.0, float(steady.time @ self._y) - cut.cap + self.span))
 
         rows = np.flatnonzero(window == (window.min() if len(window) else 0))
