@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 from tqdm import tqdm
 
@@ -215,11 +216,12 @@ def _cores() -> Sequence[int]:
 
 def _on(executor: Executor, solve: Any, points: dict[int, Row]) -> Iterator[tuple[int, Row]]:
     """Finished points leave `points`. If the executor itself breaks, the rest stay there, and that is raised."""
-    waiting, running = iter(list(points.items())), {}  # type: ignore[var-annotated]
+    waiting, task = iter(list(points.items())), cloudpickle.dumps(solve)
+    running: dict[Future[Row], int] = {}
     try:
         while points:
             running |= {
-                executor.submit(solve, point): number
+                executor.submit(_unpacked, task, point): number
                 for number, point in itertools.islice(waiting, _IN_FLIGHT - len(running))
             }
             done: Iterable[Future[Row]] = wait(running, return_when=FIRST_COMPLETED).done
@@ -236,6 +238,11 @@ def _on(executor: Executor, solve: Any, points: dict[int, Row]) -> Iterator[tupl
     finally:
         for future in running:
             future.cancel()
+
+
+def _unpacked(task: bytes, point: Row) -> Row:
+    """The model is rebuilt inside the task: a Dask worker that fails to unpickle a message quits for good."""
+    return cloudpickle.loads(task)(point)
 
 
 class ExecutorBroke(MrpError):

@@ -40,16 +40,6 @@ def _show(options: Namespace, data: Mapping[str, Any], *text: Any) -> None:
     print(json.dumps(_plain(data), indent=2, default=str) if options.json else "\n\n".join(map(str, text)))
 
 
-def _output(options: Namespace) -> str:
-    if (
-        Path(options.output).exists()
-        and Path(options.model).exists()
-        and Path(options.output).samefile(options.model)
-    ):
-        raise InputError(f"--output {options.output} is the input file. Choose another name.")
-    return options.output
-
-
 def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[str, Any], list[Any]]:
     if isinstance(result, pd.Series):
         data = {
@@ -105,7 +95,7 @@ def run_solve(options: Namespace) -> int:
     if options.output:
         write_csv(
             result if isinstance(result, pd.Series) else result.distribution(options.of, options.at),
-            _output(options),
+            options.output,
         )
     _show(options, data, *text)
     return 0
@@ -206,7 +196,7 @@ def run_sweep(options: Namespace) -> int:
         where = {
             "executor": executor,
             "workers": options.workers,
-            "output": options.output and _output(options),
+            "output": options.output,
         }
         table = sweep(subject, grid, at=options.at, tol=options.tol, **reading.size(options), **where)
     counts = ", ".join(f"{count} {status}" for status, count in table["status"].value_counts().items())
@@ -224,7 +214,7 @@ def run_plot(options: Namespace) -> int:
         raise InputError(f"cannot tell the format of {options.output}. End it in .png, .svg or .pdf.")
     subject = reading.subject(options)
     figure = plots.overview(subject, at=options.at, tol=options.tol, **reading.size(options))
-    with replacing(_output(options)) as temporary:
+    with replacing(options.output) as temporary:
         figure.savefig(temporary, format=suffix[1:], dpi=110)
     return 0
 
@@ -235,7 +225,7 @@ def run_export(options: Namespace) -> int:
     if Path(options.output).suffix.lower() in (".prism", ".sm", ".pm"):
         if isinstance(model, Chain):
             raise InputError(f"{options.model} is a matrix, and only a model file can be written for PRISM.")
-        write_text(_output(options), model.to_prism(truncate=size["truncate"]))
+        write_text(options.output, model.to_prism(truncate=size["truncate"]))
         return 0
     if isinstance(model, Model):
         at = options.at or getattr(subject, "event", None)
@@ -244,7 +234,7 @@ def run_export(options: Namespace) -> int:
             if at
             else model.to_chain(truncate=size["truncate"])
         )
-    model.write(_output(options))
+    model.write(options.output)
     return 0
 
 

@@ -39,6 +39,8 @@ def pairs(flag: str, given: list[str], last: bool = False) -> dict[str, str]:
 def subject(options: Namespace) -> Declared | Chain:
     name, values = options.model, {key: value(text) for key, text in pairs("set", options.set).items()}
     path, entries = Path(name), catalogue.entries() if "." not in options.model else {}
+    if options.output and path.exists() and Path(options.output).exists() and path.samefile(options.output):
+        raise InputError(f"--output {options.output} is the input file. Choose another name.")
     if name.replace("_", "-") in entries and not path.is_file():
         with located(name):
             return entries[name.replace("_", "-")].load()().with_parameters(**values)

@@ -141,6 +141,8 @@ def _square(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse, pd
         raise InputError(f"{path} holds no table.")
     left = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in table)
     width = max(k + 1 for _, cells in table for k, cell in enumerate(cells) if cell) - left
+    if len(table) != width and _is_full_square(rows):  # its empty rows and columns are zeros, not margin
+        table, left, width = rows, 0, len(rows)
     if len(table) * width > 2e8:
         raise InputError(f"{path}: a table of {len(table):,} by {width:,} is too large. Use an edge list.")
     grid = [(cells[left:] + [""] * width)[:width] for _, cells in table]
@@ -185,6 +187,14 @@ def _square(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse, pd
             fold = str if set(names) == set(columns) else str.casefold
             matrix = matrix[:, inputs.matched(pd.Index(map(fold, names)), pd.Index(map(fold, columns)))]
         return matrix, pd.Index(names)
+
+
+def _is_full_square(rows: list[Row]) -> bool:
+    """Whether these are as many rows as each has cells, all numbers or empty, with a row or column left empty."""
+    if not all(len(cells) == len(rows) and all(map(is_number, filter(None, cells))) for _, cells in rows):
+        return False
+    grid = [cells for _, cells in rows]
+    return not all(map(any, [*grid, *zip(*grid, strict=True)]))
 
 
 def _is_title(cells: list[str], below: list[Row]) -> bool:

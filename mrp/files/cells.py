@@ -15,6 +15,7 @@ from mrp.files.text import PathLike, from_cell, read_bytes, read_text
 
 FILE_BYTES = 1_000_000_000
 _WORKBOOK_BYTES = 300_000_000  # once unzipped
+_UNCALCULATED = "\0"  # stands for a formula that was saved without its value
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or a little over one?
 
@@ -22,7 +23,7 @@ Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
 def read_rows(path: PathLike, encoding: str | None = None) -> tuple[list[Row], str]:
-    """The rows that are neither blank nor comments, without empty columns at either side, and the delimiter."""
+    """The rows with any cell, even an empty one, and the delimiter."""
     if Path(path).suffix.lower() == ".xlsx":
         numbered, delimiter = _sheet(path), "\t"
     else:
@@ -97,12 +98,15 @@ def _sheet(path: PathLike) -> list[Row]:
         raise InputError(
             f"{path} has tables on several sheets: {', '.join(sheets)}. Keep one, or save it as CSV."
         )
-    return next(iter(sheets.values()), [])
+    rows = next(iter(sheets.values()), [])
+    if line := next((line for line, cells in rows if _UNCALCULATED in cells), 0):
+        raise InputError(f"{path}, row {line}: a formula was never calculated. Open it in a spreadsheet and save it.")
+    return rows
 
 
 def _cell(value: Any, formula: Any) -> str:
     if value is None:
-        return "" if formula is None else f"{formula} (a formula never calculated)"
+        return "" if formula is None else _UNCALCULATED
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 

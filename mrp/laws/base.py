@@ -149,7 +149,8 @@ class Law(ABC):
         weights = np.where(found.real > 8 * found.imag[count // 2 :].std() + 1e-19, found.real, 0)
         beyond = 1 - weights.sum()
         ended = beyond < _FFT_NOISE and not weights[-count // 4 :].any()
-        return weights, tails(weights, 0.0 if ended else max(beyond, weights[-1]))
+        # Where `beyond` is lost in rounding, a token amount says that the weights go on.
+        return weights, tails(weights, 0.0 if ended else max(beyond, min(weights[-1], 1e-15)))
 
 
 def tails(weights: Array, beyond: float) -> Array:

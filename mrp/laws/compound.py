@@ -88,7 +88,7 @@ class _BusyPeriod(Law):
         if (s.real < -1e-12 * self._rate).any():
             raise InputError("the transform of a busy period needs an argument with real part at least 0.")
         # The map is a contraction of the disc, so a secant step that stays inside finds the same root.
-        result, left = np.empty_like(s), np.arange(len(s))
+        result, left = np.empty(len(s), dtype=complex), np.arange(len(s))
         old = 1 / (1 + s * self.mean)
         old_gap = self._service._lst(s + self._rate * (1 - old)) - old
         guess = old + old_gap

@@ -113,6 +113,14 @@ class Clock:
     def plain(self) -> Weights:
         return self.weights()
 
+    @cached_property
+    def lost(self) -> float:
+        """The share of the counts' second moment that lay in weights too small for an FFT to resolve."""
+        fire, k = self.plain.fire, np.arange(self.terms, dtype=float)
+        last = self.terms - 1 - (fire[::-1] > 0).argmax(axis=0)
+        tail = fire[last, range(len(last))] * (last < self.terms - 1) * k[last] ** 3 / 10
+        return float((tail / (1 + k**2 @ fire)).max())
+
     def weights(self, s: Array | None = None, order: int = 0) -> Weights:
         """The coefficients, with each path weighted by exp(-st), or else by t^order, for its duration t."""
         tables = [self.discounted(law, s) if s is not None else self._raised(law, order) for law in self.laws]

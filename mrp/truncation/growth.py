@@ -48,7 +48,8 @@ class Round:
     def rounding(self, value: Array | float) -> Array:
         """Rounding, and an iterative solver's residual, act over the whole length of the chain."""
         length = max([1.0, *(tail.span for tail in self.tails.values())])
-        return (self.steady.residual + 1e-15) * length * np.maximum(1, np.abs(value))
+        lost = max([0.0, *(clock.lost for clock in self.steady.process.clocks.values())])
+        return ((self.steady.residual + 1e-15) * length + lost) * np.maximum(1, np.abs(value))
 
     def is_early(self, cuts: range) -> bool:
         """Whether one of these cuts hides so much that the solution says little about its error."""
