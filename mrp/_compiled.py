@@ -22,8 +22,18 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(function, **options)
 
 
-def run(function: Callable[..., Any], steps: float, *args: Any) -> Any:
-    """Call `function`, interpreted until such calls have cost as much as compiling would."""
+def is_worth_compiling(steps: float) -> bool:
+    """Count work that compiled code would have spared. True once that has cost as much as loading it."""
     global _interpreted
     _interpreted += int(steps)
-    return (compiled(function) if _interpreted > _WORTH_COMPILING else function)(*args)
+    return _interpreted > _WORTH_COMPILING
+
+
+def run(function: Callable[..., Any], steps: float, *args: Any) -> Any:
+    """Call `function`, interpreted for as long as that is cheaper."""
+    return (compiled(function) if is_worth_compiling(steps) else function)(*args)
+
+
+def unsigned(matrix: Any) -> tuple[Any, ...]:
+    """A sparse matrix's pointers, indices and data. Unsigned indices spare compiled loops a check."""
+    return *(index.view(f"u{index.itemsize}") for index in (matrix.indptr, matrix.indices)), matrix.data

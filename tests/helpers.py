@@ -57,7 +57,10 @@ def solve_exactly(rows, right):
         pivot = next(i for i in range(k, len(table)) if table[i][k])
         table[k], table[pivot] = table[pivot], table[k]
         table[k] = [x / table[k][k] for x in table[k]]
-        table = [row if i == k else [x - row[k] * y for x, y in zip(row, table[k], strict=True)] for i, row in enumerate(table)]
+        table = [
+            row if i == k else [x - row[k] * y for x, y in zip(row, table[k], strict=True)]
+            for i, row in enumerate(table)
+        ]
     return [row[-1] for row in table]
 
 

@@ -22,11 +22,16 @@ def run(capsys):
 
 
 def test_solve(run):
-    found = run("solve", MG1, "--set", "service=deterministic(1)", "--set", "lam=1/2", "--at", "departure", "--json")
+    found = run(
+        "solve", MG1, "--set", "service=deterministic(1)", "--set", "lam=1/2", "--at", "departure", "--json"
+    )
     assert found["measures"] == approx({"customers": 0.75, "busy": 0.5})
     assert found["throughput"] == approx({"arrival": 0.5, "departure": 0.5})
     assert found["interval"] == approx({"mean": 2, "second_moment": 7})
-    assert found["states"] == found["truncation"]["bounds"]["n"] + 1 and found["truncation"]["error"]["customers"] < 1e-9
+    assert (
+        found["states"] == found["truncation"]["bounds"]["n"] + 1
+        and found["truncation"]["error"]["customers"] < 1e-9
+    )
     assert run("solve", MODELS / "polling.toml", "--json")["truncation"] is None
     assert "customers" in run("solve", MG1, "--truncate", "n=20", "--of", "n")
 
@@ -67,9 +72,22 @@ def test_every_catalogue_model_runs_with_no_arguments(run, name):
 
 
 def test_compare_with_a_simulation(run):
-    rows = run("compare", "cooper-murray", "--set", "discipline=gated", "--simulate", "--seed", "1", "--events", "1e5", "--json")["rows"]
+    rows = run(
+        "compare",
+        "cooper-murray",
+        "--set",
+        "discipline=gated",
+        "--simulate",
+        "--seed",
+        "1",
+        "--events",
+        "1e5",
+        "--json",
+    )["rows"]
     assert all(row["simulation"] == approx(row["reference"], abs=3 * row["half_width"]) for row in rows)
-    assert run("simulate", MG1, "--at", "departure", "--seed", "1", "--json")["interval"]["mean"] == approx(1 / 0.7, rel=0.01)
+    assert run("simulate", MG1, "--at", "departure", "--seed", "1", "--json")["interval"]["mean"] == approx(
+        1 / 0.7, rel=0.01
+    )
 
 
 def test_matrix_files_in_and_out(run, tmp_path):
@@ -84,12 +102,22 @@ def test_matrix_files_in_and_out(run, tmp_path):
 
 
 def test_sweep_and_boundary(run):
-    rows = run("sweep", MG1, "--vary", "lam=0.1:0.5:3", "--vary", "service=erlang(2, 1),deterministic(1)", "--json")["rows"]
-    assert [(row["lam"], row["busy"]) for row in rows[::2]] == [(0.1, approx(0.1)), (0.3, approx(0.3)), (0.5, approx(0.5))]
-    assert run("check", "han", "--boundary", "arrival_rate", "--json")["boundary"] == approx({"arrival_rate": 0.6})
+    rows = run(
+        "sweep", MG1, "--vary", "lam=0.1:0.5:3", "--vary", "service=erlang(2, 1),deterministic(1)", "--json"
+    )["rows"]
+    assert [(row["lam"], row["busy"]) for row in rows[::2]] == [
+        (0.1, approx(0.1)),
+        (0.3, approx(0.3)),
+        (0.5, approx(0.5)),
+    ]
+    assert run("check", "han", "--boundary", "arrival_rate", "--json")["boundary"] == approx(
+        {"arrival_rate": 0.6}
+    )
 
 
 @pytest.mark.parametrize("words", [["solve", MG1], ["compare", "han"]])
 def test_a_small_model_loads_nothing_heavy(words):
     script = f"import sys; from mrp.cli import main; main({words}); print({{'numba', 'scipy.stats', 'matplotlib'}} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.endswith("set()\n")
+    assert subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout.endswith("set()\n")

@@ -39,8 +39,15 @@ class Fatal(Han):
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as local, Client(local) as client:
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as local,
+        Client(local) as client,
+    ):
         yield client
 
 
@@ -90,18 +97,29 @@ def test_200_points_of_han_are_the_same_serially_on_processes_and_on_dask(cluste
     serial = mrp.sweep(Han(), grid, tol=1e-6, workers=1)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         for executor in (pool, cluster.get_executor()):
-            pd.testing.assert_frame_equal(mrp.sweep(Han(), grid, tol=1e-6, executor=executor), serial, rtol=1e-12)
+            pd.testing.assert_frame_equal(
+                mrp.sweep(Han(), grid, tol=1e-6, executor=executor), serial, rtol=1e-12
+            )
     stable = serial[serial["status"] == "ok"]
-    assert len(stable) == 180 and stable["q1"].tolist() == approx(stable["arrival_rate"] / (stable["depart"] - stable["arrival_rate"]), abs=1e-6)
+    assert len(stable) == 180 and stable["q1"].tolist() == approx(
+        stable["arrival_rate"] / (stable["depart"] - stable["arrival_rate"]), abs=1e-6
+    )
 
 
 def test_a_dask_worker_may_die(cluster, tmp_path):
-    table = mrp.sweep(Fatal(marker=str(tmp_path / "died")), {"arrival_rate": [0.1, 0.2, 0.3]}, executor=cluster.get_executor())
+    table = mrp.sweep(
+        Fatal(marker=str(tmp_path / "died")),
+        {"arrival_rate": [0.1, 0.2, 0.3]},
+        executor=cluster.get_executor(),
+    )
     assert (tmp_path / "died").exists() and table["q1"].tolist() == approx([0.2, 0.5, 1])
 
 
 def test_the_command_reaches_a_scheduler(cluster, capsys):
-    assert main(["sweep", "han", "--vary", "arrival_rate=0.1,0.3", "--scheduler", cluster.scheduler.address]) == 0
+    assert (
+        main(["sweep", "han", "--vary", "arrival_rate=0.1,0.3", "--scheduler", cluster.scheduler.address])
+        == 0
+    )
     assert "0.3333333333" in capsys.readouterr().out
 
 

@@ -235,9 +235,14 @@ class Lyapunov:
         def change(form: Form) -> float:
             return math.fsum(value * found[columns[key]] for key, value in form.items())
 
-        rises = [(sum(max(end * change(form) for end in rate[:2]) for rate, form in row), strict) for row, strict in rows]
+        rises = [
+            (sum(max(end * change(form) for end in rate[:2]) for rate, form in row), strict)
+            for row, strict in rows
+        ]
         slack = -max((rise for rise, strict in rises if strict), default=0.0)
-        slack -= 1e4 * max(0.0, *(rise for rise, _ in rises))  # rounding, at up to this many immediate events in a row
+        slack -= 1e4 * max(
+            0.0, *(rise for rise, _ in rises)
+        )  # rounding, at up to this many immediate events in a row
         chosen = {slot: float(found[columns["w", slot]]) for slot in self._floors}
         least = min(chosen.values())
         proved = slack > _LEAST_SLACK + 1e-15 * np.abs(found).max() and (

@@ -1,8 +1,13 @@
 """Reading a chain from a square matrix or an edge list."""
 
+import gc
 import io
+import json
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -42,20 +47,33 @@ def read_chain(path: PathLike, *, kind: str | None = None, encoding: str | None 
         raise InputError(
             f"{path}: cannot read a chain from a {suffix or 'nameless'} file. Use {', '.join(SUFFIXES)}."
         )
-    found = None
     if suffix in (".mtx", ".mm"):
         matrix, labels, found = _matrix_market(path, encoding)
     else:
-        rows, delimiter = read_rows(path, encoding)
-        if not any(any(cells) for _, cells in rows):
-            raise InputError(f"{path} holds no table.")
-        if (edges := _edge_list(path, rows, delimiter)) is not None:
-            matrix, labels, found = edges
-        else:
-            matrix, labels = _square(path, rows, delimiter)
+        with _no_collection():
+            rows, delimiter = read_rows(path, encoding)
+            if not any(any(cells) for _, cells in rows):
+                raise InputError(f"{path} holds no table.")
+            matrix, labels, found = _edge_list(path, rows, delimiter) or (
+                *_square(path, rows, delimiter),
+                None,
+            )
+            del rows
     with located(str(path)):
         chosen = _KINDS[kind or found or ("rate" if matrix.diagonal().min(initial=0) < 0 else "probability")]
         return chosen._of(matrix, labels) if found else chosen(matrix, labels)
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Millions of small lists would make the garbage collector rescan them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _is_remark(cells: list[str]) -> bool:
@@ -83,12 +101,9 @@ def _edge_list(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse,
         )
     columns, heading = [words.index(word) for word in ("from", "to", kinds[0])], cells
     width = max(k for k, cell in enumerate(heading) if cell) + 1
-    percent, edges = "%" in heading[columns[2]], []
+    percent, pick, edges = "%" in heading[columns[2]], itemgetter(*columns), []
     for line, cells in rows[position + 1 :]:
-        source, target, weight = (
-            (cells + [""] * width)[columns[0]],
-            *((cells + [""] * width)[k] for k in columns[1:]),
-        )
+        source, target, weight = pick(cells + [""] * width)
         if not (source and target and weight) or source[0] == "#" or len(cells) > width or cells == heading:
             if cells == heading or (
                 _is_remark(cells) and (not (source or target) or " " in source or source[:1] == "#")
@@ -115,7 +130,7 @@ def _edge_list(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse,
         raise InputError(
             f"{path}, lines {' and '.join(lines[:2])}: the edge from {pair[0]!r} to {pair[1]!r} is repeated. Keep one, with the total."
         )
-    if twins := [name for name, count in Counter(labels.str.casefold()).items() if count > 1]:
+    if twins := [name for name, count in Counter(labels.str.casefold().tolist()).items() if count > 1]:
         spellings = np.flatnonzero(labels.str.casefold() == twins[0])
         if not (matrix[spellings].sum(axis=1).all() and matrix[:, spellings].sum(axis=0).all()):
             raise InputError(
@@ -209,8 +224,6 @@ def _is_title(cells: list[str], below: list[Row]) -> bool:
 
 
 def _matrix_market(path: PathLike, encoding: str | None) -> tuple[Sparse, pd.Index, Any]:
-    import json
-
     from scipy.io import mminfo, mmread
 
     lines = [line.strip() for line in read_text(path, FILE_BYTES, encoding).split("\n") if line.strip()]

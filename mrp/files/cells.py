@@ -100,7 +100,9 @@ def _sheet(path: PathLike) -> list[Row]:
         )
     rows = next(iter(sheets.values()), [])
     if line := next((line for line, cells in rows if _UNCALCULATED in cells), 0):
-        raise InputError(f"{path}, row {line}: a formula was never calculated. Open it in a spreadsheet and save it.")
+        raise InputError(
+            f"{path}, row {line}: a formula was never calculated. Open it in a spreadsheet and save it."
+        )
     return rows
 
 

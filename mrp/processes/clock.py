@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
+from mrp._compiled import compiled, is_worth_compiling, unsigned
 from mrp._types import Array, Sparse
 from mrp.errors import InputError, StateLimitError
 from mrp.laws import Law
@@ -27,6 +28,7 @@ _SETTLED = 1e-15  # a change in U^k that is only rounding
 _MOST_TERMS = 1_000_000
 _MOST_WORK = 6e9  # terms times entries of U
 _GIANT_STEP = 64
+_VECTORISED_GAIN = 1000  # entries of U on which compiled code saves the time of one interpreted step
 
 
 class Weights(NamedTuple):
@@ -204,13 +206,13 @@ class Clock:
 
     def series(self, x: Any, table: Array) -> Any:
         """sum table[k, law] x U^k, by Horner's rule, where law is that of the starting state."""
-        if (
-            table.ndim == 2 == x.ndim + 1
-            and table.shape[1] == 1
-            and len(table) > 4 * _GIANT_STEP
-            and self._giant is not None
-        ):
-            return self._giant_series(x, table[:, 0])
+        if table.ndim == 2 == x.ndim + 1:
+            if table.shape[1] == 1 and len(table) > 4 * _GIANT_STEP and self._giant is not None:
+                return self._giant_series(x, table[:, 0])
+            work = len(table) * self.jumps.nnz / _VECTORISED_GAIN
+            if x.dtype == table.dtype == float and is_worth_compiling(work):
+                arrays = np.ascontiguousarray(table), self.law_of, np.ascontiguousarray(x)
+                return compiled(_horner)(*unsigned(self.jumps), *arrays)
         total = None
         for row in table[::-1]:
             term = scaled(x, row[0] if len(row) == 1 else row[self.law_of], len(row) > 1)
@@ -279,6 +281,19 @@ class Clock:
         for _ in range(self.terms - 1):
             seen |= self.jumps @ seen > 0
         return int(seen.sum(axis=0).max())
+
+
+def _horner(pointers: Array, sources: Array, chances: Array, table: Array, law_of: Array, x: Array) -> Array:
+    total, spare = np.zeros(len(x)), np.empty(len(x))
+    for k in range(len(table) - 1, -1, -1):
+        row = table[k]
+        for state in range(len(x)):
+            value = row[np.uint64(law_of[state])] * x[state]
+            for edge in range(pointers[state], pointers[state + 1]):
+                value += chances[edge] * total[sources[edge]]
+            spare[state] = value
+        total, spare = spare, total
+    return total
 
 
 def waiting_weights(fire: Array, mass: Any, rate: float, s: Array) -> Array:

@@ -62,11 +62,10 @@ class DenseGTH(_Rooted):
                 head[k + 1 :, k + 1 :] += head[k + 1 :, k, None] * head[k, k + 1 :]
                 head[k, k] = -pivot
             work[block, block] = signed = head[:, :-1]
-            # Both triangles have non-negative inverses, so these products do not subtract either.
-            work[block, rest] = linalg.lapack.dtrtri(np.tril(-signed), lower=1)[0] @ work[block, rest]
-            work[rest, block] = (
-                work[rest, block] @ linalg.lapack.dtrtri(np.triu(-signed, 1) + np.eye(end - start))[0]
-            )
+            # Both triangles have non-negative inverses, so these products do not subtract either. An
+            # upper triangle is inverted without pivoting. scipy's routine would wake a second pool of threads.
+            work[block, rest] = np.linalg.inv(np.triu(-signed.T)).T @ work[block, rest]
+            work[rest, block] = work[rest, block] @ np.linalg.inv(np.triu(-signed, 1) + np.eye(end - start))
             work[rest, rest] += work[rest, block] @ work[block, rest]
         self._factors = -work[:-1, :-1]  # L with the pivots on its diagonal, and a unit U
 

@@ -19,7 +19,8 @@ METHODS = ("auto", "gth", "lu", "gauss-seidel", "gmres")
 RESIDUAL = 1e-10  # no vector is returned whose imbalance, relative to its total flow, is larger
 _SMALL = 400  # states: dense GTH is quickest
 _DENSE = 12_000  # states: the most for a dense matrix
-_LU_STATES, _LU_WIDTH = 30_000, 350  # up to here SuperLU is done before numba has loaded
+_LU_STATES, _LU_WORK = 30_000, 4e6  # up to here SuperLU is done before numba has loaded
+_NARROW = 350  # states in a separator: a chain this narrow is eliminated whatever its dimension
 _DIRECT_STATES = 100_000  # up to here a planar chain is eliminated without trying sweeps first
 _MOST_SWEEPS = 20_000
 
@@ -59,7 +60,7 @@ class System:
     @property
     def is_planar(self) -> bool:
         """Whether elimination costs about n^1.5 or less."""
-        return self.size <= _SMALL or self._is_dense or self.width <= max(_LU_WIDTH, 2 * np.sqrt(self.size))
+        return self.size <= _SMALL or self._is_dense or self.width <= max(_NARROW, 2 * np.sqrt(self.size))
 
     @property
     def _is_dense(self) -> bool:
@@ -119,7 +120,7 @@ class System:
         elif self.size <= _SMALL or self._is_dense:
             yield "dense GTH", partial(DenseGTH, self.rates)
         else:
-            if method == "auto" and self.size <= _LU_STATES and self.width <= _LU_WIDTH:
+            if method == "auto" and self.size <= _LU_STATES and self.size * self.width <= _LU_WORK:
                 yield "sparse LU", partial(SparseLU, self.rates)
             yield "sparse GTH", partial(_sparse_gth, self.rates, **options)
 
@@ -145,7 +146,10 @@ class System:
 
     def _rooted(self, make: Callable[[int], Factor]) -> tuple[Factor, Array]:
         """Pin a likely state: beside one of probability 1e-900, all the others overflow."""
-        root = Walk(self.rates, self.out).likeliest
+        if self._is_dense and self.size > _SMALL:  # each step of a walk would scan a whole row
+            root = int((self.rates.T @ np.ones(self.size) / self.out).argmax())
+        else:
+            root = Walk(self.rates, self.out).likeliest
         tried = set()
         while root not in tried and len(tried) < 12:
             tried.add(root)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrp._compiled import run
+from mrp._compiled import run, unsigned
 from mrp._types import Array, Sparse
 from mrp.solvers.factors import Unsuitable
 
@@ -14,8 +14,7 @@ _ERROR = 5e-12  # in total variation, estimated as the last change times the num
 def gauss_seidel(rates: Sparse, out: Array, start: Array, upward: bool, most_sweeps: int) -> Array:
     """Sweep in the direction of the flow. Gives up early if `most_sweeps` would clearly not do."""
     x, holding = start / start.sum(), 1 / out
-    matrix = (index.view(f"u{index.itemsize}") for index in (rates.indptr, rates.indices))  # no sign checks
-    arguments = (*matrix, rates.data, holding, upward)
+    arguments = (*unsigned(rates), holding, upward)
     gaps, moves = np.zeros((2, _DEPTH, len(x)), dtype=np.float32)  # differences of residuals and of iterates
     gram, errors, kept = np.zeros((_DEPTH, _DEPTH)), [np.inf], 0
     last_gap = last = x

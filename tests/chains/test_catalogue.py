@@ -6,10 +6,18 @@ import mrp
 from chains import CooperMurray, EnnsWignall, Han, Leibowitz, WuChen
 from tests.helpers import cases
 
-KINDS = {"han": Han, "cooper-murray": CooperMurray, "leibowitz": Leibowitz, "wu-chen": WuChen, "enns-wignall": EnnsWignall}
+KINDS = {
+    "han": Han,
+    "cooper-murray": CooperMurray,
+    "leibowitz": Leibowitz,
+    "wu-chen": WuChen,
+    "enns-wignall": EnnsWignall,
+}
 
 
-@pytest.mark.parametrize(("name", "number"), [(name, number) for name in KINDS for number in range(len(cases(name)))])
+@pytest.mark.parametrize(
+    ("name", "number"), [(name, number) for name in KINDS for number in range(len(cases(name)))]
+)
 def test_both_columns_match_the_independent_values(name, number):
     case = cases(name)[number]
     result = KINDS[name](**case["set"]).compare()
@@ -23,7 +31,11 @@ def test_both_columns_match_the_independent_values(name, number):
 
 
 SMALL = [
-    Han(service="uniform(0.5, 1.5)", depart="exp(-elapsed / 2) * (1 + q2 % 2) / 2 + 0.1 * (q2 % 2 == 0)", arrival_rate=0.2),
+    Han(
+        service="uniform(0.5, 1.5)",
+        depart="exp(-elapsed / 2) * (1 + q2 % 2) / 2 + 0.1 * (q2 % 2 == 0)",
+        arrival_rate=0.2,
+    ),
     CooperMurray(),
     CooperMurray(discipline="gated"),
     Leibowitz(arrival_rate=[0.2, 0.3], service="deterministic(1)", discipline=["exhaustive", "gated"]),
@@ -34,7 +46,11 @@ SMALL = [
 
 @pytest.mark.parametrize("subject", SMALL, ids=lambda subject: type(subject).__name__)
 def test_each_model_agrees_with_its_simulation(subject):
-    rows = subject.compare(tol=1e-6).with_simulation(subject.simulate(600_000, seed=5, confidence=0.9999)).rows.dropna(subset="simulation")
+    rows = (
+        subject.compare(tol=1e-6)
+        .with_simulation(subject.simulate(600_000, seed=5, confidence=0.9999))
+        .rows.dropna(subset="simulation")
+    )
     exact = rows["reference" if isinstance(subject, WuChen) else "chain"]
     assert len(rows) >= 6 and ((exact - rows["simulation"]).abs() <= rows["half_width"]).all()
 
@@ -60,7 +76,14 @@ def test_closed_form_conditions_match_the_general_check(share, verdict):
 
 
 @pytest.mark.parametrize(
-    "subject", [CooperMurray([0.4, 1]), CooperMurray([1.2, 0]), Leibowitz(4, 0.3), EnnsWignall([0.6], "[deterministic(1)]", [[0.5]]), Han(0.72)]
+    "subject",
+    [
+        CooperMurray([0.4, 1]),
+        CooperMurray([1.2, 0]),
+        Leibowitz(4, 0.3),
+        EnnsWignall([0.6], "[deterministic(1)]", [[0.5]]),
+        Han(0.72),
+    ],
 )
 def test_an_overload_is_refused_with_its_load(subject):
     assert subject.check().stability == "unstable"

@@ -46,7 +46,9 @@ def lemma(i, j, t):
 
 @pytest.mark.parametrize("t", [0.4, 1.1, 2.5, math.inf])
 def test_the_kernel_is_lemma_3_3_entry_by_entry(t):
-    process = Han(LAM, "uniform(0.5, 1.5)", MU, "exp(-elapsed / 2) * (2 + q2) / (3 + q1 + q2)").embed(truncate={"q1": CAP, "q2": CAP})
+    process = Han(LAM, "uniform(0.5, 1.5)", MU, "exp(-elapsed / 2) * (2 + q2) / (3 + q1 + q2)").embed(
+        truncate={"q1": CAP, "q2": CAP}
+    )
     built, place = (process.P if t == math.inf else process.kernel(t)).toarray(), process.chain.states.get_loc
     inner = list(itertools.product(range(4), range(3), range(2)))
     for i, j in itertools.product(inner, inner):
@@ -56,7 +58,11 @@ def test_the_kernel_is_lemma_3_3_entry_by_entry(t):
 def test_the_criterion_names_the_unreachable_states():
     report = Han(service="deterministic(1)", depart="1 if q1 == 2 and q2 == 1 else 0.6").check()
     assert report.facts == {"criterion": False, "unreachable": [(2, 1, 1)]}
-    assert report.irreducible and (2, 1, 1) not in report.recurrent_classes[0] and (2, 1, 0) in report.recurrent_classes[0]
+    assert (
+        report.irreducible
+        and (2, 1, 1) not in report.recurrent_classes[0]
+        and (2, 1, 0) in report.recurrent_classes[0]
+    )
 
 
 def test_the_criterion_integrates_over_the_service():
@@ -71,7 +77,12 @@ def test_theorem_3_5_return_times_lie_on_no_lattice():
 
 def test_certain_departure_is_mg1():
     result = Han(0.5, "erlang(2, 1)", depart=1).compare()
-    assert result.agree and result.rows.loc["mean_q1"].tolist() == [approx(0.875), approx(0.875), approx(0, abs=1e-9), "Pollaczek-Khinchine"]
+    assert result.agree and result.rows.loc["mean_q1"].tolist() == [
+        approx(0.875),
+        approx(0.875),
+        approx(0, abs=1e-9),
+        "Pollaczek-Khinchine",
+    ]
 
 
 def test_the_output_interval_in_product_form():

@@ -70,7 +70,10 @@ def test_one_queue_has_a_closed_form():
 
 def test_messages_of_one_character():
     rows = WuChen(2, 0.1, 1).compare().rows.dropna()
-    assert rows["chain"].to_numpy() == approx(rows["reference"].to_numpy(), abs=1e-3) and rows["chain"]["p[2]"] == 0
+    assert (
+        rows["chain"].to_numpy() == approx(rows["reference"].to_numpy(), abs=1e-3)
+        and rows["chain"]["p[2]"] == 0
+    )
 
 
 def test_a_very_short_walk_tends_to_the_machine_repair_model():

@@ -11,7 +11,12 @@ BIT = Variable(max=1)
 
 
 def breakdowns(x, service="1"):
-    return model({"n": Variable(), "down": BIT}, rate(x, "n += 1"), rate(service, "n -= 1", "n > 0 and not down"), rate("3 if down else 1", "down = 1 - down"))
+    return model(
+        {"n": Variable(), "down": BIT},
+        rate(x, "n += 1"),
+        rate(service, "n -= 1", "n > 0 and not down"),
+        rate("3 if down else 1", "down = 1 - down"),
+    )
 
 
 def tandem(x, first, second):
@@ -29,7 +34,12 @@ def priorities(x, laws, routed=0.0):
 
 
 def two_classes(x):
-    events = [rate(x, "a += 1"), rate(2 * x, "b += 1"), rate(2, "a -= 1", "a > 0"), rate(4, "b -= 1", "b > 0 and a == 0")]
+    events = [
+        rate(x, "a += 1"),
+        rate(2 * x, "b += 1"),
+        rate(2, "a -= 1", "a > 0"),
+        rate(4, "b -= 1", "b > 0 and a == 0"),
+    ]
     return model("a b", *events)
 
 
@@ -51,17 +61,40 @@ FAMILIES = {
     "M/D/1": (lambda x: mg1(x, "deterministic(0.1)"), 10, "unstable"),
     "M/Pareto/1": (lambda x: mg1(x, "pareto(1.5, 2)"), 0.5, "unstable"),
     "GI/M/1": (lambda x: gim1(f"lognormal({1 / x}, 1)", 3), 3, "unstable"),
-    "discrete time": (lambda x: model("n", step(x, "n += 2"), step(0.5, "n -= 1", "n > 0")), 0.25, "unstable"),
-    "bulk service": (lambda x: model("n", rate(x, "n += 1"), after("erlang(2, 1)", "n -= min(n, 4)", "n > 0")), 4, "unstable"),
+    "discrete time": (
+        lambda x: model("n", step(x, "n += 2"), step(0.5, "n -= 1", "n > 0")),
+        0.25,
+        "unstable",
+    ),
+    "bulk service": (
+        lambda x: model("n", rate(x, "n += 1"), after("erlang(2, 1)", "n -= min(n, 4)", "n > 0")),
+        4,
+        "unstable",
+    ),
     "breakdowns": (breakdowns, 0.75, "unstable"),
     "parity": (lambda x: birth_death(x, "1 if n % 2 else 4"), 2, "unstable"),
     "feedback by elapsed": (
-        lambda x: model("n", rate(x, "n += 1"), after("uniform(0, 2)", "", "n > 0", outcomes=[Outcome("elapsed / 2", "n -= 1"), Outcome("1 - elapsed / 2")])),
+        lambda x: model(
+            "n",
+            rate(x, "n += 1"),
+            after(
+                "uniform(0, 2)",
+                "",
+                "n > 0",
+                outcomes=[Outcome("elapsed / 2", "n -= 1"), Outcome("1 - elapsed / 2")],
+            ),
+        ),
         0.5,
         None,
     ),
     "restarts": (
-        lambda x: model({"n": Variable(), "f": BIT}, rate(x, "n += 1"), after("deterministic(1)", "n -= 1", "n > 0 and not f"), rate(1, "f = 1"), now("f = 0", "f")),
+        lambda x: model(
+            {"n": Variable(), "f": BIT},
+            rate(x, "n += 1"),
+            after("deterministic(1)", "n -= 1", "n > 0 and not f"),
+            rate(1, "f = 1"),
+            now("f = 0", "f"),
+        ),
         1 / (math.e - 1),
         "unstable",
     ),
@@ -80,16 +113,30 @@ FAMILIES = {
         None,
     ),
     "tandem, second limits": (lambda x: tandem(x, FIRST, SECOND), 1, "unstable"),
-    "tandem, first limits": (lambda x: tandem(x, after("deterministic(2)", "a -= 1; b += 1", "a > 0"), SECOND), 0.5, "unstable"),
+    "tandem, first limits": (
+        lambda x: tandem(x, after("deterministic(2)", "a -= 1; b += 1", "a > 0"), SECOND),
+        0.5,
+        "unstable",
+    ),
     "two stages, first": (lambda x: mrp.load(MODELS / "two_stage.toml", lam=x), 0.6, None),
     "two stages, second": (lambda x: mrp.load(MODELS / "two_stage.toml", lam=x, mu=0.2), 0.3, None),
     "preemptive priority": (two_classes, 1, "unstable"),
     "coupled processors": (
-        lambda x: model("a b", rate(x, "a += 1"), rate(0.5, "b += 1"), rate("1 if b else 3", "a -= 1", "a > 0"), rate(1, "b -= 1", "b > 0")),
+        lambda x: model(
+            "a b",
+            rate(x, "a += 1"),
+            rate(0.5, "b += 1"),
+            rate("1 if b else 3", "a -= 1", "a > 0"),
+            rate(1, "b -= 1", "b > 0"),
+        ),
         2,
         "unstable",
     ),
-    "three priorities": (lambda x: priorities(x, "[deterministic(1), erlang(2, 0.5), exponential(mean=0.5)]"), 0.5, None),
+    "three priorities": (
+        lambda x: priorities(x, "[deterministic(1), erlang(2, 0.5), exponential(mean=0.5)]"),
+        0.5,
+        None,
+    ),
     "routed priorities": (lambda x: priorities(x, "([uniform(0, 1)] * 3)", 0.25), 0.5, None),
     "exhaustive polling": (polled, 0.5, None),
 }
@@ -106,7 +153,15 @@ def test_verdicts_within_a_thousandth_of_the_boundary(name):
 SINGLES = {
     "M/M/infinity": (birth_death(5000, "n"), "stable"),
     "impatience": (birth_death(9, "min(n, 3) + 0.001 * max(n - 3, 0)"), "stable"),
-    "impatience, general service": (model("n", rate(9, "n += 1"), after("uniform(0, 2)", "n -= 1", "n > 0"), rate("0.1 * (n - 1)", "n -= 1", "n > 1")), "stable"),
+    "impatience, general service": (
+        model(
+            "n",
+            rate(9, "n += 1"),
+            after("uniform(0, 2)", "n -= 1", "n > 0"),
+            rate("0.1 * (n - 1)", "n -= 1", "n > 1"),
+        ),
+        "stable",
+    ),
     "GI/M/infinity": (gim1("deterministic(0.01)", "n"), "stable"),
     "M/M/infinity with breakdowns": (breakdowns(50, "n"), "stable"),
     "discouraged arrivals": (birth_death("9 / (n + 1)", 1), "stable"),
@@ -117,16 +172,40 @@ SINGLES = {
     "catastrophes": (model("n", rate(9, "n += 1"), rate(0.01, "n = 0")), "stable"),
     "a barrier": (model("n", rate(9, "n += 1", "n != 700"), rate(1, "n -= 1", "n > 0")), "stable"),
     "a rate that reaches zero": (birth_death("max(0, 90 - n)", 1), "stable"),
-    "a closed population": (model({"a": Variable(start=300), "b": Variable()}, rate("a", "a -= 1; b += 1"), rate(1, "a += 1; b -= 1", "b > 0")), "stable"),
+    "a closed population": (
+        model(
+            {"a": Variable(start=300), "b": Variable()},
+            rate("a", "a -= 1; b += 1"),
+            rate(1, "a += 1; b -= 1", "b > 0"),
+        ),
+        "stable",
+    ),
     "pure births": (model("n", rate(1, "n += 1")), "unstable"),
-    "an unreachable bad phase": (model({"n": Variable(), "bad": BIT}, rate("1 + 9 * bad", "n += 1"), rate(2, "n -= 1", "n > 0")), "stable"),
+    "an unreachable bad phase": (
+        model({"n": Variable(), "bad": BIT}, rate("1 + 9 * bad", "n += 1"), rate(2, "n -= 1", "n > 0")),
+        "stable",
+    ),
     "a reachable bad phase": (
-        model({"n": Variable(), "bad": BIT}, rate("1 + 9 * bad", "n += 1"), rate(2, "n -= 1", "n > 0"), rate(1e-9, "bad = 1", "n == 40")),
+        model(
+            {"n": Variable(), "bad": BIT},
+            rate("1 + 9 * bad", "n += 1"),
+            rate(2, "n -= 1", "n > 0"),
+            rate(1e-9, "bad = 1", "n == 40"),
+        ),
         "unstable",
     ),
-    "infinite servers in tandem": (tandem(50, rate("a", "a -= 1; b += 1"), rate("b / 9", "b -= 1")), "stable"),
+    "infinite servers in tandem": (
+        tandem(50, rate("a", "a -= 1; b += 1"), rate("b / 9", "b -= 1")),
+        "stable",
+    ),
     "an overloaded third station": (
-        model("a b c", rate(1, "a += 1"), FIRST, rate(2, "b -= 1; c += 1", "b > 0"), rate(0.9, "c -= 1", "c > 0")),
+        model(
+            "a b c",
+            rate(1, "a += 1"),
+            FIRST,
+            rate(2, "b -= 1; c += 1", "b > 0"),
+            rate(0.9, "c -= 1", "c > 0"),
+        ),
         "unstable",
     ),
     "finite": (mrp.load(MODELS / "kanban.toml"), "stable"),
@@ -159,7 +238,9 @@ def test_a_tie_in_the_limit_is_undecided(down):
 
 
 def test_the_boundary_is_found():
-    assert mrp.load(MODELS / "mg1.toml", service="uniform(1, 2)").stability_boundary("lam") == approx(2 / 3, rel=1e-9)
+    assert mrp.load(MODELS / "mg1.toml", service="uniform(1, 2)").stability_boundary("lam") == approx(
+        2 / 3, rel=1e-9
+    )
     assert mrp.load(MODELS / "two_stage.toml").stability_boundary("mu", 0.05, 0.5) == approx(0.2, rel=1e-6)
     with pytest.raises(mrp.InputError, match="one stable and one unstable"):
         mrp.load(MODELS / "mg1.toml").stability_boundary("lam", 0.1, 0.2)
@@ -174,7 +255,13 @@ def test_solve_refuses_an_unstable_model_unless_it_is_truncated():
 
 
 def test_solve_goes_on_when_undecided_and_says_so():
-    shortest = model("a b", rate(1, "a += 1", "a <= b"), rate(1, "b += 1", "a > b"), rate(0.9, "a -= 1", "a > 0"), rate(0.9, "b -= 1", "b > 0"))
+    shortest = model(
+        "a b",
+        rate(1, "a += 1", "a <= b"),
+        rate(1, "b += 1", "a > b"),
+        rate(0.9, "a -= 1", "a > 0"),
+        rate(0.9, "b -= 1", "b > 0"),
+    )
     solution = shortest.solve()
     assert solution.stability == "undecided" and "suggests stability" in " ".join(repr(solution).split())
     assert solution.throughput(["e2", "e3"]) == approx(1, rel=1e-9)

@@ -16,7 +16,11 @@ BIT = Variable(max=1)
 
 
 @settings(max_examples=150)
-@given(st.integers(1, 9).flatmap(lambda n: st.lists(st.lists(st.integers(0, n - 1), min_size=1, max_size=2), min_size=n, max_size=n)))
+@given(
+    st.integers(1, 9).flatmap(
+        lambda n: st.lists(st.lists(st.integers(0, n - 1), min_size=1, max_size=2), min_size=n, max_size=n)
+    )
+)
 def test_networkx_and_csgraph_agree_with_the_definitions(successors):
     graph = nx.DiGraph(dict(enumerate(successors)))
     closed = sorted(map(sorted, nx.attracting_components(graph)))
@@ -33,13 +37,29 @@ FACTS = [  # model, event, period, lattice
     (birth_death(1, 2), "e1", 1, False),
     (mg1(0.5, "deterministic(1)"), None, 1, False),
     (gim1("deterministic(2)", 1), "e0", 1, True),
-    (model("n", step(0.3, "n += 1", "n > 0"), step(0.7, "n -= 1", "n > 0"), step(1, "n = 1", "n == 0")), None, 2, True),
+    (
+        model("n", step(0.3, "n += 1", "n > 0"), step(0.7, "n -= 1", "n > 0"), step(1, "n = 1", "n == 0")),
+        None,
+        2,
+        True,
+    ),
     (model(CYCLE, step(0.9, "k = (k + 1) % 3")), None, 1, True),
     (model(CYCLE, step(0.9, "k = (k + 1) % 3")), "e0", 3, True),
     (model(CYCLE, after("uniform(0, 1)", "k = (k + 1) % 3")), "e0", 3, False),
     (model(CYCLE, after("deterministic(0.1 * (k + 1))", "k = (k + 1) % 3")), None, 3, True),
     (model(CYCLE, after("empirical([1, sqrt(2)])", "k = (k + 1) % 3")), None, 3, False),
-    (model(CYCLE, after("deterministic(1)", "k = 1", "k != 1"), rate(1, "k = 2", "k == 0"), now("k = 1", "k == 2"), rate(1, "k = 0", "k == 1")), None, 2, False),
+    (
+        model(
+            CYCLE,
+            after("deterministic(1)", "k = 1", "k != 1"),
+            rate(1, "k = 2", "k == 0"),
+            now("k = 1", "k == 2"),
+            rate(1, "k = 0", "k == 1"),
+        ),
+        None,
+        2,
+        False,
+    ),
 ]
 
 
@@ -55,18 +75,31 @@ def test_structure_ignores_how_small_a_probability_is():
 
 
 def test_several_closed_classes_are_never_picked_from():
-    fork = model({"side": Variable(max=2), "x": BIT}, rate(1, "side = 1", "side == 0"), rate(3, "side = 2", "side == 0"), rate("side if x else 1", "x = 1 - x", "side"))
+    fork = model(
+        {"side": Variable(max=2), "x": BIT},
+        rate(1, "side = 1", "side == 0"),
+        rate(3, "side = 2", "side == 0"),
+        rate("side if x else 1", "x = 1 - x", "side"),
+    )
     report = fork.check()
-    assert (report.recurrent_classes, report.transient_classes) == ([[(1, 0), (1, 1)], [(2, 0), (2, 1)]], [[(0, 0)]])
+    assert (report.recurrent_classes, report.transient_classes) == (
+        [[(1, 0), (1, 1)], [(2, 0), (2, 1)]],
+        [[(0, 0)]],
+    )
     assert not report.ok
     with pytest.raises(mrp.NotUniqueError) as caught:
         fork.solve()
-    assert [each[each > 0].tolist() for each in caught.value.distributions] == [approx([1 / 2] * 2), approx([2 / 3, 1 / 3])]
+    assert [each[each > 0].tolist() for each in caught.value.distributions] == [
+        approx([1 / 2] * 2),
+        approx([2 / 3, 1 / 3]),
+    ]
     assert fork.limit().tolist() == approx([0, 1 / 8, 1 / 8, 1 / 2, 1 / 4])
 
 
 def test_transient_states_get_no_mass_and_dead_events_no_view():
-    solution = model({"n": Variable(max=3)}, after("uniform(0, 1)", "n += 1", "n < 3"), measures={"m": "1 / n"}).solve()
+    solution = model(
+        {"n": Variable(max=3)}, after("uniform(0, 1)", "n += 1", "n < 3"), measures={"m": "1 / n"}
+    ).solve()
     assert solution.distribution().tolist() == [0, 0, 0, 1]
     assert solution.measures["m"] == approx(1 / 3)
     with pytest.raises(mrp.MrpError, match="never fires"):

@@ -12,7 +12,16 @@ from scipy import linalg, sparse, stats
 
 import mrp
 from mrp import ContinuousChain, MarkovChain, MarkovRenewalProcess, Variable
-from tests.helpers import birth_death, exact_generator, exact_stationary, mg1, model, rate, solve_exactly, step
+from tests.helpers import (
+    birth_death,
+    exact_generator,
+    exact_stationary,
+    mg1,
+    model,
+    rate,
+    solve_exactly,
+    step,
+)
 
 P = [[0.5, 0.5], [0.25, 0.75]]
 EDGES = [("a", "a", 0.5), ("a", "b", 0.5), ("b", "a", 0.25), ("b", "b", 0.75)]
@@ -28,7 +37,9 @@ FORMS = {
     "rates alone": lambda: ContinuousChain(np.array([[0, 2], [1, 0]]), ["a", "b"]),
     "rate graph": lambda: ContinuousChain(nx.DiGraph([("a", "b", {"rate": 2}), ("b", "a", {"rate": 1})])),
     "rule": lambda: ContinuousChain.from_rule("a", lambda s: {"b": 2} if s == "a" else [("a", 1)]),
-    "renewal": lambda: MarkovRenewalProcess([[0, 1], [1, 0]], ["deterministic(1)", stats.uniform(0, 4)], ["a", "b"]),
+    "renewal": lambda: MarkovRenewalProcess(
+        [[0, 1], [1, 0]], ["deterministic(1)", stats.uniform(0, 4)], ["a", "b"]
+    ),
 }
 
 
@@ -80,7 +91,12 @@ def test_printed_rounding_is_rescaled_with_a_notice():
 def wild(draw):
     """Rates from 1 down to 1e-130, with a path from each state to the next."""
     size = draw(st.integers(3, 6))
-    rates = np.reshape(draw(st.lists(st.sampled_from([0.0, 0.0, 1.0, 0.1, 1e-13, 1e-30]), min_size=size**2, max_size=size**2)), (size, size))
+    rates = np.reshape(
+        draw(
+            st.lists(st.sampled_from([0.0, 0.0, 1.0, 0.1, 1e-13, 1e-30]), min_size=size**2, max_size=size**2)
+        ),
+        (size, size),
+    )
     rates += np.roll(np.eye(size), 1, axis=1) * 0.5
     rates[0] *= draw(st.sampled_from([1, 1e-130]))
     return rates * (1 - np.eye(size))
@@ -94,10 +110,14 @@ def test_analyses_match_exact_fractions_in_relative_terms(rates):
     inner = [[-x for x in row[:-1]] for row in generator[:-1]]
     means = solve_exactly(inner, [1] * (size - 1))
     assert chain.mean_first_passage(size - 1).tolist() == approx([*map(float, means), 0], rel=1e-11, abs=0)
-    assert chain.first_passage(size - 1, 0).moment(2) == approx(float(2 * solve_exactly(inner, means)[0]), rel=1e-11)
+    assert chain.first_passage(size - 1, 0).moment(2) == approx(
+        float(2 * solve_exactly(inner, means)[0]), rel=1e-11
+    )
     rates[-2:] = 0
     ends = solve_exactly([row[:-1] for row in inner[:-1]], [row[-1] for row in generator[:-2]])
-    assert ContinuousChain(rates).hitting_probabilities(size - 1).tolist() == approx([*map(float, ends), 0, 1], rel=1e-11, abs=0)
+    assert ContinuousChain(rates).hitting_probabilities(size - 1).tolist() == approx(
+        [*map(float, ends), 0, 1], rel=1e-11, abs=0
+    )
 
 
 def test_entries_of_1e_minus_130_in_a_stochastic_matrix():
@@ -115,7 +135,9 @@ def test_gamblers_ruin():
     assert ruin.limit(3)[10] == ruin.hitting_probabilities(lambda k: k > 9)[3] == approx(0.3)
     assert ruin.first_passage([0, 10]).mean == approx(21)
     broke = ruin.first_passage(0, start={3: 1})
-    assert [broke.mean, broke.cdf(3), broke.cdf(4.5), broke.cdf(math.inf), broke.quantile(0.8)] == approx([math.inf, 1 / 8, 1 / 8, 0.7, math.inf])
+    assert [broke.mean, broke.cdf(3), broke.cdf(4.5), broke.cdf(math.inf), broke.quantile(0.8)] == approx(
+        [math.inf, 1 / 8, 1 / 8, 0.7, math.inf]
+    )
     with pytest.raises(mrp.NotUniqueError, match=r"\{0\}, \{10\}") as caught:
         ruin.stationary()
     assert [each.idxmax() for each in caught.value.distributions] == [0, 10]
@@ -126,13 +148,20 @@ def test_periodic_and_one_state_chains():
     assert (ring.period, ring.distribution_at(10**15 + 1).tolist()) == (3, [0, 0, 1])
     assert ring.limit().tolist() == approx([1 / 3] * 3)
     for single in (MarkovChain([[1]]), ContinuousChain([[0]])):
-        assert (single.stationary()[0], single.period, single.distribution_at(5)[0], single.first_passage(0).mean) == (1, 1, 1, 0)
+        assert (
+            single.stationary()[0],
+            single.period,
+            single.distribution_at(5)[0],
+            single.first_passage(0).mean,
+        ) == (1, 1, 1, 0)
 
 
 @pytest.mark.parametrize("t", [0, 0.3, 7, 1e4, 1e12])
 def test_a_stiff_chain_at_any_time(t):
     found = ContinuousChain([[0, 1e-4, 0], [0, 0, 1e5], [0, 0, 0]]).distribution_at(t)
-    assert found[:2].tolist() == approx([math.exp(-1e-4 * t), (math.exp(-1e-4 * t) - math.exp(-1e5 * t)) / (1e9 - 1)], rel=1e-9, abs=0)
+    assert found[:2].tolist() == approx(
+        [math.exp(-1e-4 * t), (math.exp(-1e-4 * t) - math.exp(-1e5 * t)) / (1e9 - 1)], rel=1e-9, abs=0
+    )
 
 
 def test_a_first_passage_law_is_phase_type():
@@ -149,7 +178,11 @@ def test_a_large_sparse_chain_stays_sparse():
 
 
 def test_a_renewal_process_with_a_law_for_each_transition():
-    laws = {("up", "down"): mrp.uniform(0, 4), ("up", "up"): "deterministic(3)", ("down", "up"): "exponential(mean=1)"}
+    laws = {
+        ("up", "down"): mrp.uniform(0, 4),
+        ("up", "up"): "deterministic(3)",
+        ("down", "up"): "exponential(mean=1)",
+    }
     process = MarkovRenewalProcess([[0.5, 0.5], [1, 0]], laws, ["up", "down"])
     assert process.mean_sojourns.tolist() == approx([2.5, 1])
     assert [process.chain.stationary()["up"], process.stationary()["up"]] == approx([2 / 3, 5 / 6])
@@ -161,7 +194,9 @@ def test_a_renewal_process_with_a_law_for_each_transition():
 
 
 def test_declared_models_have_the_same_analyses():
-    walk = model({"k": Variable(max=4, start=1)}, step(0.5, "k += 1", "0 < k < 4"), step(0.5, "k -= 1", "0 < k < 4"))
+    walk = model(
+        {"k": Variable(max=4, start=1)}, step(0.5, "k += 1", "0 < k < 4"), step(0.5, "k -= 1", "0 < k < 4")
+    )
     assert walk.hitting_probabilities("k == 4").tolist() == approx([0, 0.25, 0.5, 0.75, 1])
     assert walk.absorption_probabilities().loc[1].tolist() == approx([0.75, 0.25])
     assert walk.mean_first_passage("k % 4 == 0")[2] == approx(4)
@@ -170,9 +205,13 @@ def test_declared_models_have_the_same_analyses():
 
 
 def test_analyses_of_infinite_models_settle_their_own_truncation():
-    assert birth_death(30, "n").distribution_at(1.0)[:40].to_numpy() == approx(stats.poisson.pmf(range(40), 30 * (1 - math.exp(-1))), abs=1e-11)
+    assert birth_death(30, "n").distribution_at(1.0)[:40].to_numpy() == approx(
+        stats.poisson.pmf(range(40), 30 * (1 - math.exp(-1))), abs=1e-11
+    )
     busy = mg1(0.5, "deterministic(1)").first_passage("n == 0", {"n": 1})
-    assert [busy.mean, busy.moment(2), busy.cdf(2)] == approx([2, 8, math.exp(-0.5) + 0.5 * math.exp(-1)], rel=1e-9)
+    assert [busy.mean, busy.moment(2), busy.cdf(2)] == approx(
+        [2, 8, math.exp(-0.5) + 0.5 * math.exp(-1)], rel=1e-9
+    )
     assert model("n", rate(2, "n += 1")).first_passage("n >= 100").moment(2) == approx(100 * 101 / 4)
     with pytest.raises(mrp.InputError, match="truncate="):
         birth_death(1, 2).hitting_probabilities("n == 3")

@@ -33,7 +33,9 @@ SPELLINGS = {
     "indented": "".join(f",{line},\n" for line in CLEAN.splitlines()),
     "generator": ",sun,café,rain\nsun,-1,1,0\ncafé,0,-2,2\nrain,2,0,-2\n",
     "edges": EDGES,
-    "edges, decorated": "My chain\n\n" + EDGES.replace("from,to,probability", "FROM;To;Probability").replace(",", ";").replace(".", ",") + "\n\n",
+    "edges, decorated": "My chain\n\n"
+    + EDGES.replace("from,to,probability", "FROM;To;Probability").replace(",", ";").replace(".", ",")
+    + "\n\n",
     "edges, reordered": "rate,note,to,from\n1,x,café,sun\n2,,rain,café\n2,,sun,rain\n",
 }
 
@@ -54,7 +56,9 @@ def test_every_encoding_gives_the_clean_result(tmp_path, encoding, end):
     text = (MODELS / "mg1.toml").read_text().replace("M/G/1 queue", "café")
     (tmp_path / "m.toml").write_bytes(text.replace("\n", end).encode(encoding))
     with warnings.catch_warnings(record=True, action="always") as notices:
-        assert read(tmp_path, CLEAN.replace("\n", end).encode(encoding)).stationary().to_dict() == approx(EXPECTED)
+        assert read(tmp_path, CLEAN.replace("\n", end).encode(encoding)).stationary().to_dict() == approx(
+            EXPECTED
+        )
         assert mrp.load(tmp_path / "m.toml").name == "café"
     assert len(notices) == 2 * (encoding == "cp1252")
 
@@ -71,7 +75,9 @@ def test_every_encoding_gives_the_clean_result(tmp_path, encoding, end):
     ],
 )
 def test_bare_matrices_and_numbered_states(tmp_path, text, labels):
-    assert read(tmp_path, text).stationary().to_dict() == approx(dict(zip(labels, [0.5, 0.25, 0.25], strict=True)))
+    assert read(tmp_path, text).stationary().to_dict() == approx(
+        dict(zip(labels, [0.5, 0.25, 0.25], strict=True))
+    )
 
 
 def test_an_empty_first_column_is_zeros_not_margin(tmp_path):
@@ -83,7 +89,14 @@ def test_an_empty_first_column_is_zeros_not_margin(tmp_path):
 
 def test_a_workbook_is_read(tmp_path):
     book = openpyxl.Workbook()
-    for row in (["A title"], [], [None, "sun", "café", "rain"], ["sun", 0.5, "1/2"], ["café", None, None, 1], ["rain", 1]):
+    for row in (
+        ["A title"],
+        [],
+        [None, "sun", "café", "rain"],
+        ["sun", 0.5, "1/2"],
+        ["café", None, None, 1],
+        ["rain", 1],
+    ):
         book.active.append(row)
     book.save(tmp_path / "chain.xlsx")
     assert mrp.read_chain(tmp_path / "chain.xlsx").stationary().to_dict() == approx(EXPECTED)
@@ -118,11 +131,19 @@ def test_unclear_files_name_the_cause(tmp_path, name, content, message):
 
 
 @settings(max_examples=300)
-@given(st.sampled_from(list(SPELLINGS.values())), st.integers(0, 200), st.integers(0, 30), st.text(',;"\n%/-#1e. ', max_size=4))
+@given(
+    st.sampled_from(list(SPELLINGS.values())),
+    st.integers(0, 200),
+    st.integers(0, 30),
+    st.text(',;"\n%/-#1e. ', max_size=4),
+)
 def test_mangled_tables_raise_only_our_errors(tmp_path_factory, text, place, length, piece):
     try:
         with warnings.catch_warnings(action="ignore", category=mrp.MrpWarning):
-            chain = read(tmp_path_factory.getbasetemp(), text[: place % len(text)] + piece + text[place % len(text) + length :])
+            chain = read(
+                tmp_path_factory.getbasetemp(),
+                text[: place % len(text)] + piece + text[place % len(text) + length :],
+            )
         assert chain.limit().sum() == approx(1)
     except mrp.InputError as error:
         assert "chain.csv" in str(error)
@@ -134,7 +155,9 @@ NAMES = ["=1+1", '<b>"&', "'=x", "a,b;c", "#1", "-x"]
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".mtx"])
 @pytest.mark.parametrize("kind", [mrp.MarkovChain, mrp.ContinuousChain])
 def test_a_written_chain_reads_back_whole(tmp_path, suffix, kind):
-    edges = [(a, b, w) for k, a in enumerate(NAMES) for b, w in ((NAMES[k - 1], 1 / 3), (NAMES[k - 2], 2 / 3))]
+    edges = [
+        (a, b, w) for k, a in enumerate(NAMES) for b, w in ((NAMES[k - 1], 1 / 3), (NAMES[k - 2], 2 / 3))
+    ]
     kind.from_edges(edges).write(path := tmp_path / f"chain{suffix}")
     found = mrp.read_chain(path)
     assert type(found) is kind
@@ -150,7 +173,9 @@ def test_users_text_stays_text(tmp_path):
     assert (tmp_path / "p.csv").read_text().splitlines()[:2] == ["state,probability", "'=1+1,0.5"]
     queue = birth_death(1, 2, name="<script>\nendmodule", measures={'"; <i>': "n"})
     for result in (queue, queue.solve(), queue.check()):
-        tags = {element.tag for element in ElementTree.fromstring(f"<div>{result._repr_html_()}</div>").iter()}
+        tags = {
+            element.tag for element in ElementTree.fromstring(f"<div>{result._repr_html_()}</div>").iter()
+        }
         assert tags <= {"div", "p", "table", "thead", "tbody", "tr", "th", "td"}
     text = queue.to_prism(truncate={"n": 3})
     assert text.splitlines().count("endmodule") == 1 and 'rewards "i"' in text
@@ -166,7 +191,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 
 def test_prism_export():
-    queue = model({"max": Variable()}, rate(0.5, "max += 1"), rate(2, "max -= 1", "max > 0"), measures={"busy": "max > 0"})
+    queue = model(
+        {"max": Variable()},
+        rate(0.5, "max += 1"),
+        rate(2, "max -= 1", "max > 0"),
+        measures={"busy": "max > 0"},
+    )
     assert queue.to_prism(truncate={"max": 9}).splitlines()[4:7] == [
         "  max_ : [0..9] init 0;",
         "  [] true -> 0.5 : (max_' = min((max_ + 1), 9)); // e0",

@@ -18,12 +18,23 @@ PLAIN = model("a b", rate(1, "a += 1"))
 
 def expressions(leaves=("a", "b", "0", "1", "2", "3", "0.5")):
     forms = [
-        *(f"({{}} {op} {{}})" for op in ("+", "-", "*", "/", "//", "%", "<", "<=", "==", "!=", ">", ">=", "and", "or")),
+        *(
+            f"({{}} {op} {{}})"
+            for op in ("+", "-", "*", "/", "//", "%", "<", "<=", "==", "!=", ">", ">=", "and", "or")
+        ),
         *("(-{})", "(not {})", "abs({})", "floor({})", "min({}, {})", "max({}, {})", "({} if {} else {})"),
-        *("({} < {} <= {})", "[{}, {}, 2][a % 3]", "sum({} * i for i in range(3) if i != b)", "({} ** 2)", "any([{}, {}])"),
+        *(
+            "({} < {} <= {})",
+            "[{}, {}, 2][a % 3]",
+            "sum({} * i for i in range(3) if i != b)",
+            "({} ** 2)",
+            "any([{}, {}])",
+        ),
     ]
     return st.recursive(
-        st.sampled_from(leaves), lambda inner: st.builds(str.format, st.sampled_from(forms), inner, inner, inner), max_leaves=12
+        st.sampled_from(leaves),
+        lambda inner: st.builds(str.format, st.sampled_from(forms), inner, inner, inner),
+        max_leaves=12,
     )
 
 
@@ -44,18 +55,28 @@ def test_enclosures_hold_every_value(text, floor, beyond, b):
 
 
 def test_parameters_stand_for_themselves():
-    queue = birth_death("arrive", "mu * busy", parameters={"arrive": "load * mu", "load": 1.5, "mu": 2, "busy": "min(n, 2)"})
+    queue = birth_death(
+        "arrive", "mu * busy", parameters={"arrive": "load * mu", "load": 1.5, "mu": 2, "busy": "min(n, 2)"}
+    )
     assert queue.solve().mean("n") == approx(2 * 0.75 / (1 - 0.75**2))
     assert queue.with_parameters(load="1 / 2").solve().mean("n == 0") == approx(0.6)
 
 
 def test_assignments_run_in_order_and_outcomes_see_them():
-    event = rate(1, "a = 2; b = a + 1\n a -= b - 2", "c == 0", outcomes=[Outcome("b / 4", "c = 1"), {"probability": "a / 4", "then": "c = 2"}])
+    event = rate(
+        1,
+        "a = 2; b = a + 1\n a -= b - 2",
+        "c == 0",
+        outcomes=[Outcome("b / 4", "c = 1"), {"probability": "a / 4", "then": "c = 2"}],
+    )
     assert model("a b c", event).limit().loc[1, 3].to_dict() == approx({1: 0.75, 2: 0.25})
 
 
 def test_nothing_is_evaluated_where_when_is_false():
-    events = [rate("1 / n[i]", "n[i] -= 1; n[i + 1] += 1", "n[i] > 0 and i < 2", each="i in range(3)"), rate(1, "n = [1, 0, 0]", "n[-1] > 0")]
+    events = [
+        rate("1 / n[i]", "n[i] -= 1; n[i + 1] += 1", "n[i] > 0 and i < 2", each="i in range(3)"),
+        rate(1, "n = [1, 0, 0]", "n[-1] > 0"),
+    ]
     solution = model({"n": Variable(size=3, start=[1, 0, 0])}, *events).solve()
     assert solution.mean("n").tolist() == approx([1 / 3] * 3)
     assert [solution.throughput("e0"), solution.throughput("e0[1]")] == approx([2 / 3, 1 / 3])
@@ -63,35 +84,57 @@ def test_nothing_is_evaluated_where_when_is_false():
 
 def test_law_functions_follow_the_state():
     laws = model("a", rate(1, "a += 1"), parameters={"law": "[erlang(2, a + 1), deterministic(3)][a % 2]"})
-    assert laws.evaluate("moment(law, 2) + lst(law, 0) + mean(law)", a=[0, 1, 2]).tolist() == approx([3.5, 13, 17.5])
+    assert laws.evaluate("moment(law, 2) + lst(law, 0) + mean(law)", a=[0, 1, 2]).tolist() == approx(
+        [3.5, 13, 17.5]
+    )
 
 
 BIT = {"n": Variable(max=1)}
 MISTAKES = {
-    r"e0.rate: unknown name 'lamda'. Did you mean 'lambda_'": lambda: model("n", rate("lamda", "n += 1"), parameters={"lambda_": 1}),
+    r"e0.rate: unknown name 'lamda'. Did you mean 'lambda_'": lambda: model(
+        "n", rate("lamda", "n += 1"), parameters={"lambda_": 1}
+    ),
     r"events.e0: unknown key 'wen'. Did you mean 'when'": lambda: model("n", {"rate": 1, "wen": "n > 0"}),
     r"exactly one of.*rate and after": lambda: model("n", Event(rate=1, after="deterministic(1)")),
-    r"e0.rate: the rate is -1 in state \(n=3\)": lambda: model({"n": Variable(max=9)}, rate("2.5 - n if n < 3 else -1", "n += 1")),
+    r"e0.rate: the rate is -1 in state \(n=3\)": lambda: model(
+        {"n": Variable(max=9)}, rate("2.5 - n if n < 3 else -1", "n += 1")
+    ),
     r"rate is nan in state \(n=0\)": lambda: model(BIT, rate("1 / n", "n = 1")),
-    r'e0.then: n would become -1 in state \(n=0\), below its minimum 0.*when = "n > 0"': lambda: model("n", rate(1, "n -= 1")),
+    r'e0.then: n would become -1 in state \(n=0\), below its minimum 0.*when = "n > 0"': lambda: model(
+        "n", rate(1, "n -= 1")
+    ),
     r"n would become 2 in state \(n=1\), above its maximum 1": lambda: model(BIT, rate(1, "n += 1")),
     r"n would become 0.5 in state \(n=0\).*whole": lambda: model(BIT, rate(1, "n = n + 1 / 2")),
-    r"e0.outcomes: the probabilities sum to 0.9 in state": lambda: model(BIT, rate(1, "", outcomes=[Outcome(0.5), Outcome(0.4)])),
-    r"sum to .* with elapsed": lambda: model(BIT, after("uniform(0, 1)", "", outcomes=[Outcome("elapsed"), Outcome(0.5)])),
-    r"e0 and events.e1: more than one general clock runs in state \(n=0\).*simulate": lambda: model(BIT, after("deterministic(1)", ""), after("uniform(0, 1)", "")),
+    r"e0.outcomes: the probabilities sum to 0.9 in state": lambda: model(
+        BIT, rate(1, "", outcomes=[Outcome(0.5), Outcome(0.4)])
+    ),
+    r"sum to .* with elapsed": lambda: model(
+        BIT, after("uniform(0, 1)", "", outcomes=[Outcome("elapsed"), Outcome(0.5)])
+    ),
+    r"e0 and events.e1: more than one general clock runs in state \(n=0\).*simulate": lambda: model(
+        BIT, after("deterministic(1)", ""), after("uniform(0, 1)", "")
+    ),
     r"e0: immediate events never end from state": lambda: model(BIT, now("n = 1 - n", True)),
-    r"circle: (a -> b -> a|b -> a -> b)": lambda: model("n", rate("a", ""), parameters={"a": "b", "b": "a + 1"}),
+    r"circle: (a -> b -> a|b -> a -> b)": lambda: model(
+        "n", rate("a", ""), parameters={"a": "b", "b": "a + 1"}
+    ),
     r"sum to 1.2 in state \(n=0\)": lambda: model(BIT, step(0.6, "n = 1"), step(0.6, "")),
     r"time is discrete": lambda: model(BIT, step(0.6, ""), rate(1, "")),
-    r"e0.after, in state \(n=0\): deterministic": lambda: model(BIT, after("deterministic(n - 1)", "n = 1 - n")),
+    r"e0.after, in state \(n=0\): deterministic": lambda: model(
+        BIT, after("deterministic(n - 1)", "n = 1 - n")
+    ),
     r"elapsed is known only": lambda: model(BIT, rate("elapsed", "")),
     r"a law is needed": lambda: model(BIT, after(3, "")),
-    r"undefined in state \(i=2": lambda: model({"i": Variable(max=2), "v": Variable(size=2, max=1)}, rate(1, "v[i] = 1; i = min(i + 1, 2)")),
+    r"undefined in state \(i=2": lambda: model(
+        {"i": Variable(max=2), "v": Variable(size=2, max=1)}, rate(1, "v[i] = 1; i = min(i + 1, 2)")
+    ),
     r"Write \*\* for a power": lambda: model(BIT, rate("n ^ 2", "")),
     r"syntax that the model language lacks": lambda: model(BIT, rate("().__class__", "")),
     r"unknown function '__import__'": lambda: model(BIT, rate("__import__(1)", "")),
     r"start is 3, outside": lambda: model({"n": Variable(max=1, start=3)}, rate(1, "")),
-    r"m is nan in state \(n=0\)": lambda: model(BIT, rate(1, "n = 1 - n"), measures={"m": "0 / n"}).solve().measures,
+    r"m is nan in state \(n=0\)": lambda: (
+        model(BIT, rate(1, "n = 1 - n"), measures={"m": "0 / n"}).solve().measures
+    ),
 }
 
 
@@ -135,11 +178,31 @@ def test_absurd_sizes_are_refused(tmp_path):
         mrp.load(tmp_path / "big.toml")
 
 
-PIECES = [*"[]{}()\"'=,.;#\n-*/0", "1e999", "nan", "true", "n", "z", "elapsed", "[1]", "each", "max", "size", "deterministic(1)", "\x00", "é"]
+PIECES = [
+    *"[]{}()\"'=,.;#\n-*/0",
+    "1e999",
+    "nan",
+    "true",
+    "n",
+    "z",
+    "elapsed",
+    "[1]",
+    "each",
+    "max",
+    "size",
+    "deterministic(1)",
+    "\x00",
+    "é",
+]
 
 
 @settings(max_examples=400)
-@given(st.sampled_from(["mg1", "two_stage", "polling", "kanban"]), st.lists(st.tuples(st.integers(0, 10**4), st.integers(0, 8), st.sampled_from(PIECES)), min_size=1, max_size=2))
+@given(
+    st.sampled_from(["mg1", "two_stage", "polling", "kanban"]),
+    st.lists(
+        st.tuples(st.integers(0, 10**4), st.integers(0, 8), st.sampled_from(PIECES)), min_size=1, max_size=2
+    ),
+)
 def test_mangled_files_raise_only_our_errors(tmp_path_factory, name, edits):
     text = (MODELS / f"{name}.toml").read_text()
     for place, length, piece in edits:
@@ -152,7 +215,26 @@ def test_mangled_files_raise_only_our_errors(tmp_path_factory, name, edits):
         assert "mangled.toml" in str(error) or not isinstance(error, mrp.InputError)
 
 
-ODD_VALUES = [None, True, -1, 0.5, math.nan, math.inf, 10**30, "", "n", "[1, 2]", [], [[1]], {}, {"a": 1}, [{}], "deterministic(n)", "x = 1", "i in n"]
+ODD_VALUES = [
+    None,
+    True,
+    -1,
+    0.5,
+    math.nan,
+    math.inf,
+    10**30,
+    "",
+    "n",
+    "[1, 2]",
+    [],
+    [[1]],
+    {},
+    {"a": 1},
+    [{}],
+    "deterministic(n)",
+    "x = 1",
+    "i in n",
+]
 
 
 @pytest.mark.parametrize("table", ["variables", "events", "outcomes", "references"])
@@ -160,10 +242,19 @@ def test_values_of_any_type_raise_only_our_errors(table):
     kind = {"variables": Variable, "events": Event, "outcomes": Outcome, "references": mrp.Reference}[table]
     refused = 0
     for key, value in ((key, value) for key in kind.__dataclass_fields__ for value in ODD_VALUES):
-        parts = {"variables": {"max": 1}, "events": {"rate": 1, "then": "n = 1 - n"}, "outcomes": {"probability": 1}, "references": {"of": "n", "pgf": "z"}}
+        parts = {
+            "variables": {"max": 1},
+            "events": {"rate": 1, "then": "n = 1 - n"},
+            "outcomes": {"probability": 1},
+            "references": {"of": "n", "pgf": "z"},
+        }
         parts[table][key] = value
         try:
-            model({"n": parts["variables"]}, {"outcomes": [parts["outcomes"]], **parts["events"]}, references={"r": parts["references"]}).compare()
+            model(
+                {"n": parts["variables"]},
+                {"outcomes": [parts["outcomes"]], **parts["events"]},
+                references={"r": parts["references"]},
+            ).compare()
         except mrp.MrpError:
             refused += 1
     assert refused > 20

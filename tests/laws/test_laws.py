@@ -94,8 +94,10 @@ def test_expectation_finds_a_jump():
 
 
 def test_coefficients_of_generating_functions():
-    assert mrp.coefficients(lambda z: np.exp(3 * (z - 1)), 30) == approx(stats.poisson.pmf(range(30), 3), abs=1e-13)
-    joint = mrp.coefficients(lambda x, y: (0.2 + 0.3 * x + 0.5 * x * y), [2, 2])
+    assert mrp.coefficients(lambda z: np.exp(3 * (z - 1)), 30) == approx(
+        stats.poisson.pmf(range(30), 3), abs=1e-13
+    )
+    joint = mrp.coefficients(lambda x, y: 0.2 + 0.3 * x + 0.5 * x * y, [2, 2])
     assert joint == approx(np.array([[0.2, 0], [0.3, 0.5]]), abs=1e-11)
 
 

@@ -34,20 +34,28 @@ SECOND_MOMENTS = {  # each law has mean 1
 def test_mg1_obeys_pollaczek_khinchine_for_every_law(service):
     queue = mrp.load(MODELS / "mg1.toml", lam=0.6, service=service)
     result = queue.compare()
-    assert result.rows.loc["customers", "chain"] == approx(0.6 + 0.36 * SECOND_MOMENTS[service] / 0.8, rel=1e-9)
+    assert result.rows.loc["customers", "chain"] == approx(
+        0.6 + 0.36 * SECOND_MOMENTS[service] / 0.8, rel=1e-9
+    )
     assert result.agree
     assert result.convergence["total"].iloc[-1] < min(1e-8, result.convergence["total"].iloc[0])
 
 
 def test_arrivals_and_departures_see_the_time_average_in_mg1():
     solution = mrp.load(MODELS / "mg1.toml").solve()
-    for seen in (solution.mean("n", at="departure"), solution.mean("n", at="arrival", before=True), solution.mean("n")):
+    for seen in (
+        solution.mean("n", at="departure"),
+        solution.mean("n", at="arrival", before=True),
+        solution.mean("n"),
+    ):
         assert seen == approx(1.925, rel=1e-9)
     assert solution.mean("n", at="departure", before=True) == approx(2.925, rel=1e-9)
 
 
 def test_md12_loses_what_the_textbook_says():
-    queue = model({"n": Variable(max=2)}, rate(1.3, "n += 1", "n < 2"), after("deterministic(1)", "n -= 1", "n > 0"))
+    queue = model(
+        {"n": Variable(max=2)}, rate(1.3, "n += 1", "n < 2"), after("deterministic(1)", "n -= 1", "n > 0")
+    )
     assert queue.solve().mean("n == 2") == approx(1 - 1 / (math.exp(-1.3) + 1.3), rel=1e-13)
 
 
@@ -55,7 +63,9 @@ def test_md12_loses_what_the_textbook_says():
 def test_gim1_arrivals_see_a_geometric_law(method):
     sigma = optimize.brentq(lambda x: math.exp(-1.25 * (1 - x)) - x, 0, 0.99, xtol=1e-15)
     solution = gim1("deterministic(1.25)", 1).solve(method=method)
-    assert solution.distribution("n", at="e0", before=True)[:5].to_numpy() == approx((1 - sigma) * sigma ** np.arange(5), abs=1e-9)
+    assert solution.distribution("n", at="e0", before=True)[:5].to_numpy() == approx(
+        (1 - sigma) * sigma ** np.arange(5), abs=1e-9
+    )
     assert solution.mean("n") == approx(0.8 / (1 - sigma), rel=1e-9)
 
 
@@ -74,7 +84,12 @@ def test_vacations_add_their_residual_life():
 
 
 def restarts():
-    return model({"down": BIT}, after("deterministic(2)", "", "not down"), rate(0.4, "down = 1", "not down"), rate(2, "down = 0", "down"))
+    return model(
+        {"down": BIT},
+        after("deterministic(2)", "", "not down"),
+        rate(0.4, "down = 1", "not down"),
+        rate(2, "down = 0", "down"),
+    )
 
 
 def test_a_job_restarted_by_failures():
@@ -88,12 +103,19 @@ def test_a_job_restarted_by_failures():
 
 
 def test_a_passing_state_cancels_a_clock():
-    blink = model({"off": BIT}, after("deterministic(2)", "", "not off"), rate(0.4, "off = 1"), now("off = 0", "off"))
+    blink = model(
+        {"off": BIT}, after("deterministic(2)", "", "not off"), rate(0.4, "off = 1"), now("off = 0", "off")
+    )
     assert blink.solve().throughput("e0") == approx(0.4 / math.expm1(0.8), rel=1e-12)
 
 
 def test_a_clock_survives_passing_states_that_keep_it():
-    queue = model({"n": Variable(), "door": BIT}, rate(0.5, "door = 1"), now("door = 0; n += 1", "door"), after("deterministic(1)", "n -= 1", "n > 0"))
+    queue = model(
+        {"n": Variable(), "door": BIT},
+        rate(0.5, "door = 1"),
+        now("door = 0; n += 1", "door"),
+        after("deterministic(1)", "n -= 1", "n > 0"),
+    )
     solution = queue.solve()
     assert solution.mean("n") == approx(0.75, rel=1e-9)
     law = solution.interval("e1")  # Poisson, though the clock runs through it
@@ -108,13 +130,23 @@ def test_a_law_is_read_where_its_clock_starts():
         after("deterministic(3) if first else erlang(2, 1)", "n -= 1; first = n == 0", "n > 0"),
     )
     assert queue.solve().mean("n == 0") == approx(0.5 / (0.5 + 1.5), rel=1e-9)
-    timer = model({"x": BIT}, rate(5, "x = 1"), after("deterministic(1 / (1 - x))", "x = 0"))  # undefined in mid-run
+    timer = model(
+        {"x": BIT}, rate(5, "x = 1"), after("deterministic(1 / (1 - x))", "x = 0")
+    )  # undefined in mid-run
     assert timer.solve().throughput("e1") == approx(1)
 
 
-@pytest.mark.parametrize(("law", "chance"), [("exponential(mean=1)", math.exp(-0.7)), ("uniform(0, 2)", 0.65), ("empirical([0.7, 1])", 0.5)])
+@pytest.mark.parametrize(
+    ("law", "chance"),
+    [("exponential(mean=1)", math.exp(-0.7)), ("uniform(0, 2)", 0.65), ("empirical([0.7, 1])", 0.5)],
+)
 def test_outcomes_may_jump_with_elapsed(law, chance):
-    late = model({"late": BIT}, after(law, "", outcomes=[Outcome("elapsed > 0.7", "late = 1"), Outcome("elapsed <= 0.7", "late = 0")]))
+    late = model(
+        {"late": BIT},
+        after(
+            law, "", outcomes=[Outcome("elapsed > 0.7", "late = 1"), Outcome("elapsed <= 0.7", "late = 0")]
+        ),
+    )
     assert late.solve().mean("late", at="e0") == approx(chance, abs=1e-11)
 
 
@@ -136,7 +168,9 @@ def test_md1_departure_intervals_have_an_atom_and_a_kink():
 
 def test_mm1_departures_are_poisson():
     law = birth_death(0.7, 1).solve(1e-12).interval("e1")
-    assert [law.moment(2), law.lst(2.0), law.cdf(1.0)] == approx([2 / 0.49, 0.7 / 2.7, 1 - math.exp(-0.7)], rel=1e-9)
+    assert [law.moment(2), law.lst(2.0), law.cdf(1.0)] == approx(
+        [2 / 0.49, 0.7 / 2.7, 1 - math.exp(-0.7)], rel=1e-9
+    )
 
 
 @pytest.mark.parametrize("gap", ["erlang(2, 1.25)", "uniform(0, 2.5)"])
@@ -159,7 +193,11 @@ def test_the_kernel_of_mg1():
     assert process.states["n"].tolist() == list(range(30))
     for t in (0.4, 1.0, 2.2):
         busy = integrate.quad(lambda x: stats.poisson.pmf(2, 0.7 * x), 0.5, max(0.5, min(t, 1.5)))[0]
-        idle = integrate.quad(lambda x, t=t: stats.poisson.pmf(2, 0.7 * x) * stats.expon.cdf(0.7 * (t - x)), 0.5, max(0.5, min(t, 1.5)))[0]
+        idle = integrate.quad(
+            lambda x, t=t: stats.poisson.pmf(2, 0.7 * x) * stats.expon.cdf(0.7 * (t - x)),
+            0.5,
+            max(0.5, min(t, 1.5)),
+        )[0]
         assert [process.kernel(t)[3, 4], process.kernel(t)[0, 2]] == approx([busy, idle], abs=1e-12)
     service = mrp.uniform(0.5, 1.5).lst(0.4 + 1j)
     assert process.transform(0.4 + 1j).sum(axis=1)[:2] == approx([service * 0.7 / (1.1 + 1j), service])
@@ -171,7 +209,9 @@ def test_a_kernel_of_several_clocks_is_inverted_without_ringing():
     process = vacations().embed("e1", truncate={"n": 12})
     empty = process.chain.states.get_loc((0, 0))
     for t in (1.9, 2, 2.01, 4, 4.5):
-        expected = sum((1 - math.exp(-1)) * math.exp(1 - k) * stats.gamma.cdf(t - 2 * k, 2, scale=0.5) for k in (1, 2))
+        expected = sum(
+            (1 - math.exp(-1)) * math.exp(1 - k) * stats.gamma.cdf(t - 2 * k, 2, scale=0.5) for k in (1, 2)
+        )
         assert process.kernel(t)[[empty]].sum() == approx(expected, abs=1e-7)
 
 

@@ -40,7 +40,11 @@ def wild_rates(draw):
 @given(wild_rates())
 def test_every_elimination_is_accurate_in_relative_terms(rates):
     expected, matrix = exact_stationary(rates.tolist()), sparse.csc_array(rates)
-    for x in (System(matrix).stationary().vector, DenseGTH(matrix, 0).stationary(), SparseGTH(matrix, 0).stationary()):
+    for x in (
+        System(matrix).stationary().vector,
+        DenseGTH(matrix, 0).stationary(),
+        SparseGTH(matrix, 0).stationary(),
+    ):
         assert x / x.sum() == approx(expected, rel=1e-12, abs=0)
 
 
@@ -51,12 +55,17 @@ def test_sparse_factors_solve_both_ways_on_random_graphs(seed, size, degree):
     rates[:, 7] += 0.1  # every state reaches the root, which leaves many separate parts
     np.fill_diagonal(rates, 0)
     others, b = np.arange(size) != 7, random.random(size)
-    system, factor = (np.diag(rates.sum(axis=1)) - rates)[others][:, others], SparseGTH(sparse.csc_array(rates), 7)
+    system, factor = (
+        (np.diag(rates.sum(axis=1)) - rates)[others][:, others],
+        SparseGTH(sparse.csc_array(rates), 7),
+    )
     assert factor.solve(b)[others] == approx(np.linalg.solve(system.T, b[others]), rel=1e-9)
     assert factor.solve(b, left=False)[others] == approx(np.linalg.solve(system, b[others]), rel=1e-9)
 
 
-@pytest.mark.parametrize(("method", "name"), [("gth", "sparse GTH"), ("lu", "sparse LU"), ("gauss-seidel", "Gauss-Seidel")])
+@pytest.mark.parametrize(
+    ("method", "name"), [("gth", "sparse GTH"), ("lu", "sparse LU"), ("gauss-seidel", "Gauss-Seidel")]
+)
 def test_each_method_finds_a_product_form(method, name):
     solved = System(product(line([1.0] * 69, [2.0] * 69), line([3.0] * 59, [1.0] * 59))).stationary(method)
     assert solved.method == name

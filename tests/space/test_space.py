@@ -28,13 +28,23 @@ def test_both_ways_of_exploring_match_the_benchmark_set(monkeypatch, cost, name,
 
 
 def test_a_cut_drops_the_overflow_and_keeps_the_rest():
-    line = model("a b", rate(1, "a += 3"), rate(2, "a -= 1; b += 1", "a > 0"), rate(9, "b -= 1", "b > 0"), stability=mrp.Stability("stable", ""))
+    line = model(
+        "a b",
+        rate(1, "a += 3"),
+        rate(2, "a -= 1; b += 1", "a > 0"),
+        rate(9, "b -= 1", "b > 0"),
+        stability=mrp.Stability("stable", ""),
+    )
     graph = line.to_chain(truncate={"a": 4, "b": 1}).to_networkx()
     assert set(graph[3, 1]) == {(4, 1), (2, 1), (3, 0)}
 
 
 def test_a_cut_on_a_sum_gives_the_product_form():
-    queues = model({"n": Variable(size=3)}, rate(1, "n[i] += 1", each="i in range(3)"), rate("2 * n[i]", "n[i] -= 1", each="i in range(3)"))
+    queues = model(
+        {"n": Variable(size=3)},
+        rate(1, "n[i] += 1", each="i in range(3)"),
+        rate("2 * n[i]", "n[i] -= 1", each="i in range(3)"),
+    )
     solution = queues.solve(truncate={"sum(n)": 4})
     weights = np.array([1.5**k / math.factorial(k) for k in range(5)])
     assert solution.size == math.comb(7, 3)
@@ -47,7 +57,10 @@ def test_a_batch_fills_a_sum_to_its_cap():
 
 
 def test_states_wider_than_one_word():
-    ring = model({"x": Variable(size=90, max=5, start=[1] + [0] * 89)}, rate("i + 1", "x[i] = 0; x[(i + 1) % 90] = 1", "x[i]", each="i in range(90)"))
+    ring = model(
+        {"x": Variable(size=90, max=5, start=[1] + [0] * 89)},
+        rate("i + 1", "x[i] = 0; x[(i + 1) % 90] = 1", "x[i]", each="i in range(90)"),
+    )
     assert ring.solve().mean("x[0]") == approx(1 / sum(1 / k for k in range(1, 91)))
 
 
@@ -69,7 +82,10 @@ def test_the_state_limit_stops_a_runaway_build():
         mrp.load(MODELS / "kanban.toml", cards=9).solve(max_states=1000)
 
 
-@pytest.mark.parametrize(("truncate", "message"), [({"m": 3}, "unknown name"), ({"n": 2.5}, "whole"), ({"n": -1}, "above its cap"), (5, "must map")])
+@pytest.mark.parametrize(
+    ("truncate", "message"),
+    [({"m": 3}, "unknown name"), ({"n": 2.5}, "whole"), ({"n": -1}, "above its cap"), (5, "must map")],
+)
 def test_bad_cuts_are_refused(truncate, message):
     with pytest.raises(mrp.InputError, match=message):
         birth_death(1, 2).solve(truncate=truncate)

@@ -23,8 +23,13 @@ def product_mean(up, down, top):
 
 def jackson(*loads):
     size = len(loads)
-    moves = [rate(1 / load, f"n[{i}] -= 1" + f"; n[{i + 1}] += 1" * (i + 1 < size), f"n[{i}] > 0") for i, load in enumerate(loads)]
-    return model({"n": Variable(size=size)}, rate(1, "n[0] += 1"), *moves, measures={"n": "sum(n)"}), sum(x / (1 - x) for x in loads)
+    moves = [
+        rate(1 / load, f"n[{i}] -= 1" + f"; n[{i + 1}] += 1" * (i + 1 < size), f"n[{i}] > 0")
+        for i, load in enumerate(loads)
+    ]
+    return model({"n": Variable(size=size)}, rate(1, "n[0] += 1"), *moves, measures={"n": "sum(n)"}), sum(
+        x / (1 - x) for x in loads
+    )
 
 
 KNOWN = {
@@ -38,7 +43,10 @@ KNOWN = {
     "lognormal service": (mg1(0.7, "lognormal(1, 1.5)"), pk(0.7, 3.25)),
     "Pareto service": (mg1(0.5, "pareto(5, 1)"), pk(0.5, 16 / 15)),
     "Weibull service": (mg1(0.8, "weibull(0.5, 1)"), pk(0.8, 6)),
-    "a rare, slow service": (mg1(0.5, "hyperexponential([0.999999, 0.000001], [0.999, 1000.999])"), pk(0.5, 2 * (0.999999 * 0.999**2 + 1e-6 * 1000.999**2))),
+    "a rare, slow service": (
+        mg1(0.5, "hyperexponential([0.999999, 0.000001], [0.999, 1000.999])"),
+        pk(0.5, 2 * (0.999999 * 0.999**2 + 1e-6 * 1000.999**2)),
+    ),
     "a long busy period as service": (mg1(0.5, "busy_period(9, exponential(mean=0.1))"), pk(0.5, 20)),
     "E2/M/1": (gim1("erlang(2, 1)", 1.5), (2 / 3) / (1 - (11 - 57**0.5) / 6)),
     "batches": (model("n", rate(0.08, "n += 10"), rate(1, "n -= 1", "n > 0")), 0.8 * 11 / 0.4),
@@ -67,7 +75,11 @@ KNOWN = {
 def test_the_stated_error_covers_the_true_one(name, tol):
     declared, exact = KNOWN[name]
     solution = declared.solve(tol)
-    assert abs(solution.measures["n"] - exact) <= solution.truncation.error["n"] <= tol * max(1, solution.measures["n"])
+    assert (
+        abs(solution.measures["n"] - exact)
+        <= solution.truncation.error["n"]
+        <= tol * max(1, solution.measures["n"])
+    )
 
 
 def test_each_variable_grows_only_as_far_as_it_needs():
@@ -77,8 +89,18 @@ def test_each_variable_grows_only_as_far_as_it_needs():
 
 
 def test_a_mode_switch_far_out_is_found():
-    events = [rate(0.5, "n += 1"), rate(1, "n -= 1", "n > 0 and not stuck"), rate(1, "stuck = 1", "n >= 90 and not stuck"), rate(1e-40, "stuck = 0", "stuck")]
-    trap = model({"n": Variable(), "stuck": Variable(max=1)}, rate(0.5, "n += 1", "not stuck"), *events[1:], measures={"stuck": "stuck"})
+    events = [
+        rate(0.5, "n += 1"),
+        rate(1, "n -= 1", "n > 0 and not stuck"),
+        rate(1, "stuck = 1", "n >= 90 and not stuck"),
+        rate(1e-40, "stuck = 0", "stuck"),
+    ]
+    trap = model(
+        {"n": Variable(), "stuck": Variable(max=1)},
+        rate(0.5, "n += 1", "not stuck"),
+        *events[1:],
+        measures={"stuck": "stuck"},
+    )
     assert trap.solve().measures["stuck"] == approx(1)
 
 
@@ -96,7 +118,10 @@ def test_a_bounded_measure_survives_an_infinite_mean():
         solution.mean("n")
 
 
-@pytest.mark.parametrize(("declared", "limit", "exact"), [(birth_death(0.99, 1), 1500, 99), (mg1(0.5, "pareto(2.5, 1)"), None, pk(0.5, 1.8))])
+@pytest.mark.parametrize(
+    ("declared", "limit", "exact"),
+    [(birth_death(0.99, 1), 1500, 99), (mg1(0.5, "pareto(2.5, 1)"), None, pk(0.5, 1.8))],
+)
 def test_a_shortfall_carries_the_best_result(declared, limit, exact):
     with pytest.raises(mrp.ConvergenceError, match="not reached") as caught:
         declared.solve(max_states=limit)
@@ -110,5 +135,11 @@ def test_a_fixed_truncation_states_its_error_too(cap):
 
 
 def test_other_variables_grow_beside_a_fixed_cap():
-    queues = model("a b", rate(1, "a += 1"), rate(2, "a -= 1", "a > 0"), rate(0.8, "b += 1"), after("deterministic(1)", "b -= 1", "b > 0"))
+    queues = model(
+        "a b",
+        rate(1, "a += 1"),
+        rate(2, "a -= 1", "a > 0"),
+        rate(0.8, "b += 1"),
+        after("deterministic(1)", "b -= 1", "b > 0"),
+    )
     assert queues.solve(truncate={"a": 1}).measures.tolist() == approx([1 / 3, pk(0.8, 1)], rel=1e-9)

@@ -1,0 +1,24 @@
+"""Run the benchmarks named, or all of them, and print Markdown tables."""
+
+import argparse
+
+from benchmarks import catalogue, peers, scale
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(peers.storm, peers.birth_death, peers.matrices, peers.start_up, peers.simulator),
+        *(scale.profile, scale.largest, scale.clock, scale.growth, scale.truncation, scale.reading),
+        *(catalogue.polling, catalogue.wu_chen),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    names = parser.parse_args().sections or SECTIONS
+    if wrong := [name for name in names if name not in SECTIONS]:
+        parser.error(f"unknown section {wrong[0]}. Choose from: {', '.join(SECTIONS)}.")
+    for name in names:
+        print(f"\n## {name}\n\n{SECTIONS[name].__doc__}")
+        SECTIONS[name]()

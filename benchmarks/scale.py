@@ -1,0 +1,147 @@
+"""How time and memory grow, and where the time goes."""
+
+import cProfile
+import pstats
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import MODELS, measure, row, solve, table
+from benchmarks.peers import WORKLOADS
+
+TWO_STAGE = MODELS / "two_stage.toml"
+HEAVY = {"lam": 0.55, "mu": 0.4}
+
+
+def _two_stage(cap, service):
+    return solve(TWO_STAGE, HEAVY | {"service": service}, {"q1": cap, "q2": cap})
+
+
+def clock():
+    """A general clock against an exponential one, on two_stage.toml cut at 700 by 700."""
+    table("service", "states", "seconds", "MB", "error in the mean of q1", "method")
+    times = []
+    for service, known in (("exponential(mean=1)", 11.0), ("deterministic(1)", 6.51299886)):
+        found = measure(_two_stage, 700, service, warm=(200, service))
+        value, states, method = found.value
+        times.append(found.seconds)
+        row(service, states, found.seconds, found.megabytes, abs(value - known), method)
+    print(f"\nRatio: {times[1] / times[0]:.2f}")
+
+
+def _jackson(room):
+    return solve(MODELS / "jackson.toml", {"room": room})
+
+
+def growth():
+    """Ten times the states, with rates and with a general clock."""
+    table("model", "states", "seconds", "MB", "growth in time")
+    for name, job, sizes, more in (
+        ("jackson", _jackson, (315, 999), ()),
+        ("two_stage", _two_stage, (223, 706), ("deterministic(1)",)),
+    ):
+        small, large = (measure(job, size, *more, warm=(200, *more)) for size in sizes)
+        row(name, small.value[1], small.seconds, small.megabytes, "")
+        row(name, large.value[1], large.seconds, large.megabytes, large.seconds / small.seconds)
+
+
+def largest():
+    """kanban.toml with six cards."""
+    file = MODELS / "kanban.toml"
+    found = measure(solve, file, {"cards": 6}, warm=(file, {"cards": 3}), repeats=1)
+    value, states, method = found.value
+    table("states", "seconds", "MB", "throughput", "method")
+    row(states, found.seconds, found.megabytes, f"{value:.9f}", method)
+
+
+def _shares(file, parameters):
+    profile = cProfile.Profile()
+    method = profile.runcall(solve, file, parameters)[2]
+    spent = {
+        (Path(path).stem, name): times[3] for (path, _, name), times in pstats.Stats(profile).stats.items()
+    }
+    total = spent["harness", "solve"]
+    exploring, solving = spent["explore", "explore"] / total, spent["stationary", "stationary"] / total
+    return *(f"{share:.0%}" for share in (exploring, solving, 1 - exploring - solving)), method
+
+
+def profile():
+    """Where each workload's time goes."""
+    table("workload", "exploring", "solving", "matrix, classes, measure", "method")
+    for file, parameter, small, size, _ in WORKLOADS:
+        row(
+            f"{file.stem}, {parameter}={size}",
+            *measure(_shares, file, {parameter: size}, warm=(file, {parameter: small}), repeats=1).value,
+        )
+
+
+def _queue(up, down, after=None):
+    import mrp
+
+    departure = {"after": after} if after else {"rate": down}
+    events = {"in": {"rate": up, "then": "n += 1"}, "out": {"when": "n > 0", "then": "n -= 1", **departure}}
+    return mrp.Model(variables={"n": {}}, events=events)
+
+
+def _tandem(*loads):
+    import mrp
+
+    events = {"in": {"rate": 1, "then": "n[0] += 1"}}
+    for i, load in enumerate(loads):
+        onward = f"; n[{i + 1}] += 1" if i + 1 < len(loads) else ""
+        events[f"out{i}"] = {"when": f"n[{i}] > 0", "rate": 1 / load, "then": f"n[{i}] -= 1{onward}"}
+    return mrp.Model(variables={"n": {"size": len(loads)}}, events=events, measures={"total": "sum(n)"})
+
+
+def _two_stage_model(service):
+    import mrp
+
+    return mrp.load(TWO_STAGE, **HEAVY, service=service)
+
+
+def _grown(make, arguments, truncate):
+    solution = make(*arguments).solve(truncate=truncate)
+    return solution.size, dict(solution.truncation.bounds)
+
+
+def truncation():
+    """Automatic truncation against one solve at the final size. Both include the stability check."""
+    table("model", "final states", "automatic s", "one solve s", "ratio")
+    for name, *model in (
+        ("M/M/1 at load 0.999", _queue, (0.999, 1)),
+        ("M/D/1 at load 0.999", _queue, (0.999, None, "deterministic(1)")),
+        ("M/M/infinity at load 5,000", _queue, (5000, "n")),
+        ("M/G/1, lognormal with cv 1.5", _queue, (0.7, None, "lognormal(1, 1.5)")),
+        ("two queues at 0.95 and 0.9", _tandem, (0.95, 0.9)),
+        ("three queues at 0.2, 0.6 and 0.3", _tandem, (0.2, 0.6, 0.3)),
+        ("three queues at 0.7", _tandem, (0.7, 0.7, 0.7)),
+        ("two_stage, exponential", _two_stage_model, ("exponential(mean=1)",)),
+        ("two_stage, deterministic", _two_stage_model, ("deterministic(1)",)),
+    ):
+        automatic = measure(_grown, *model, None, warm=(*model, None))
+        states, bounds = automatic.value
+        once = measure(_grown, *model, bounds, warm=(*model, bounds))
+        row(name, states, automatic.seconds, once.seconds, automatic.seconds / once.seconds)
+
+
+def _read(path):
+    import mrp
+
+    return len(mrp.read_chain(path).states)
+
+
+def reading():
+    """An edge list, and one ten times as long."""
+    table("edges", "seconds", "MB", "growth in time")
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {edges: Path(folder, f"{edges}.csv") for edges in (100, 100_000, 1_000_000)}
+        for edges, path in paths.items():
+            size = edges // 2
+            lines = (
+                f"s{k},s{(k + step) % size},{rate}\n"
+                for k in range(size)
+                for step, rate in ((1, 0.9), (-1, 1.1))
+            )
+            path.write_text("from,to,rate\n" + "".join(lines))
+        small, large = (measure(_read, paths[edges], warm=(paths[100],)) for edges in (100_000, 1_000_000))
+    row(100_000, small.seconds, small.megabytes, "")
+    row(1_000_000, large.seconds, large.megabytes, large.seconds / small.seconds)
