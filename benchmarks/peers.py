@@ -1,5 +1,6 @@
 """Against other tools."""
 
+import shutil
 import statistics
 import subprocess
 import sys
@@ -202,7 +203,7 @@ def simulator():
 
 
 def start_up():
-    """`mrp solve mg1.toml` as a whole process, in a fresh installation, against importing the base libraries."""
+    """`mrp solve mg1.toml` as a whole process, freshly installed, against importing the base libraries."""
 
     def seconds(*command):
         began = time.perf_counter()
@@ -210,7 +211,10 @@ def start_up():
         return time.perf_counter() - began
 
     with tempfile.TemporaryDirectory() as folder:
-        seconds(sys.executable, "-m", "pip", "install", "--no-deps", "--target", ".", ROOT)
+        shutil.copytree(
+            ROOT, Path(folder, "source"), ignore=shutil.ignore_patterns(".*", "__pycache__", "build")
+        )
+        seconds(sys.executable, "-m", "pip", "install", "--no-deps", "--target", ".", "./source")
         imports = min(
             seconds(sys.executable, "-c", "import numpy, scipy.sparse.linalg, pandas, networkx")
             for _ in range(5)

@@ -56,7 +56,10 @@ class Branching:
         ]
 
     def _forward(self, k: int, m: Array, h: Array | None, immigration: bool) -> tuple[Array, Array | None]:
-        """From the Taylor coefficients of Phi_(k-1) = m.y - y.H.y / 2 to those of Phi_k. `m` may have several rows."""
+        """From the Taylor coefficients of Phi_(k-1) = m.y - y.H.y / 2 to those of Phi_k.
+
+        `m` may have several rows.
+        """
         others = np.ones(self.size)
         others[k] = self.gated[k]
         slope, own = (
@@ -88,7 +91,9 @@ class Branching:
 
     @cached_property
     def taylor(self) -> list[tuple[Array, Any]]:
-        """For each k, m and the diagonal of H; for the last, all of H. H is None if a second moment is infinite.
+        """For each k, m and the diagonal of H; for the last, all of H.
+
+        H is None if a second moment is infinite.
 
         These are the moment equations: over one cycle, a linear system for m and a Lyapunov equation for H.
         """
@@ -102,7 +107,10 @@ class Branching:
         )
 
     def step(self, k: int, y: Array, total: Array, s: Any = 0.0) -> tuple[Array, Array]:
-        """Undo the walk from queue k and the visit to it, discounting time by s. Returns the new y_k and the immigration."""
+        """Undo the walk from queue k and the visit to it, discounting time by s.
+
+        Returns the new y_k and the immigration.
+        """
         new = self.rates[k] * (1 - self.visits[k].lst(s + (total if self.gated[k] else total - y[k])))
         with np.errstate(divide="ignore"):
             return new, -np.log(self.walks[k].lst(s + total)) if self.walks else new / self.total_rate

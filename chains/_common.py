@@ -75,7 +75,8 @@ def affordable(
 ) -> mrp.Comparison:
     """Run `compare` if its chain is expected to fit, and otherwise give the formulas alone, with the reason.
 
-    The chain has `states(K)` states when cut at K customers, and each further customer is `decay` times as likely.
+    The chain has `states(K)` states when cut at K customers, and each further customer is `decay` times as
+    likely.
     """
 
     def size(accuracy: float) -> int:
@@ -91,7 +92,9 @@ def affordable(
     advice = f"--tol {fitting:.0e} would fit" if fitting else "No --tol would fit"
     digits = math.log10(size(tol))
     note = (
-        f"Only the formulas are given. For tol = {tol:g} the truncated chain would need about {10 ** (digits % 1):.1f}e{int(digits)} "
-        f"states, more than the limit of {limit:,} (--max-states). {advice}; --simulate adds an independent check."
+        f"Only the formulas are given. For tol = {tol:g} the truncated chain would need about "
+        f"{10 ** (digits % 1):.1f}e{int(digits)} "
+        f"states, more than the limit of {limit:,} (--max-states). {advice}; "
+        "--simulate adds an independent check."
     )
     return mrp.Comparison.of({}, formulas, notes=[note])

@@ -96,10 +96,14 @@ class Polling(mrp.CatalogueModel):
         return self._branching.waiting_time(self._queue(queue))
 
     def _waits_from(self, solution: Any, start: str) -> dict[int, float]:
-        """Mean waits from the chain, by Little's law. `start` is the event at which a visit takes its batch."""
+        """Mean waits from the chain, by Little's law.
+
+        `start` is the event at which a visit takes its batch.
+        """
         system, waits = self._system, {}
         for i in np.flatnonzero(system.rates).tolist():
-            # Each of a batch waits for those before it. Under exhaustive service more arrive and wait in its busy period.
+            # Each of a batch waits for those before it.
+            # Under exhaustive service more arrive and wait in its busy period.
             inside = (
                 0.0
                 if system.gated[i]
@@ -124,9 +128,8 @@ class Polling(mrp.CatalogueModel):
         system = self._branching
         waiting = system.total_rate * system.work / (2 * (1 - system.load))
         walking = system.total_rate * sum(walk.mean for walk in system.walks) / (1 - system.load) / 4
-        decay = 1 - 1 / (
-            1 + (waiting + walking) / (system.load + walking**0.5 or 1)
-        )  # that of a geometric law with this mean
+        # That of a geometric law with this mean.
+        decay = 1 - 1 / (1 + (waiting + walking) / (system.load + walking**0.5 or 1))
         dimension = np.count_nonzero(system.rates)
 
         def states(customers: int) -> int:

@@ -93,12 +93,15 @@ class CooperMurray(Polling):
         ).rename_axis("queue")
 
     def _ahead(self, queue: int) -> list[int]:
-        """The queues that n_1, n_2, ... count at a switch point of this one. Its own count is 0 unless it is gated."""
+        """The queues that n_1, n_2, ... count at a switch point of this one.
+
+        Its own count is 0 unless it is gated.
+        """
         size = self._system.size
         return [(queue + k) % size for k in range(1, size + self._system.gated[queue])]
 
     def generating_function(self, queue: int, x: Sequence[Any]) -> Any:
-        """g_i(x_1, x_2, ...) (22), where x_k, a number or an array in the unit disc, belongs to queue i + k."""
+        """g_i(x_1, x_2, ...) (22). x_k, a number or an array in the unit disc, belongs to queue i + k."""
         system, ahead = self._branching, self._ahead(self._queue(queue))
         if len(x) != len(ahead) or not all(np.all(np.abs(point) <= 1 + 1e-12) for point in x):
             raise mrp.InputError(f"g_{queue} takes {len(ahead)} arguments, each with modulus at most 1.")
@@ -108,7 +111,10 @@ class CooperMurray(Polling):
         return (self.shares[queue] - self.empty * system.phi(queue, y)).reshape(points[0].shape)[()]
 
     def probabilities(self, queue: int, counts: Sequence[int | None]) -> Array:
-        """P_i(n_1, n_2, ...) for n_k below counts[k - 1], by inversion. A count of None sums over that queue."""
+        """P_i(n_1, n_2, ...) for n_k below counts[k - 1], by inversion.
+
+        A count of None sums over that queue.
+        """
 
         def function(*kept: Array) -> Array:
             points = iter(kept)
@@ -119,7 +125,7 @@ class CooperMurray(Polling):
         return mrp.coefficients(function, [count for count in counts if count is not None])
 
     def mean_counts(self) -> pd.DataFrame:
-        """The mean number in each queue (a column), given a switch point of each queue (a row); from (30) and (34)."""
+        """The mean of each queue (a column) at the switch points of each (a row); from (30) and (34)."""
         system = self._branching
         means = pd.DataFrame([self.empty * m * system.rates for m, _ in system.taylor]).div(
             self.shares, axis=0
@@ -170,9 +176,8 @@ class CooperMurray(Polling):
 
     def _formulas(self) -> Formulas:
         system, shares, size = self._branching, self.shares.to_numpy(), self._system.size
-        before = np.where(
-            np.roll(shares, 1) > 1e-15, np.roll(shares, 1), math.nan
-        )  # NaN: that switch never happens
+        # NaN: that switch never happens.
+        before = np.where(np.roll(shares, 1) > 1e-15, np.roll(shares, 1), math.nan)
         ahead = system.load - system.loads * ~np.array(system.gated)
         columns = {
             "share": (shares, "(21)"),

@@ -112,7 +112,8 @@ class EnnsWignall(mrp.CatalogueModel):
             leaves = leaves | (routing @ leaves > 0)
         if trapped := [f"queue {i}" for i in np.flatnonzero(~leaves)]:
             raise mrp.InputError(
-                f"routing: a customer can never leave from {', '.join(trapped)}. Let a row that they reach sum to less than 1."
+                f"routing: a customer can never leave from {', '.join(trapped)}. "
+                "Let a row that they reach sum to less than 1."
             )
         return routing
 
@@ -171,10 +172,8 @@ class EnnsWignall(mrp.CatalogueModel):
             own = np.array([[service.moment(k) for service in self._services] for k in range(order + 1)])
             if not np.isfinite(own[:, entry @ self._visits > 0]).all():
                 return math.inf
-            own, later = (
-                np.nan_to_num(own, posinf=0),
-                [np.ones(len(entry))],
-            )  # later[k]: E[(service after this one)^k]
+            # later[k]: E[(service after this one)^k].
+            own, later = (np.nan_to_num(own, posinf=0), [np.ones(len(entry))])
             for k in range(1, order + 1):
                 whole = self._visits @ sum(math.comb(k, j) * own[k - j] * later[j] for j in range(k))
                 later.append(self._routing @ whole)
@@ -185,7 +184,8 @@ class EnnsWignall(mrp.CatalogueModel):
     def busy_period(self, queue: int | None = None) -> mrp.Law:
         """The busy period that a customer starts in this queue, or (None) in any. Its transform is (4.8).
 
-        The order of service does not matter, so let each customer be served right through: that is an M/G/1 queue.
+        The order of service does not matter, so let each customer be served right through: that is an M/G/1
+        queue.
         """
         self.require_stable()
         total, size = self._rates.sum(), len(self._rates)
@@ -195,7 +195,10 @@ class EnnsWignall(mrp.CatalogueModel):
     # The comparison.
 
     def quantities(self, solution: Any) -> dict[str, float]:
-        """The time averages of `compare`, from a solution or a simulation. A sojourn is one stay in a queue."""
+        """The time averages of `compare`, from a solution or a simulation.
+
+        A sojourn is one stay in a queue.
+        """
         queues, lengths = range(len(self._rates)), solution.mean("n").to_numpy()
         rates = [solution.throughput(f"finish[{i}]") for i in queues]
         return {
@@ -207,7 +210,7 @@ class EnnsWignall(mrp.CatalogueModel):
 
     def _busy_from(self, solution: mrp.Solution) -> dict[str, float]:
         """The busy period as the chain's first passage to the empty state."""
-        size, caps = len(self._rates), solution.truncation and solution.truncation.bounds
+        size, caps = len(self._rates), solution.truncation.bounds if solution.truncation else None
         laws = [
             self.model.first_passage("sum(n) == 0", {"n": start}, truncate=caps) for start in np.eye(size)
         ]
@@ -233,12 +236,16 @@ class EnnsWignall(mrp.CatalogueModel):
         }
 
         def watch(solution: mrp.Solution) -> dict[str, float]:
-            # A cut shortens the longest busy periods, so their second moment settles about as late as this does.
+            # A cut shortens the longest busy periods, so their second moment settles about as
+            # late as this does.
             return self.quantities(solution) | {"long queues": solution.mean("sum(n) ** 3")}
 
         def both() -> mrp.Comparison:
             solution = self.solve(tol, truncate=truncate, max_states=max_states, watch=watch)
-            note = f"Lengths and sojourns are those of the priority order {self._order}. The other rows do not depend on it."
+            note = (
+                f"Lengths and sojourns are those of the priority order {self._order}. "
+                "The other rows do not depend on it."
+            )
             return mrp.Comparison.of(
                 self.quantities(solution) | self._busy_from(solution),
                 formulas,

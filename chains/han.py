@@ -60,8 +60,10 @@ class Han(mrp.CatalogueModel):
         first, fed = (lam * service.mean / p, lam * max(1 - p, 0) / p) if p else (math.inf, math.inf)
         stable = first < 1 - MARGIN and (fed < mu * (1 - MARGIN) or p > 1 - _CERTAIN)
         evidence = (
-            f"A customer departs after each service with chance {p:.6g}. So the first stage has load {first:.10g}, which must be "
-            f"below 1, and the second gets {fed:.10g} customers per unit time, which must be below its rate, {mu:g}."
+            f"A customer departs after each service with chance {p:.6g}. "
+            f"So the first stage has load {first:.10g}, which must be "
+            f"below 1, and the second gets {fed:.10g} customers per unit time, "
+            f"which must be below its rate, {mu:g}."
         )
         return self._declare(mrp.Stability("stable" if stable else "unstable", evidence))
 
@@ -116,17 +118,22 @@ class Han(mrp.CatalogueModel):
         if missing:
             graph = "form one class" if report.irreducible else "do not form one class"
             criterion = (
-                f"Proposition 3.4 fails: the chance to depart is 0 or 1 at some counts, so the process is reducible on N x N x {{0, 1}}. "
-                f"Unreachable: {', '.join(map(str, missing[:6]))}{', ...' * (len(missing) > 6)}. The states that it can reach {graph}."
+                "Proposition 3.4 fails: the chance to depart is 0 or 1 at some counts, "
+                f"so the process is reducible on N x N x {{0, 1}}. "
+                f"Unreachable: {', '.join(map(str, missing[:6]))}{', ...' * (len(missing) > 6)}. "
+                f"The states that it can reach {graph}."
             )
         else:
             criterion = (
-                f"Proposition 3.4 holds for {extent}: the chance to depart lies strictly between 0 and 1, so the process is "
+                f"Proposition 3.4 holds for {extent}: the chance to depart lies strictly between 0 and 1, "
+                "so the process is "
                 f"irreducible. The graph {'agrees' if report.irreducible else 'does not: is second_rate 0?'}."
             )
         theorem = (
-            f"Theorem 3.5: a return includes an exponential idle time, so return times lie on no lattice. The graph "
-            f"{'disagrees' if report.lattice else 'agrees'}. The embedded chain's period, {report.period}, is a separate fact."
+            "Theorem 3.5: a return includes an exponential idle time, so return times lie on no lattice. "
+            "The graph "
+            f"{'disagrees' if report.lattice else 'agrees'}. The embedded chain's period, {report.period}, "
+            "is a separate fact."
         )
         facts = {"criterion": not missing, "unreachable": missing[:100]}
         return replace(report, notes=(*report.notes, criterion, theorem), facts=facts)
@@ -165,7 +172,8 @@ class Han(mrp.CatalogueModel):
         else:
             return known, None
         empty = p * (1 - first) * (1 - second)
-        # An idle time comes first: at rate lam from the empty system, and lam + mu if only the first queue is empty.
+        # An idle time comes first: at rate lam from the empty system, and lam + mu if only the
+        # first queue is empty.
         idle = sum(
             chance * 2 * (1 / rate + s1) / rate
             for chance, rate in ((empty, lam), (1 - first - empty, lam + mu))
@@ -193,7 +201,8 @@ class Han(mrp.CatalogueModel):
         )
         (known, pgf), report = self._formulas(), self.check()
         verdicts = (
-            f"Stability: {report.stability}. {report.evidence} The output chain is {'ir' * report.irreducible}reducible, "
+            f"Stability: {report.stability}. {report.evidence} The output chain is "
+            f"{'ir' * report.irreducible}reducible, "
             f"with period {report.period}."
         )
         result = mrp.Comparison.of(

@@ -87,7 +87,8 @@ class Leibowitz(Polling):
         walks = [law("walk", item) for item in walks]
         if not any(walk.mean for walk in walks):
             raise mrp.InputError(
-                "walk: with no walking time the server would circle the empty ring infinitely fast. Use cooper-murray."
+                "walk: with no walking time the server would circle the empty ring infinitely fast. "
+                "Use cooper-murray."
             )
         return Branching(
             arrival_rates("arrival_rate", rates),
@@ -109,7 +110,7 @@ class Leibowitz(Polling):
         return sum(walk.mean for walk in self._system.walks) / (1 - self.efficiency)
 
     def generating_function(self, z: Any, queue: int = 0) -> Any:
-        """G(z) (2), of the number that the server finds at a queue: an infinite product of walk transforms."""
+        """G(z) (2), of the number that the server finds: an infinite product of walk transforms."""
         return np.exp(
             -self._branching.along(self._queue(queue), self._system.rates[queue] * (1 - np.asarray(z)))
         )
@@ -140,9 +141,8 @@ class Leibowitz(Polling):
 
         def lst(s: Array) -> Array:
             y, exponent = np.zeros((size, len(s)), dtype=complex), np.zeros(len(s))
-            for k in range(
-                self._queue(queue) - 1, queue - 1 - size, -1
-            ):  # one scan, with its time discounted
+            # One scan, with its time discounted.
+            for k in range(self._queue(queue) - 1, queue - 1 - size, -1):
                 y[k % size], term = system.step(k % size, y, y.sum(axis=0), s)
                 exponent = exponent + term
             return np.exp(-exponent - system.phi(queue - 1, y))
@@ -170,7 +170,10 @@ class Leibowitz(Polling):
         )
 
     def wait_for_gate(self, queue: int = 0) -> float:
-        """The note's W (7): the mean wait until the server reaches the queue. `mean_waits` runs until service."""
+        """The note's W (7): the mean wait until the server reaches the queue.
+
+        `mean_waits` runs until service.
+        """
         system = self._branching
         first, second = system.absence(self._queue(queue))
         return float(second / (2 * first) * (1 if system.gated[queue] else 1 - system.loads[queue]))
@@ -209,7 +212,7 @@ class Leibowitz(Polling):
     def compare(
         self, *, tol: float = 1e-9, truncate: Any = None, max_states: int | None = None
     ) -> mrp.Comparison:
-        """The truncated chain beside the generating function, then two approximations beside the exact wait."""
+        """The chain beside the generating function, then two approximations beside the exact wait."""
         formulas = self._formulas()
 
         def both() -> mrp.Comparison:
@@ -221,7 +224,10 @@ class Leibowitz(Polling):
             "light_traffic_wait": (self.light_traffic_wait, "the note's approximation"),
             "half_scan": (self.mean_scan / 2, "tempting, and wrong"),
         }
-        note = f"The last two rows are approximations to wait_for_gate, whose exact value is {self.wait_for_gate():.10g}."
+        note = (
+            "The last two rows are approximations to wait_for_gate, "
+            f"whose exact value is {self.wait_for_gate():.10g}."
+        )
         return self._compare(both, formulas, tol, truncate, max_states) + mrp.Comparison.of(
             {}, guesses, notes=[note]
         )

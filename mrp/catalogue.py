@@ -1,4 +1,4 @@
-"""Models with formulas of their own, which any package can offer through the entry-point group `mrp.models`."""
+"""Models with formulas of their own. Any package can offer them, as entry points in `mrp.models`."""
 
 import dataclasses
 from abc import abstractmethod

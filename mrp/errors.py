@@ -25,7 +25,8 @@ class StateLimitError(MrpError):
 class NotUniqueError(MrpError):
     """There are several closed classes, so several stationary distributions.
 
-    `distributions` holds one for each class. For a declared model, `solutions` holds a whole solution for each.
+    `distributions` holds one for each class. For a declared model, `solutions` holds a whole solution for
+    each.
     """
 
     def __init__(

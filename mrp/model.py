@@ -21,7 +21,7 @@ from mrp.checks.stability import Survey, boundary
 from mrp.comparison import Comparison
 from mrp.errors import InputError, located, unknown
 from mrp.explicit.declared import Declared, settle
-from mrp.explicit.markov import Chain
+from mrp.explicit.markov import ContinuousChain, MarkovChain
 from mrp.explicit.renewal import EmbeddedProcess, MarkovRenewalProcess
 from mrp.files.models import TABLES, read_model
 from mrp.files.prism import prism_text
@@ -118,7 +118,7 @@ class Model(Printable):
         return ["\n".join([self.name, *lines]), values]
 
     def evaluate(self, expression: str, **values: ArrayLike) -> Any:
-        """An expression at given values, or arrays of values, of the variables that it reads and of `elapsed`."""
+        """An expression at given values, or arrays, of the variables that it reads and of `elapsed`."""
         program, given = self._program, {}
         with located(f"{program.source}, expression {expression!r}"):
             node = scalar(program.lowering.value(expression, {}))
@@ -128,7 +128,8 @@ class Model(Printable):
                 given[cell.value] = np.asarray(value)
             if missing := node.reads - given.keys():
                 raise InputError(
-                    f"it needs a value for {program.slots[max(missing)].name if max(missing) >= 0 else 'elapsed'}."
+                    "it needs a value for "
+                    f"{program.slots[max(missing)].name if max(missing) >= 0 else 'elapsed'}."
                 )
         shape = np.broadcast_shapes(*(value.shape for value in given.values()))
         columns = {slot: np.broadcast_to(value, shape).ravel() for slot, value in given.items()}
@@ -142,7 +143,10 @@ class Model(Printable):
         return self._known or self._survey.stability
 
     def _space(self, truncate: Caps, max_states: int | None = None, tol: float | None = None) -> Space:
-        """The space under these caps. Other unbounded variables are cut for `tol`, or else just past their last threshold."""
+        """The space under these caps.
+
+        Other unbounded variables are cut for `tol`, or else just past their last threshold.
+        """
         cuts = parse_cuts(self._program, truncate)
         if free := solving.uncapped(self._survey, cuts):
             if tol is not None:
@@ -155,7 +159,7 @@ class Model(Printable):
     def check(
         self, at: Events | None = None, *, truncate: Caps = None, max_states: int | None = None
     ) -> Check:
-        """Stability, and the classes and period of the chain embedded `at` an event, or else at regenerations."""
+        """Stability, with the classes and period of the chain seen `at` an event, or at regenerations."""
         actions, space = self._program.events(at or []), self._space(truncate, max_states)
         graph, notes = space.graph, []
         Regenerative(graph)  # for the mistakes that only it finds
@@ -166,7 +170,10 @@ class Model(Printable):
             structure = embedding.structure_at(routed, space.size + np.arange(len(seen)))
             if len(structure.classes(closed=True)) < structure.is_closed.sum():
                 notes.append(f"The process can enter states in which {at} never fires again.")
-        subject = f"{self.name}{'' if at is None else f', seen at {at}'}: states ({', '.join(s.name for s in self._program.slots)})"
+        subject = (
+            f"{self.name}{'' if at is None else f', seen at {at}'}: "
+            f"states ({', '.join(s.name for s in self._program.slots)})"
+        )
         if space.biting:
             caps = ", ".join(f"{space.cuts[k].label} <= {space.cuts[k].cap}" for k in space.biting)
             notes.append(f"Classes and period are those of the {len(seen):,} states with {caps}.")
@@ -178,7 +185,7 @@ class Model(Printable):
     def stability_boundary(
         self, parameter: str, low: float | None = None, high: float | None = None
     ) -> float:
-        """The value of a parameter at which stability is lost: between `low` and `high`, or near its present value."""
+        """Where stability is lost as a parameter varies: between `low` and `high`, or near its value."""
         self.with_parameters(**{parameter: self.parameters.get(parameter)})
         if (value := self._program.expression(parameter)).op != "const":
             raise InputError(
@@ -214,7 +221,10 @@ class Model(Printable):
     def embed(
         self, at: Events, *, truncate: Caps = None, tol: float = TOLERANCE, max_states: int | None = None
     ) -> MarkovRenewalProcess:
-        """The Markov renewal process of the states just after an event. No general clock may run through it."""
+        """The Markov renewal process of the states just after an event.
+
+        No general clock may run through it.
+        """
         actions = self._program.events(at)
         return EmbeddedProcess(self._space(truncate, max_states, tol), actions, at)
 
@@ -228,11 +238,12 @@ class Model(Printable):
         truncate: Caps = None,
         max_states: int | None = None,
     ) -> Comparison:
-        """The solution beside the generating function `pgf` `of` an expression, or else beside the declared references."""
+        """The solution beside the generating function `pgf` `of` an expression, or else the references."""
         references = self._program.references
         if (pgf is None) != (of is None) or (pgf is None and not references):
             raise InputError(
-                f"{self._program.source}: nothing to compare with. Declare [references.NAME], or give pgf= and of=."
+                f"{self._program.source}: nothing to compare with. Declare [references.NAME], "
+                "or give pgf= and of=."
             )
         means = {name: known for name, known in references.items() if known.mean is not None and pgf is None}
 
@@ -278,11 +289,12 @@ class Model(Printable):
         space = explore(self._program, cuts, self._program.start(start))
         if space.biting and space.biting[-1] >= len(parse_cuts(self._program, truncate)):
             raise InputError(
-                f"{self._program.source}: this needs finitely many states. Give truncate= a cap on {cuts[space.biting[-1]].label}."
+                f"{self._program.source}: this needs finitely many states. "
+                f"Give truncate= a cap on {cuts[space.biting[-1]].label}."
             )
         return Declared(space)
 
-    def to_chain(self, *, truncate: Caps = None) -> Chain:
+    def to_chain(self, *, truncate: Caps = None) -> MarkovChain | ContinuousChain:
         """The MarkovChain or ContinuousChain of a model without general clocks, immediate events resolved."""
         return self._whole(truncate).chain()
 
@@ -299,7 +311,10 @@ class Model(Printable):
         return self._whole(truncate).absorption_probabilities()
 
     def first_passage(self, to: str, start: Start = None, *, truncate: Caps = None) -> Law:
-        """The law of the time until the condition holds. An infinite model is cut where two moments have settled."""
+        """The law of the time until the condition holds.
+
+        An infinite model is cut where two moments have settled.
+        """
         cuts, state = parse_cuts(self._program, truncate), self._program.start(start)
         return settle(
             self._survey,
@@ -321,7 +336,7 @@ class Model(Printable):
         )
 
     def limit(self, start: Start = None, *, truncate: Caps = None) -> pd.Series:
-        """The long-run share of time in each state, averaged over the closed classes that the start can lead to."""
+        """The long-run share of time in each state, averaged over the classes that can be reached."""
         cuts, state = parse_cuts(self._program, truncate), self._program.start(start)
         return settle(
             self._survey, cuts, state, lambda found: found.limit(found.start), lambda result: result

@@ -154,7 +154,10 @@ def convergence(result: Comparison, name: str | None = None, *, ax: Axes | None 
 def interval(
     law: Law, label: str | None = None, *, until: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The distribution function of a duration, by default up to four times its mean. Draw several on the same axes to compare them."""
+    """The distribution function of a duration, by default up to four times its mean.
+
+    Draw several on the same axes to compare them.
+    """
     ax = _axes(ax, "time t", "P(duration \u2264 t)")
     end = until or 4 * (law.mean if 0 < law.mean < math.inf else 1)
     jumps = [t * side for t in sorted(law._delays)[:20] if 0 < t < end for side in (1 - 1e-9, 1)]
@@ -216,10 +219,14 @@ def sweep(
 
 
 def diagram(chain: Chain, *, ax: Axes | None = None) -> Axes:
-    """The state diagram of a small chain. Each closed class has a colour and a shape; transient states are grey."""
+    """The state diagram of a small chain.
+
+    Each closed class has a colour and a shape; transient states are grey.
+    """
     if len(chain.states) > _MOST_NODES:
         raise InputError(
-            f"{len(chain.states):,} states are too many for a diagram; the limit is {_MOST_NODES}. Truncate more tightly."
+            f"{len(chain.states):,} states are too many for a diagram; the limit is {_MOST_NODES}. "
+            "Truncate more tightly."
         )
     graph, ax = chain.to_networkx(), _axes(ax, "", "")
     place = (
@@ -239,10 +246,11 @@ def diagram(chain: Chain, *, ax: Axes | None = None) -> Axes:
         )
         if states:
             ax.scatter(
-                *np.transpose([place[s] for s in states]),
-                size,
-                style[0],
-                style[1],
+                [place[state][0] for state in states],
+                [place[state][1] for state in states],
+                s=size,
+                color=style[0],
+                marker=style[1],
                 label=style[2] if number < 6 or states is transient else None,
             )
     bend = {"connectionstyle": "arc3,rad=0.15", "node_size": 1.3 * size, "ax": ax}
@@ -293,9 +301,9 @@ def _model_panels(subject: Model | CatalogueModel, at: Events | None, options: d
     panels: list[Any] = [lambda ax, name=name: marginal(solution, name, at, ax=ax) for name in names]
     if len(names) == 2:
         panels.append(lambda ax: joint(solution, names[0], names[1], at, ax=ax))
-    if program.references or (subject is not model and solution.truncation and solution.size < 50_000):
-        if (result := subject.compare(**options)).distributions:
-            panels += [lambda ax: comparison(result, ax=ax), lambda ax: convergence(result, ax=ax)]
+    known = program.references or (subject is not model and solution.truncation and solution.size < 50_000)
+    if known and (result := subject.compare(**options)).distributions:
+        panels += [lambda ax: comparison(result, ax=ax), lambda ax: convergence(result, ax=ax)]
     clocks = [
         action.name
         for action in program.actions

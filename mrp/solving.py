@@ -45,7 +45,8 @@ def solve_space(space: Space, context: Context, method: str = "auto", last: Roun
         solutions = Lazy(count, lambda k: Solution(space, classes.solve(k, method), context))
         examples = [space.graph.describe(int(classes.members(k).argmax())) for k in range(min(count, 3))]
         raise NotUniqueError(
-            f"{space.program.source}: there are {count:,} closed classes, among them those of {abridged(examples)}, so the long "
+            f"{space.program.source}: there are {count:,} closed classes, "
+            f"among them those of {abridged(examples)}, so the long "
             "run depends on chance. Each class has a solution of its own; limit() gives their mixture.",
             Lazy(count, lambda k: solutions[k].distribution()),
             solutions,
@@ -75,7 +76,10 @@ def solve(
                 f"{program.source} has no stationary distribution. {stability.evidence} "
                 "Lower the load, or give a truncation to solve a finite version."
             )
-        message = f"{program.source} is unstable, so these results describe only the truncated chain. {stability.evidence}"
+        message = (
+            f"{program.source} is unstable, so these results describe only the truncated chain. "
+            f"{stability.evidence}"
+        )
         warnings.warn(message, MrpWarning, stacklevel=3)
     limit = state_limit(max_states, GROWN_STATES if free else MAX_STATES)
 
@@ -118,7 +122,8 @@ def solve(
         )
         doubt = f" Stability is undecided. {stability.evidence}" if stability.verdict == "undecided" else ""
         raise ConvergenceError(
-            f"{program.source}: tol = {tol:g} was not reached: {shortfall} On {best.size:,} states, {reached}. {advice}{doubt}",
+            f"{program.source}: tol = {tol:g} was not reached: {shortfall} On {best.size:,} states, "
+            f"{reached}. {advice}{doubt}",
             best,
             dict(best.truncation.error) if best.truncation else {},
         ) from None

@@ -9,7 +9,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from functools import partial
 from pathlib import Path
@@ -64,7 +64,7 @@ def sweep(
     workers: int | None = None,
     output: PathLike | None = None,
 ) -> pd.DataFrame:
-    """One row for each combination of the grid's values: parameters, measures, status, reason, states and error.
+    """A row for each point of the grid: parameters, measures, status, reason, states and error.
 
     A point that fails is a row with its reason. Rows are appended to the CSV file `output` as they
     finish, and the same call resumes from it. Without an `executor`, up to `workers` local processes
@@ -214,8 +214,11 @@ def _cores() -> Sequence[int]:
     return list(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
 
 
-def _on(executor: Executor, solve: Any, points: dict[int, Row]) -> Iterator[tuple[int, Row]]:
-    """Finished points leave `points`. If the executor itself breaks, the rest stay there, and that is raised."""
+def _on(executor: Executor, solve: Any, points: dict[int, Row]) -> Generator[tuple[int, Row], None, None]:
+    """Finished points leave `points`.
+
+    If the executor itself breaks, the rest stay there, and that is raised.
+    """
     waiting, task = iter(list(points.items())), cloudpickle.dumps(solve)
     running: dict[Future[Row], int] = {}
     try:
@@ -233,7 +236,8 @@ def _on(executor: Executor, solve: Any, points: dict[int, Row]) -> Iterator[tupl
                 yield number, future.result() if error is None else _failure("failed", error)
     except (BrokenExecutor, CancelledError) as error:
         raise ExecutorBroke(
-            f"the executor stopped with {len(points):,} points left ({error!r}). Run the sweep again to resume it."
+            f"the executor stopped with {len(points):,} points left ({error!r}). "
+            "Run the sweep again to resume it."
         ) from None
     finally:
         for future in running:
@@ -249,7 +253,7 @@ class ExecutorBroke(MrpError):
     """The pool or cluster can run nothing more."""
 
 
-def _locally(solve: Any, points: dict[int, Row], workers: int) -> Iterator[tuple[int, Row]]:
+def _locally(solve: Any, points: dict[int, Row], workers: int) -> Generator[tuple[int, Row], None, None]:
     from loky import ProcessPoolExecutor as Pool
 
     began, done = time.perf_counter(), 0
@@ -263,9 +267,8 @@ def _locally(solve: Any, points: dict[int, Row], workers: int) -> Iterator[tuple
         pool = Pool(workers, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
         try:
             yield from _on(pool, solve, points)
-        except (
-            ExecutorBroke
-        ):  # a worker died, perhaps for lack of memory: find the point, by running some alone
+        except ExecutorBroke:
+            # A worker died, perhaps for lack of memory: find the point, by running some alone.
             for number in list(points)[: workers + 1]:
                 with Pool(1) as alone:
                     future = alone.submit(solve, points.pop(number))
@@ -283,7 +286,8 @@ class _Journal(contextlib.AbstractContextManager["_Journal"]):
     """The results file: one whole line for each finished point, each carrying the sweep's fingerprint."""
 
     def __init__(self, path: PathLike, header: list[str], fingerprint: str) -> None:
-        self._header, self.rows = header, {}  # type: ignore[var-annotated]
+        self._header = header
+        self.rows: dict[int, Row] = {}
         try:
             data = Path(path).read_bytes() if Path(path).exists() else b""
             whole = data[: data.rfind(b"\n") + 1]  # a line cut short by an interruption is done again
@@ -299,7 +303,8 @@ class _Journal(contextlib.AbstractContextManager["_Journal"]):
                 if line
             ):
                 raise InputError(
-                    f"{path} holds something else: the results of a different model, grid or tolerance, perhaps. Choose another file."
+                    f"{path} holds something else: the results of a different model, grid or tolerance, "
+                    "perhaps. Choose another file."
                 )
             self.rows = {
                 int(line[0]): dict(zip(header, map(from_cell, line), strict=True))

@@ -117,7 +117,10 @@ def test_sweep_and_boundary(run):
 
 @pytest.mark.parametrize("words", [["solve", MG1], ["compare", "han"]])
 def test_a_small_model_loads_nothing_heavy(words):
-    script = f"import sys; from mrp.cli import main; main({words}); print({{'numba', 'scipy.stats', 'matplotlib'}} & set(sys.modules))"
+    script = (
+        f"import sys; from mrp.cli import main; main({words}); "
+        f"print({{'numba', 'scipy.stats', 'matplotlib'}} & set(sys.modules))"
+    )
     assert subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.endswith("set()\n")

@@ -24,7 +24,10 @@ def _thinning(size: int, exposure: float) -> Array:
 
 
 def _next_is_empty(size: int, passed: int, r: int) -> Array:
-    """By the number of empty queues ahead. The queue just served is known to be non-empty (r = 1) or empty (r = 0)."""
+    """By the number of empty queues ahead.
+
+    The queue just served is known to be non-empty (r = 1) or empty (r = 0).
+    """
     alpha = r == passed == 0
     if not (unknown := size - passed - alpha - r):  # 0/0 in the paper: only the queue just served is left
         return np.full(size + 1, float(alpha))
@@ -57,11 +60,13 @@ def next_quantum(size: int, walk: float, service: float, r: int) -> tuple[Array,
 
 
 def cycle_services(size: int, walk: float, service: float) -> Array:
-    """Appendix C. Entry (i, j): the server makes j services before it next leaves the non-empty queue that it leaves now."""
+    """Appendix C.
+
+    Entry (i, j): the server makes j services before it next leaves the non-empty queue that it leaves now.
+    """
     during_walk, during_both = _thinning(size, walk), _thinning(size, walk + service)
-    rest = np.tile(
-        np.eye(size + 1)[1], (size + 1, 1)
-    )  # [empty ahead, services to come]: the last queue is served
+    # [empty ahead, services to come]: the last queue is served.
+    rest = np.tile(np.eye(size + 1)[1], (size + 1, 1))
     for passed in reversed(range(size - 1)):
         chance = _next_is_empty(size, passed, 1)[:, None]
         served = np.roll(during_both @ rest, 1, axis=1)

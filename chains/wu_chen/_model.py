@@ -39,7 +39,8 @@ class WuChen(mrp.CatalogueModel):
         """N, lambda, R, t_s and t_w."""
         if self.read("walk_time") == 0:
             raise mrp.InputError(
-                "walk_time must be positive: at 0 the server would circle the empty loop infinitely fast. Try 1e-6."
+                "walk_time must be positive: at 0 the server would circle the empty loop infinitely fast. "
+                "Try 1e-6."
             )
         if (size := int(number("queues", self.read("queues"), 1, whole=True))) > _MOST_QUEUES:
             raise mrp.InputError(f"{size:,} queues are more than the limit, {_MOST_QUEUES}.")
@@ -100,7 +101,10 @@ class WuChen(mrp.CatalogueModel):
 
     @cached_property
     def _joint(self) -> Array:
-        """Prob[S = i, Q = r], as [r, i]. This chain is stochastic, where the paper's X (5) cancels ruinously."""
+        """Prob[S = i, Q = r], as [r, i].
+
+        This chain is stochastic, where the paper's X (5) cancels ruinously.
+        """
         size, ends = self._values[0], 1 / self._values[2]
         during = np.vstack([self._quanta[0][0][:-1], self._quanta[1][0][1:]])[:, 1:]
         stationary = mrp.MarkovChain(np.hstack([ends * during, (1 - ends) * during])).stationary().to_numpy()
@@ -228,7 +232,8 @@ class WuChen(mrp.CatalogueModel):
         size, _, length, service, walk = self._values
         if not 0 < utilization < (most := service / (service + walk)):
             raise mrp.InputError(
-                f"utilization must lie between 0 and {most:.6g}, which a full loop gives; found {utilization}."
+                f"utilization must lie between 0 and {most:.6g}, which a full loop gives; "
+                f"found {utilization}."
             )
 
         def excess(log_rate: float) -> float:
@@ -243,7 +248,10 @@ class WuChen(mrp.CatalogueModel):
     def compare(
         self, *, tol: float = 1e-9, truncate: Any = None, max_states: int | None = None
     ) -> mrp.Comparison:
-        """The approximation (chain) beside the exact loop (reference). Their difference is information, never a failure."""
+        """The approximation (chain) beside the exact loop (reference).
+
+        Their difference is information, never a failure.
+        """
         if truncate:
             raise mrp.InputError("the loop is finite, so there is nothing to truncate.")
         size, rate, _, service, _ = self._values
@@ -266,5 +274,8 @@ class WuChen(mrp.CatalogueModel):
             name: (value, "exact loop")
             for name, value in (averages(solution) | _exact.paths(self.model, solution)).items()
         }
-        note = "The chain is the paper's approximation and the reference is the exact loop, so each difference is the approximation's true error."
+        note = (
+            "The chain is the paper's approximation and the reference is the exact loop, "
+            "so each difference is the approximation's true error."
+        )
         return mrp.Comparison.of(found, exact, tol, [note], approximate=found, quantities=averages)

@@ -118,8 +118,10 @@ class Drifts:
         regime = escape or max(regimes, key=lambda r: r.drifts[slot].sign)
         drift, phases = regime.drifts[slot], int((regime.members & ~regime.space.graph.vanishing).sum())
         text = (
-            f"{self._preamble()} Far out, {f'averaged over {phases:,} phases, ' * (phases > 1)}{self._names[slot]} rises by "
-            f"{drift.up:.10g} and falls by {drift.down:.10g} {self._unit}: a mean drift of {drift} (margin {drift.margin:.0e})."
+            f"{self._preamble()} Far out, "
+            f"{f'averaged over {phases:,} phases, ' * (phases > 1)}{self._names[slot]} rises by "
+            f"{drift.up:.10g} and falls by {drift.down:.10g} {self._unit}: "
+            f"a mean drift of {drift} (margin {drift.margin:.0e})."
         )
         if len(regimes) > 1:
             text += f" That is the worst of {len(regimes):,} closed classes of phases."
@@ -162,7 +164,10 @@ class Drifts:
             )
             for regime in regimes:
                 drift = regime.drifts[far]
-                said = f" With {self._names[far]} large and {self._names[near]} in equilibrium, {self._names[far]} drifts by {drift} (margin {drift.margin:.0e})."
+                said = (
+                    f" With {self._names[far]} large and {self._names[near]} in equilibrium, "
+                    f"{self._names[far]} drifts by {drift} (margin {drift.margin:.0e})."
+                )
                 if drift.sign >= 0 and self._escapes(regime):
                     return Stability(
                         "unstable", f"{text}{said} So it does not come back in finite mean time."
@@ -174,7 +179,10 @@ class Drifts:
         return Stability("undecided", f"{text} These drifts prove neither answer.")
 
     def _axis(self, far: int, near: int, returns: bool, phases: int) -> list[_Regime]:
-        """The positive recurrent regimes with only `far` at infinity. `returns`: whether `near` drifts down."""
+        """The positive recurrent regimes with only `far` at infinity.
+
+        `returns`: whether `near` drifts down.
+        """
         # A class that gets this high has a cycle that gains height, so it is infinite.
         floor, room = self._floors[near], self._levels[near].jump * (phases + 1) + 32
         regimes = self._regimes([far], {near: floor + room})

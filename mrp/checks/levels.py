@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mrp.language.nodes import ZERO, Node, apply, choices, const, rewrite, substitute, var, walk
 from mrp.language.program import Action, Branch, Kind, Program, Slot
@@ -27,7 +28,7 @@ class Level:
 
 
 def _expressions(action: Action, program: Program) -> Iterator[tuple[Node, bool]]:
-    """Everything that the action evaluates besides its guard, and whether only its being 0 shapes the graph."""
+    """All that the action evaluates besides its guard, and whether only its being 0 shapes the graph."""
     yield action.intensity, True
     for branch in action.branches:
         yield branch.chance, True
@@ -149,7 +150,8 @@ def _with_residue(program: Program, slot: int, modulus: int) -> Program:
 
 def far_out(program: Program, slots: list[int]) -> tuple[Program, dict[tuple[int, int, int], Node]]:
     """The program with these variables at infinity, and their steps by (action, branch, slot)."""
-    steps, offset = {}, len(program.slots)
+    steps: dict[tuple[int, int, int], Node] = {}
+    offset = len(program.slots)
 
     def split(branch: Branch) -> Branch:  # a step rides along as the update of a slot that does not exist
         updates = {
@@ -164,7 +166,7 @@ def far_out(program: Program, slots: list[int]) -> tuple[Program, dict[tuple[int
     for slot in slots:
         ranges = Ranges(bounds(program) | {slot: (FAR, math.inf)}, slot)
         far = replace(far, actions=tuple(replace(a, guard=ranges.support(a.guard)) for a in far.actions))
-        far = transformed(far, lambda node, ranges=ranges: ranges.simplify(node, SETTLED))  # type: ignore[misc]
+        far = transformed(far, partial(ranges.simplify, slack=SETTLED))
     actions = []
     for number, action in enumerate(far.actions):
         for position, branch in enumerate(action.branches):

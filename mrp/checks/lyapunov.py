@@ -74,7 +74,7 @@ class Lyapunov:
     def _moves(
         self, phase: Phase, ranges: Ranges, action: Action
     ) -> Iterator[tuple[Enclosure, Form, Phase, Branch]]:
-        """For each outcome that may happen: its intensity, the change in V (negated to prove a rise), and the next phase."""
+        """For each outcome: its intensity, the change in V (negated to prove a rise), the next phase."""
         sure = ranges.sign(action.guard)
         for branch in action.branches if sure != 0 else ():
             low, high, _ = ranges.interval(branch.chance)
@@ -92,7 +92,8 @@ class Lyapunov:
             ]
             if any(end[0] != end[1] for end in ends):
                 raise _Unprovable
-            target, form = tuple(end[0] for end in ends), defaultdict(float)  # type: ignore[var-annotated]
+            target = tuple(end[0] for end in ends)
+            form: Form = defaultdict(float)
             form["h", target] -= self._direction
             form["h", phase] += self._direction
             for slot in branch.updates.keys() & self._floors.keys():
@@ -171,7 +172,10 @@ class Lyapunov:
                     self._add(ranges, [*firing, (Enclosure(1.0, 1.0), {("c", block): length})])
 
     def _add(self, ranges: Ranges, terms: list[tuple[Enclosure, Form]], strict: bool = True) -> None:
-        """Require that the sum of rate * change be negative, or if not `strict` at most 0. The rates are scaled to about 1."""
+        """Require that the sum of rate * change be negative, or if not `strict` at most 0.
+
+        The rates are scaled to about 1.
+        """
         order = max((rate.order for rate, _ in terms), default=0.0)
         rates = [ranges.at_order(rate, order) for rate, _ in terms]
         scale = sum(rate.high for rate in rates if rate.high < _HUGE**2) or 1.0
@@ -191,7 +195,7 @@ class Lyapunov:
             {"slack": 1.0, ("w", slot): -1.0} for slot in self._floors if self._direction < 0
         ]
         for row, strict in rows:
-            total: Form = defaultdict(float, slack=float(strict))
+            total: Form = defaultdict(float, {"slack": float(strict)})
             for (low, high, _), form in row:
                 if high - low > 1e-13:  # an unknown of its own bounds the term at both ends of the rate
                     worst = ("worst", len(limits))
@@ -240,9 +244,8 @@ class Lyapunov:
             for row, strict in rows
         ]
         slack = -max((rise for rise, strict in rises if strict), default=0.0)
-        slack -= 1e4 * max(
-            0.0, *(rise for rise, _ in rises)
-        )  # rounding, at up to this many immediate events in a row
+        # Rounding, at up to this many immediate events in a row.
+        slack -= 1e4 * max(0.0, *(rise for rise, _ in rises))
         chosen = {slot: float(found[columns["w", slot]]) for slot in self._floors}
         least = min(chosen.values())
         proved = slack > _LEAST_SLACK + 1e-15 * np.abs(found).max() and (

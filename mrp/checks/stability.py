@@ -98,7 +98,8 @@ class Survey:
 
     def _suggestion(self, sample: Space) -> str:
         """How the time spent near the edge changes as a truncation grows."""
-        shares, cuts = [], sample.cuts
+        shares: list[tuple[int, float]] = []
+        cuts = sample.cuts
         try:
             while len(shares) < 4:
                 space = explore(self.program, cuts, max_states=_QUICK_STATES // 6)
@@ -114,7 +115,8 @@ class Survey:
         (few, before), (many, after) = shares[-2:]
         hint = "stability" if after <= before / 4 else "instability, or a load close to the limit"
         return (
-            f"Estimated, not proved: truncated to {few:,} and then {many:,} states, it spends {before:.2g} and then "
+            f"Estimated, not proved: truncated to {few:,} and then {many:,} states, "
+            f"it spends {before:.2g} and then "
             f"{after:.2g} of its time in the outer quarter, which suggests {hint}."
         )
 
@@ -153,7 +155,7 @@ class _Proofs:
             return Stability("undecided", "A proof would need too many states.")
 
     def _cells(self) -> tuple[Array, dict[int, int], bool]:
-        """A superset of the reachable states, the variables that grow with their floors, and whether the graph repeats."""
+        """A superset of the reachable states, the growing variables' floors, and if the graph repeats."""
         program, levels = self._program, self._levels
         limit = regions.MOST_STATES if len(levels) - len(self._quiet) <= 2 else 5 * _QUICK_STATES
         for quiet in (self._quiet, {}):
@@ -209,7 +211,9 @@ class _Proofs:
                 if regions.climbs(program, levels, slots, slots, lambda table: np.ones(table.shape[1], bool))
                 else None
             )
-        return found and Stability(
+        if found is None:
+            return None
+        return Stability(
             "unstable",
             self._explained(found, "rises on average however large it is, so the process drifts away"),
         )
@@ -222,8 +226,10 @@ class _Proofs:
             if w
         ]
         return (
-            f"The function {' + '.join(terms)}, plus a bounded term, {fact}. Linear programming found it, and it was checked "
-            f"on {found.cells:,} set{'s' * (found.cells > 1)} of states with a relative margin of {found.slack:.1e}."
+            f"The function {' + '.join(terms)}, plus a bounded term, {fact}. Linear programming found it, "
+            "and it was checked "
+            f"on {found.cells:,} set{'s' * (found.cells > 1)} of states with a relative margin of "
+            f"{found.slack:.1e}."
         )
 
 
@@ -264,7 +270,8 @@ def boundary(
     ends = stability(low).verdict, stability(high).verdict
     if set(ends) != {"stable", "unstable"}:
         raise InputError(
-            f"the model is {ends[0]} at {name} = {low:g} and {ends[1]} at {high:g}. Give one stable and one unstable end."
+            f"the model is {ends[0]} at {name} = {low:g} and {ends[1]} at {high:g}. "
+            "Give one stable and one unstable end."
         )
     while abs(high - low) > 1e-10 * max(abs(low), abs(high), 1e-20):
         for share in (0.5, 0.25, 0.75):  # the boundary itself may be undecided

@@ -14,9 +14,8 @@ from mrp.errors import InputError, MrpError, MrpWarning
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # a user's names may not fit the terminal's encoding
+        # A user's names may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     def notify(message: Any, *details: Any) -> None:
         print(f"mrp: warning: {message}", file=sys.stderr)

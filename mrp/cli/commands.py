@@ -50,7 +50,10 @@ def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[s
             **result.attrs,
             "truncation": None,
         }
-        head = f"{options.model}\n{len(result):,} states; {result.attrs['method']}; residual {rough(result.attrs['residual'])}"
+        head = (
+            f"{options.model}\n{len(result):,} states; {result.attrs['method']}; "
+            f"residual {rough(result.attrs['residual'])}"
+        )
         return data, [Blocks(head, result.to_frame())]
     text: list[Any] = [result]
     data = {
@@ -193,11 +196,7 @@ def run_sweep(options: Namespace) -> int:
                 ) from None
             except (OSError, ValueError) as error:
                 raise InputError(f"cannot reach a scheduler at {options.scheduler}: {error}") from None
-        where = {
-            "executor": executor,
-            "workers": options.workers,
-            "output": options.output,
-        }
+        where = {"executor": executor, "workers": options.workers, "output": options.output}
         table = sweep(subject, grid, at=options.at, tol=options.tol, **reading.size(options), **where)
     counts = ", ".join(f"{count} {status}" for status, count in table["status"].value_counts().items())
     reasons = table[table["reason"] != ""].drop_duplicates("status")

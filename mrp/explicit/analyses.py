@@ -57,7 +57,7 @@ class Labelled(Printable):
 
     @property
     def period(self) -> int:
-        """The period of the chain of jumps or steps; with several closed classes, the least common multiple."""
+        """The period in jumps or steps; with several closed classes, the least common multiple."""
         return self._structure.period
 
     @property
@@ -135,7 +135,8 @@ class Labelled(Printable):
             vector[0 if start is None else self._position(start)] = 1
         if not (vector.min() >= 0 and abs(vector.sum() - 1) <= SUMS_TO_ONE):
             raise InputError(
-                f"the starting probabilities must be at least 0 and sum to 1; they sum to {vector.sum():.10g}."
+                "the starting probabilities must be at least 0 and sum to 1; "
+                f"they sum to {vector.sum():.10g}."
             )
         return vector
 
@@ -148,7 +149,7 @@ class Labelled(Printable):
         return pd.Series(values, self._labels, name=name)
 
     def _until(self, sink_of: Array, sinks: int) -> Passage:
-        """The passage from each labelled state to the states of the graph that have a sink; at once from those."""
+        """The passage from each labelled state to those that have a sink; at once from these."""
         own = sink_of[self._nodes]
         columns = np.where(own < 0, self._nodes, self._graph.size + own)
         entry = sparse.csr_array(
@@ -161,7 +162,7 @@ class Labelled(Printable):
         return self._series(self._until(self._on_graph(self._target(to) - 1, -1), 1).chances(0))
 
     def mean_first_passage(self, to: Any) -> pd.Series:
-        """From each state, the mean time to reach the set `to`: 0 inside it, and infinite if it may be missed."""
+        """From each state, the mean time to reach `to`: 0 inside it, infinite if it may be missed."""
         target = self._target(to)
         passage = self._until(self._on_graph(target - 1, -1), 1)
         return self._series(
@@ -169,7 +170,10 @@ class Labelled(Printable):
         )
 
     def first_passage(self, to: Any, start: Any = None) -> Law:
-        """The law of the time to reach the set `to`. If it may be missed, `cdf` stays below 1 and moments are infinite."""
+        """The law of the time to reach the set `to`.
+
+        If it may be missed, `cdf` stays below 1 and moments are infinite.
+        """
         return first_passage(
             self._graph, self._on_graph(self._start(start)), self._on_graph(self._target(to), False)
         )
@@ -185,7 +189,7 @@ class Labelled(Printable):
         return np.column_stack([passage.chances(sink) for sink in range(closed.sum())])
 
     def absorption_probabilities(self) -> pd.DataFrame:
-        """From each state (a row), the chance of ending in each closed class (a column, named after its first state)."""
+        """From each state, the chance of ending in each closed class, named after its first state."""
         labels = self._structure.labels[self._nodes]
         firsts = [int((labels == label).argmax()) for label in np.flatnonzero(self._structure.is_closed)]
         return pd.DataFrame(self._absorption.copy(), self._labels, index_of(self._labels[firsts].tolist()))

@@ -11,12 +11,12 @@ from mrp._types import Array
 from mrp.checks.stability import Survey
 from mrp.errors import ConvergenceError, InputError, StateLimitError
 from mrp.explicit.analyses import Labelled
-from mrp.explicit.markov import Chain, ContinuousChain, MarkovChain
+from mrp.explicit.markov import ContinuousChain, MarkovChain
 from mrp.laws import Law
 from mrp.processes.durations import first_passage
 from mrp.processes.regenerative import Regenerative
 from mrp.space.cuts import Cut, ceilings
-from mrp.space.explore import Space, explore
+from mrp.space.explore import MAX_STATES, Space, explore
 from mrp.space.graph import Graph
 
 Result = TypeVar("Result")
@@ -47,7 +47,7 @@ class Declared(Labelled):
     def passage(self, to: str) -> Law:
         return first_passage(self._graph, self._on_graph(self.start), self._on_graph(self._target(to), False))
 
-    def chain(self) -> Chain:
+    def chain(self) -> MarkovChain | ContinuousChain:
         process, graph = self._process, self._graph
         if graph.discrete:
             return MarkovChain(
@@ -69,14 +69,14 @@ def settle(
     analyse: Callable[[Declared], Result],
     summary: Callable[[Result], pd.Series],
 ) -> Result:
-    """Run an analysis, doubling a cap on each variable that `cuts` leaves unbounded until its summary stops changing."""
+    """Run an analysis, doubling a cap on each variable left unbounded until its summary settles."""
     program = survey.program
     free = [slot for slot, high in enumerate(ceilings(program, cuts)) if high is None]
     extra, before = int(np.abs(start - program.start())[free].sum()), None
     while True:
         grown = survey.first_cuts(free, lambda level: level.private, extra)
         try:
-            space = explore(program, [*cuts, *grown], start, *([_MOST_STATES] if before is not None else []))
+            space = explore(program, [*cuts, *grown], start, MAX_STATES if before is None else _MOST_STATES)
         except StateLimitError:
             if before is None:
                 raise

@@ -52,7 +52,8 @@ def as_matrix(given: Any, states: Sequence[Hashable] | None, kind: str) -> tuple
         given = given if labels is not None else _numbers(given)
     if len(given.shape) != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
         raise InputError(
-            f"the matrix must be square and not empty, but its shape is {given.shape}. For edges use from_edges."
+            f"the matrix must be square and not empty, but its shape is {given.shape}. "
+            "For edges use from_edges."
         )
     if given.dtype.kind == "c":
         raise InputError("the matrix must hold real numbers.")
@@ -101,7 +102,8 @@ def _numbers(given: Any) -> Array:
 def _no_repeats(labels: pd.Index, what: str) -> None:
     if not labels.is_unique:
         raise InputError(
-            f"the {what} {labels[labels.duplicated()].tolist()[0]!r} appears twice. Give each state one label."
+            f"the {what} {labels[labels.duplicated()].tolist()[0]!r} appears twice. "
+            "Give each state one label."
         )
 
 
@@ -199,7 +201,8 @@ def from_rule(
         for target, weight in _pairs(successors(state)):
             if not isinstance(target, Hashable) or not _is_number(weight) or not 0 <= weight < math.inf:
                 raise InputError(
-                    f"from {state!r}: expected a hashable state and a number of at least 0, found {target!r} and {weight!r}."
+                    f"from {state!r}: expected a hashable state and a number of at least 0, "
+                    f"found {target!r} and {weight!r}."
                 )
             if weight and target not in seen:
                 if within is None or within(target):
@@ -222,7 +225,8 @@ def _label(labels: pd.Index, position: int) -> str:
 
 def _refuse(labels: pd.Index, row: int, column: int, value: float) -> None:
     raise InputError(
-        f"the entry from {_label(labels, row)} to {_label(labels, column)} is {value:g}. It must be finite and at least 0."
+        f"the entry from {_label(labels, row)} to {_label(labels, column)} is {value:g}. "
+        "It must be finite and at least 0."
     )
 
 
@@ -234,7 +238,7 @@ def _check_entries(matrix: Sparse, labels: pd.Index) -> None:
 
 
 def _printed_slack(values: Array) -> float:
-    """The most that rounding to the places, or the digits, that these numbers show can change their sum by."""
+    """The most that rounding to the places or digits that these numbers show can change their sum."""
     digits = [Decimal(f"{abs(value):.14g}").normalize() for value in values if value]
     places = max((-int(d.as_tuple().exponent) for d in digits), default=0)
     figures = max((len(d.as_tuple().digits) for d in digits), default=0)
@@ -260,7 +264,10 @@ def _rounded_rows(matrix: Sparse, labels: pd.Index, target: int) -> Array:
     if wrong is not None:
         advice = "Correct that row."
         if misses(matrix.T.tocsr())[2] is None:
-            advice = "The columns do, so the matrix looks transposed: rows must be the states that moves start from."
+            advice = (
+                "The columns do, so the matrix looks transposed: "
+                "rows must be the states that moves start from."
+            )
         elif target and abs(sums[wrong] - 100) < 1:
             advice = "If these are percentages, divide them by 100, or write % after each."
         elif target and not sums[wrong]:
@@ -268,7 +275,8 @@ def _rounded_rows(matrix: Sparse, labels: pd.Index, target: int) -> Array:
         elif target and not matrix.diagonal().any():
             advice = "Correct that row or, if these are rates, read them as a continuous-time chain."
         raise InputError(
-            f"row {_label(labels, wrong)} sums to {sums[wrong]:.10g}, but each row must sum to {target}. {advice}"
+            f"row {_label(labels, wrong)} sums to {sums[wrong]:.10g}, but each row must sum to {target}. "
+            f"{advice}"
         )
     if len(rounded):
         fix = "rescaled" if target else "given the diagonal that their rates imply"

@@ -55,12 +55,16 @@ class Stationary(Labelled):
         return series
 
     def stationary(self, method: str = "auto") -> pd.Series:
-        """The stationary distribution, with its method and residual in `attrs`. Raises NotUniqueError if there are several."""
+        """The stationary distribution, with its method and residual in `attrs`.
+
+        Raises NotUniqueError if there are several.
+        """
         check_method(method)
         if (count := self._class_count) > 1:
             shown = [f"{{{abridged(states, 3)}}}" for states in self.recurrent_classes]
             raise NotUniqueError(
-                f"there are {count:,} closed classes, {abridged(shown, 3)}, each with a stationary distribution of its own. "
+                f"there are {count:,} closed classes, {abridged(shown, 3)}, "
+                "each with a stationary distribution of its own. "
                 "stationary_distributions() gives them all, and limit(start) their mixture.",
                 Lazy(count, lambda number: self._result(number, method)),
             )
@@ -92,7 +96,7 @@ class Chain(Stationary):
         within: Callable[[Any], bool] | None = None,
         max_states: int = RULE_STATES,
     ) -> Self:
-        """Explore from `start`, where `successors(state)` gives {next state: probability or rate}, or such pairs.
+        """Explore from `start`. `successors(state)` gives {next state: probability or rate}, or pairs.
 
         `within` truncates an infinite space: a move to a state for which it is false stays put.
         """
@@ -126,9 +130,7 @@ class Chain(Stationary):
         first, size = np.zeros(1, dtype=int), len(self._labels)
         if self._matrix.nnz == size**2:
             return True
-        return (
-            size > 500 and reachable(self._matrix, first).all() and reachable(self._transposed, first).all()
-        )
+        return size > 500 and all(reachable(m, first).all() for m in (self._matrix, self._transposed))
 
     @property
     def _class_count(self) -> int:
@@ -166,12 +168,12 @@ class Chain(Stationary):
         return graph
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Save as an edge list (.csv, .tsv), Matrix Market (.mtx) or GraphML (.graphml), by the file's ending."""
+        """Save as an edge list (.csv, .tsv), Matrix Market (.mtx) or GraphML (.graphml)."""
         write_chain(self, path)
 
 
 class MarkovChain(Chain):
-    """A discrete-time chain, from an array, a sparse matrix, a DataFrame, a dict of dicts, edges or a networkx graph.
+    """A discrete-time chain: an array, sparse matrix, DataFrame, dict of dicts, edges or networkx graph.
 
     >>> MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"]).stationary().round(3).to_dict()
     {'rain': 0.333, 'sun': 0.667}
@@ -188,14 +190,17 @@ class MarkovChain(Chain):
         """The transition probabilities, as a sparse array."""
         return self._matrix.copy()
 
-    def distribution_at(self, steps: int, start: Any = None) -> pd.Series:
+    def distribution_at(self, steps: float, start: Any = None) -> pd.Series:
         """The distribution after this many steps."""
         check_time(steps, whole=True)
         return self._series(transient.after_steps(self._matrix, self._start(start), int(steps)))
 
 
 class ContinuousChain(Chain):
-    """A continuous-time chain, from its generator in any of the forms of MarkovChain. The diagonal may be left 0."""
+    """A continuous-time chain, from its generator in any of the forms of MarkovChain.
+
+    The diagonal may be left 0.
+    """
 
     _WEIGHT = "rate"
 
@@ -219,7 +224,10 @@ class ContinuousChain(Chain):
 
 
 class EmbeddedChain(MarkovChain):
-    """The chain of a renewal process. Its structure comes from the events, and its matrix is formed only on demand."""
+    """The chain of a renewal process.
+
+    Its structure comes from the events, and its matrix is formed only on demand.
+    """
 
     def __init__(
         self,

@@ -97,7 +97,8 @@ def _edge_list(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse,
     kinds = [word for word in words if word in _KINDS]
     if len(kinds) != 1 or words.count("from") + words.count("to") > 2:
         raise InputError(
-            f"{path}, line {line}: an edge list needs the columns from, to, and one of rate and probability, once each."
+            f"{path}, line {line}: an edge list needs the columns from, to, and one of rate and probability, "
+            "once each."
         )
     columns, heading = [words.index(word) for word in ("from", "to", kinds[0])], cells
     width = max(k for k, cell in enumerate(heading) if cell) + 1
@@ -111,7 +112,8 @@ def _edge_list(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse,
                 continue
             if any(cells[width:]):
                 raise InputError(
-                    f"{path}, line {line} has more cells than the heading. With decimal commas, separate cells by semicolons."
+                    f"{path}, line {line} has more cells than the heading. With decimal commas, "
+                    "separate cells by semicolons."
                 )
             if not (source and target):
                 raise InputError(f"{path}, line {line}: an edge needs both from and to.")
@@ -128,13 +130,15 @@ def _edge_list(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse,
         pair = Counter(triple[:2] for triple in triples).most_common(1)[0][0]
         lines = [str(edge[0]) for edge, triple in zip(edges, triples, strict=True) if triple[:2] == pair]
         raise InputError(
-            f"{path}, lines {' and '.join(lines[:2])}: the edge from {pair[0]!r} to {pair[1]!r} is repeated. Keep one, with the total."
+            f"{path}, lines {' and '.join(lines[:2])}: the edge from {pair[0]!r} to {pair[1]!r} is repeated. "
+            "Keep one, with the total."
         )
     if twins := [name for name, count in Counter(labels.str.casefold().tolist()).items() if count > 1]:
         spellings = np.flatnonzero(labels.str.casefold() == twins[0])
         if not (matrix[spellings].sum(axis=1).all() and matrix[:, spellings].sum(axis=0).all()):
             raise InputError(
-                f"{path}: the states {' and '.join(map(repr, labels[spellings]))} differ only in letter case. Spell them alike."
+                f"{path}: the states {' and '.join(map(repr, labels[spellings]))} differ only in letter "
+                "case. Spell them alike."
             )
     return matrix, labels, kinds[0]
 
@@ -189,8 +193,10 @@ def _square(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse, pd
         for line, row in body if not has_heading else ():
             [number(cell, line) for cell in row]
         raise InputError(
-            f"{path}: found {len(body)} rows of {width - has_names} numbers, from line {table[0][0]}, but a matrix must be square. Remove any "
-            "totals, separate cells by semicolons if decimals take a comma, and head an edge list with from, to, and rate or probability."
+            f"{path}: found {len(body)} rows of {width - has_names} numbers, from line {table[0][0]}, "
+            "but a matrix must be square. Remove any "
+            "totals, separate cells by semicolons if decimals take a comma, and head an edge list with from, "
+            "to, and rate or probability."
         )
     matrix = sparse.csr_array(np.array([[number(cell, line) for cell in row] for line, row in body]))
     columns = [label(cell) for cell in grid[0][has_names:]] if has_heading else None
@@ -205,7 +211,7 @@ def _square(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse, pd
 
 
 def _is_full_square(rows: list[Row]) -> bool:
-    """Whether these are as many rows as each has cells, all numbers or empty, with a row or column left empty."""
+    """Whether this is a square of numbers and blanks, with a whole row or column blank."""
     if not all(len(cells) == len(rows) and all(map(is_number, filter(None, cells))) for _, cells in rows):
         return False
     grid = [cells for _, cells in rows]
@@ -213,7 +219,7 @@ def _is_full_square(rows: list[Row]) -> bool:
 
 
 def _is_title(cells: list[str], below: list[Row]) -> bool:
-    """Whether this row stands above the table: it has words, and is too short for a heading or has one beneath it."""
+    """Whether this row has words, and is too short for a heading or has one beneath it."""
     words, width = [cell for cell in cells if cell], max(sum(map(bool, row)) for _, row in below[:50])
     if all(is_number(cell) for cell in words) or (
         any(map(is_number, words[1:])) and len(cells) == len(below[0][1]) and len(words) > 2
@@ -233,7 +239,8 @@ def _matrix_market(path: PathLike, encoding: str | None) -> tuple[Sparse, pd.Ind
         listed = [line for line in lines if line[0] != "%"][1:]
         if max(rows, columns) > MAX_STATES or entries > 4 * len(listed) + 1:
             raise ValueError(
-                f"its header promises {entries:,} entries in {rows:,} rows, more than the file or the limit holds"
+                f"its header promises {entries:,} entries in {rows:,} rows, "
+                "more than the file or the limit holds"
             )
         if rows != columns or field not in ("real", "integer") or not rows:
             raise ValueError(

@@ -32,7 +32,7 @@ from mrp.transforms.laplace import TOLERANCE
 
 
 def law(given: Any) -> Law:
-    """A law from the language's text, such as "erlang(k=2, mean=1)", or from a frozen scipy.stats distribution.
+    """A law from text, such as "erlang(k=2, mean=1)", or from a frozen scipy.stats distribution.
 
     >>> law("erlang(k=2, mean=1)").moment(2)
     1.5
@@ -46,8 +46,10 @@ def law(given: Any) -> Law:
 
 
 class MarkovRenewalProcess(Stationary):
-    """`P` is anything that MarkovChain takes. `sojourns` gives the law of the time in a state. It is one law; a
-    list or dict by state; a nested list, DataFrame or dict by (from, to); or a function of from and to.
+    """`P` is anything that MarkovChain takes.
+
+    `sojourns` gives the law of the time in a state. It is one law; a list or dict by state; a nested list,
+    DataFrame or dict by (from, to); or a function of from and to.
 
     `stationary()` gives shares of time. Shares of steps are `chain.stationary()`.
     """
@@ -102,7 +104,10 @@ class MarkovRenewalProcess(Stationary):
         return Kernel(self._step)
 
     def kernel(self, t: float, tol: float = TOLERANCE) -> Sparse:
-        """Q(t): the chance that the next state is j and comes within time t. `tol` bounds any inversion's error."""
+        """Q(t): the chance that the next state is j and comes within time t.
+
+        `tol` bounds any inversion's error.
+        """
         if t == math.inf:
             return self.P
         check_time(abs(t) if isinstance(t, int | float) else t, whole=False)
@@ -143,14 +148,17 @@ class EmbeddedProcess(MarkovRenewalProcess):
             if (edges := beneath(process, key, actions)).nnz:
                 raise InputError(
                     f"{source}: the clock of {clock.timer.name} keeps running through {at}, as in state "
-                    f"{space.graph.describe(clock.states[edges.nonzero()[0][0]])}, so those instants are no renewals and have "
-                    f"no kernel. Embed at {clock.timer.name}, or use solve().distribution(at=...), which works at any event."
+                    f"{space.graph.describe(clock.states[edges.nonzero()[0][0]])}, "
+                    "so those instants are no renewals and have "
+                    f"no kernel. Embed at {clock.timer.name}, or use solve().distribution(at=...), "
+                    "which works at any event."
                 )
         self._built, seen = embedding.marked(space.graph, actions)
         self._labels, self._nodes = space.index(seen), space.size + np.arange(len(seen))
         if len(self._structure.classes(closed=True)) < self._class_count:
             raise MrpError(
-                f"{source}: {at} can stop firing for good, so its instants form no renewal process. See check()."
+                f"{source}: {at} can stop firing for good, so its instants form no renewal process. "
+                "See check()."
             )
         self._chain = EmbeddedChain(self._labels, lambda: self._step.matrix(), self._structure, self._seen)
 
@@ -225,7 +233,8 @@ def _lookup(sojourns: Any, names: list[Any]) -> Callable[[int, int], Any]:
         return by_label
     if not isinstance(sojourns, list | tuple | np.ndarray) or len(sojourns) != len(names):
         raise InputError(
-            f"sojourns must be a law, or give one for each of the {len(names):,} states or for each transition."
+            f"sojourns must be a law, or give one for each of the {len(names):,} states or for each "
+            "transition."
         )
     return lambda row, column: (
         sojourns[row][column] if isinstance(sojourns[row], list | tuple | np.ndarray) else sojourns[row]

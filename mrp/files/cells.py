@@ -157,7 +157,8 @@ class Numbers:
         where = f"{self._path}, line {line}"
         if self._doubt and self._mark in cell:
             raise InputError(
-                f"{where}: {cell} is ambiguous: {self._doubt}. Use one decimal mark, and no thousands separators."
+                f"{where}: {cell} is ambiguous: {self._doubt}. Use one decimal mark, "
+                "and no thousands separators."
             )
         if _NUMBER.fullmatch(cell):
             return float(cell.replace(",", "."))
@@ -166,7 +167,8 @@ class Numbers:
                 re.match(r"\d{4}-\d\d-|\d+[-. ]+\w{3}$", cell)
             )
             raise InputError(
-                f"{where}: {cell[:60]!r} is not a number. Write it like 0.25, 25% or 1/4, or leave it empty for 0.{date}"
+                f"{where}: {cell[:60]!r} is not a number. Write it like 0.25, 25% or 1/4, "
+                f"or leave it empty for 0.{date}"
             )
         top, bottom = [*(float(part.replace(",", ".")) for part in _parts(cell)), 1.0][:2]
         if not bottom:

@@ -14,9 +14,8 @@ TABLES = ("parameters", "variables", "events", "measures", "references")
 def read_model(path: PathLike) -> tuple[str, dict[str, Any]]:
     """The title and the tables."""
     text = read_text(path, limits.FILE_BYTES).replace("\xa0", " ")
-    if re.search(
-        rf"(?m)^\s*\[*\s*(?:[\w\"'-]+\s*\.\s*){{{limits.NESTING},}}", text
-    ):  # tomllib takes quadratic time
+    # tomllib takes quadratic time.
+    if re.search(rf"(?m)^\s*\[*\s*(?:[\w\"'-]+\s*\.\s*){{{limits.NESTING},}}", text):
         raise InputError(f"{path}: a key is nested more than {limits.NESTING} levels deep.")
     try:
         tables = tomllib.loads(text)

@@ -144,7 +144,8 @@ def prism_text(program: Program, title: str, cuts: Sequence[Cut]) -> str:
                     else action.guard
                 )
                 lines.append(
-                    f"  [] {printer.truth(guard)} -> {printer.number(rate)} : {' & '.join(updates) or 'true'}; // {name}"
+                    f"  [] {printer.truth(guard)} -> {printer.number(rate)} : "
+                    f"{' & '.join(updates) or 'true'}; // {name}"
                 )
     lines.append("endmodule")
     for (name, node), plain in zip(program.measures.items(), _identifiers(program.measures), strict=True):

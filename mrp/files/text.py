@@ -35,7 +35,10 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
-    """The text of a file, with plain line ends. An unmarked file that is not UTF-8 is read as Windows-1252, with a notice."""
+    """The text of a file, with plain line ends.
+
+    An unmarked file that is not UTF-8 is read as Windows-1252, with a notice.
+    """
     data = read_bytes(path, limit)
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:400]:

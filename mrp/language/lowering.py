@@ -173,10 +173,10 @@ class Lowering:
         if name in self.variables:
             return self.variables[name]
         if name in self.parameters:
-            key = (name, *((used, scope[used]) for used in sorted(self.uses[name]) if used in scope))
-            if key not in self._lowered:
+            bound = {used: scope[used] for used in sorted(self.uses[name]) if used in scope}
+            if (key := (name, *bound.items())) not in self._lowered:
                 with located(f"parameters.{name}"):
-                    self._lowered[key] = self.value(self.parameters[name], dict(key[1:]))
+                    self._lowered[key] = self.value(self.parameters[name], bound)
             return self._lowered[key]
         if name in ("elapsed", "z"):
             return var(ELAPSED if name == "elapsed" else Z)

@@ -63,11 +63,11 @@ class Law(ABC):
         """The smallest t with P(S <= t) >= p, for p strictly between 0 and 1."""
         levels = np.asarray(p, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():
-            raise InputError(f"a quantile's level must lie strictly between 0 and 1, not {p}.")
+            raise InputError(f"a quantile's level must lie strictly between 0 and 1, not {levels}.")
         return self._quantile(levels.ravel(), tol).reshape(levels.shape)[()]
 
     def expect(self, function: Function) -> Any:
-        """E[function(S)] for a bounded function of an array of times, with its values along the first axis."""
+        """E[function(S)]. The function is bounded, and maps an array of times along its first axis."""
         rule = self._rule(np.zeros(0), lambda t: np.abs(function(t)).reshape(len(t), -1).mean(axis=1))
         if rule is None:
             raise InputError(

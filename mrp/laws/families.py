@@ -1,10 +1,10 @@
 """The textbook families of durations, parameterised by their means."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from mrp._types import Array
@@ -193,7 +193,7 @@ def deterministic(value: float) -> Law:
     return Atoms(f"deterministic({value!r})", np.array([value]), np.ones(1))
 
 
-def empirical(values: Sequence[float], probabilities: Sequence[float] | None = None) -> Law:
+def empirical(values: ArrayLike, probabilities: ArrayLike | None = None) -> Law:
     """One of `values`, with these probabilities or else with equal ones."""
     given = numbers("empirical", "values", values)
     weights = (

@@ -172,9 +172,8 @@ class Clock:
         possible = np.zeros((len(chances(np.zeros(0))), len(group)), dtype=bool)
         for branch, fire in self.fires.items():
             possible[branch] = fire.sum(axis=1) > 0
-        blend = np.random.default_rng(0).random(
-            (len(possible), group.max() + 1)
-        )  # one function with every kink
+        # One function with every kink.
+        blend = np.random.default_rng(0).random((len(possible), group.max() + 1))
         blend /= blend.sum()
         tables = []
         for law in self.laws:

@@ -22,7 +22,10 @@ _TRANSFORM_WORK = 3e9  # states times terms times values of s, for one inversion
 
 
 class Duration(Law):
-    """The time until a passage ends. `prepare` builds it, the first time that more than a known mean is needed."""
+    """The time until a passage ends.
+
+    `prepare` builds it, the first time that more than a known mean is needed.
+    """
 
     def __init__(
         self, prepare: Callable[[], tuple[Passage, Array, Sequence[Residual]]], mean: float | None = None
@@ -118,7 +121,10 @@ def first_passage(graph: Graph, start: Array, target: Array) -> Law:
 
 
 def interval(steady: Steady, actions: list[int], arrivals: Array) -> Law:
-    """The stationary time from one of these actions to the next. `arrivals` is their flow, by the state that follows."""
+    """The stationary time from one of these actions to the next.
+
+    `arrivals` is their flow, by the state that follows.
+    """
     graph, process, rate = steady.graph, steady.process, arrivals.sum()
 
     def prepare() -> tuple[Passage, Array, Sequence[Residual]]:

@@ -51,7 +51,10 @@ def structure_at(graph: Graph, nodes: Array) -> Structure:
 
 
 def structure_at_regenerations(graph: Graph) -> Structure:
-    """The structure of the tangible states. A step ends with each timed event that no general clock outlasts."""
+    """The structure of the tangible states.
+
+    A step ends with each timed event that no general clock outlasts.
+    """
     # The step ends on an immediate event if that is what cancels the clock, so passing states are
     # doubled: copy k is reached with clock k still running.
     beneath = {
@@ -93,7 +96,7 @@ def structure_at_regenerations(graph: Graph) -> Structure:
 
 
 def is_lattice(graph: Graph, recurrent: Array) -> bool:
-    """Whether all time in the masked states passes under clocks that run to their end, in multiples of one span."""
+    """Whether all time in the masked states passes under uncancelled clocks, in multiples of a span."""
     if graph.discrete or not graph.timers:
         return graph.discrete
     process = Regenerative(graph.within(recurrent[: graph.size]))

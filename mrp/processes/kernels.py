@@ -41,7 +41,10 @@ def is_atomic(passage: Passage) -> bool:
 
 
 def atoms(passage: Passage, entry: Any) -> Iterator[tuple[float, Any]]:
-    """The times of an atomic passage in order, each with what reaches the sinks then. `entry` is in columns."""
+    """The times of an atomic passage in order, each with what reaches the sinks then.
+
+    `entry` is in columns.
+    """
     pending, times = {0.0: entry}, [0.0]
     while times:
         now = heapq.heappop(times)
@@ -91,7 +94,8 @@ class StagedCdf:
 
     def __init__(self, passage: Passage, entry: Array) -> None:
         self._passage, self._stages = passage, Stages(passage)
-        self._more, self._masses = self._stages(entry), []  # type: ignore[var-annotated]
+        self._more = self._stages(entry)
+        self._masses: list[Array] = []
         self._laws = [law for clock in passage.process.clocks.values() for law in clock.laws]
 
     def __call__(self, t: float, tol: float) -> float | None:

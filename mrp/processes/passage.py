@@ -25,7 +25,9 @@ _PLAIN_ITERATIONS = 150  # beyond these, a value of s gets GMRES to itself
 
 
 class Passage:
-    """`marks` gives, for each move, None or each edge's sink (-1: not marked). `entry` has a row for each start.
+    """`marks` gives, for each move, None or each edge's sink (-1: not marked).
+
+    `entry` has a row for each start.
 
     The columns of `midway[clock]` are states that may be entered with that clock already running,
     and `rates` fixes the clocks' uniformisation rates.
@@ -255,7 +257,7 @@ class Passage:
             total = total + moving[self.sinks].sum(axis=0)
             if not (slow := np.abs(moving[live]).sum(axis=0) > 1e-14).any():
                 break
-        for k in np.flatnonzero(slow):
+        for k in np.flatnonzero(slow).tolist():
             one = [table.at(k) for table in weights]
             total[k] += process.onward(self._solve(moving[:, k], s[k], one), one)[self.sinks].sum()
         return total

@@ -84,8 +84,10 @@ class Regenerative:
             names = sorted({graph.event(m.action) for m in graph.moves if trapped[m.sources].any()})
             cut = any(trapped[m.sources[edges]].any() for m in graph.moves for edges in m.cut.values())
             raise InputError(
-                f"{graph.source}, events {abridged(names)}: immediate events never end from state {graph.describe(state)}, "
-                f"so time stops. {'Raise the truncation, or give' if cut else 'Give'} them a `when` that becomes false."
+                f"{graph.source}, events {abridged(names)}: "
+                f"immediate events never end from state {graph.describe(state)}, "
+                f"so time stops. {'Raise the truncation, or give' if cut else 'Give'} them a `when` that "
+                "becomes false."
             )
         rows = self.immediate[graph.vanishing]
         return self._with_tangible(absorb(rows[:, graph.vanishing], rows[:, self.tangible]), graph.vanishing)
@@ -156,7 +158,7 @@ class Regenerative:
 
     @cached_property
     def is_cheap_to_form(self) -> bool:
-        """Whether forming the matrix and eliminating it is no slower than applying it, or worth it for accuracy."""
+        """Whether forming and eliminating the matrix is as quick as applying it, or pays in accuracy."""
         clocks = self.clocks.values()
         if all(clock.terms == 1 for clock in clocks):
             return True

@@ -5,6 +5,7 @@ That has chance a_(i+1+k), and the time left is then a beta-distributed share of
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -23,7 +24,7 @@ _MOST_TERMS = 4096  # the work grows with their square
 
 
 def beneath(process: Regenerative, key: int, actions: list[int]) -> Sparse:
-    """From each state of a clock, the rates of these actions with the clock still running, by the state that follows."""
+    """The rates of these actions with the clock still running, from its states to those that follow."""
     graph, clock = process.graph, process.clocks[key]
     enabled, shape = graph.timers[key].enabled, (graph.size,) * 2
 
@@ -94,7 +95,7 @@ class Residual:
         if (whole := law._rule(np.zeros(0))) is None:
             raise MrpError(f"a clock with law {law} runs through these instants: only moments are computed.")
         top = min(whole.points.max(), grid[-1])
-        marks = [
+        marks: list[Any] = [
             whole.lows,
             whole.highs,
             list(law._delays),

@@ -12,8 +12,12 @@ import numpy as np
 from mrp._compiled import compiled
 from mrp._types import Array
 
-OPERATIONS = ("add", "lt", "le", "eq", "ne", "if", "sub", "mul", "select", "index", "div", "min", "max", "floordiv", "mod",
-              "pow", "abs", "exp", "log", "sqrt", "floor", "ask")  # fmt: skip
+OPERATIONS = (
+    *("add", "lt", "le", "eq", "ne", "if", "sub", "mul", "select", "index", "div"),
+    *("min", "max", "floordiv", "mod", "pow", "abs", "exp", "log", "sqrt", "floor", "ask"),
+)
+_ADD, _LT, _LE, _EQ, _NE, _IF, _SUB, _MUL, _SELECT, _INDEX, _DIV = range(11)
+_MIN, _MAX, _FLOORDIV, _MOD, _POW, _ABS, _EXP, _LOG, _SQRT, _FLOOR, _ASK = range(11, 22)
 RATE, CLOCK, IMMEDIATE, STEP = range(4)
 DONE, ASK, DRAW, FAULT, ENDLESS = range(5)  # why the loop returned
 EMPTY = -(2**62)  # marks a free cell in the table of answers
@@ -25,6 +29,7 @@ CHANCE, UPDATE, FIRST_UPDATE, LAST_UPDATE = 0, 3, 5, 6
 # Entries of `counters`.
 EVENTS, BATCH, RECORDED, IN_A_ROW, NEED, WHICH = range(6)
 
+_GOLDEN = -7046029254386353131  # 2^64 / the golden ratio, as a signed integer
 _MOST_IN_A_ROW = 5_000_000  # events without any time passing
 
 
@@ -35,6 +40,20 @@ def cell_of(keys: Array, key: int) -> int:
     while keys[cell] != key and keys[cell] != EMPTY:
         cell = (cell + 1) & (len(keys) - 1)
     return cell
+
+
+@compiled
+def _rarer(op: int, x: float, y: float) -> float:
+    """Kept out of `advance`, which is compiled with a copy of its evaluator for each use."""
+    if x != x or y != y:
+        return np.nan
+    if op in (_DIV, _FLOORDIV, _MOD):
+        return np.nan if y == 0 else x / y if op == _DIV else x // y if op == _FLOORDIV else x % y
+    if op <= _POW:
+        return min(x, y) if op == _MIN else max(x, y) if op == _MAX else x**y
+    if op <= _LOG:
+        return abs(x) if op == _ABS else np.exp(x) if op == _EXP else np.log(x)
+    return np.sqrt(x) if op == _SQRT else np.floor(x)
 
 
 @compiled
@@ -60,30 +79,25 @@ def advance(
     def execute(first: int, last: int) -> None:
         for i in range(first, last):
             op, x, y = code[i, 0], r[code[i, 2]], r[code[i, 3]]
-            if op == 0:
+            if op == _ADD:
                 z = x + y
-            elif op <= 4:
-                z = (
-                    np.nan
-                    if x != x or y != y
-                    else 1.0 * (x < y if op == 1 else x <= y if op == 2 else x == y if op == 3 else x != y)
-                )
-            elif op == 5:
+            elif op <= _NE:
+                holds = x < y if op == _LT else x <= y if op == _LE else x == y if op == _EQ else x != y
+                z = np.nan if x != x or y != y else 1.0 * holds
+            elif op == _IF:
                 z = x if x != x else y if x else r[code[i, 4]]
-            elif op == 6:
+            elif op == _SUB:
                 z = x - y
-            elif op == 7:
+            elif op == _MUL:
                 z = x * y
-            elif op == 8:
+            elif op == _SELECT:
                 z = x if x != x else r[lists[code[i, 4] + int(x)]]
-            elif op == 9:
+            elif op == _INDEX:
                 z = x + y * (x < 0) if -y <= x < y and x == math.floor(x) else np.nan
-            elif op == 21:  # a value that Python worked out earlier for these same inputs
-                key, at = i + 1, code[i, 4]
+            elif op == _ASK:  # a value that Python worked out earlier for these same inputs
+                key, at = np.int64(i + 1), code[i, 4]
                 for j in range(at + 1, at + 1 + lists[at]):
-                    key = ((key ^ np.float64(r[lists[j]]).view(np.int64)) * -7046029254386353131) & (
-                        2**63 - 1
-                    )
+                    key = ((key ^ np.float64(r[lists[j]]).view(np.int64)) * _GOLDEN) & (2**63 - 1)
                     key ^= key >> 32
                 cell = cell_of(keys, key)
                 z = answers[cell]
@@ -91,34 +105,8 @@ def advance(
                     counters[NEED], counters[WHICH] = key, i
                     for j in range(lists[at]):
                         question[j] = r[lists[at + 1 + j]]
-            elif x != x or y != y or (y == 0 and (op == 10 or op == 13 or op == 14)):
-                z = np.nan
-            elif op <= 15:
-                z = (
-                    x / y
-                    if op == 10
-                    else min(x, y)
-                    if op == 11
-                    else max(x, y)
-                    if op == 12
-                    else x // y
-                    if op == 13
-                    else x % y
-                    if op == 14
-                    else x**y
-                )
             else:
-                z = (
-                    abs(x)
-                    if op == 16
-                    else np.exp(x)
-                    if op == 17
-                    else np.log(x)
-                    if op == 18
-                    else np.sqrt(x)
-                    if op == 19
-                    else np.floor(x)
-                )
+                z = _rarer(op, x, y)
             r[code[i, 1]] = z
 
     def look() -> None:
@@ -214,10 +202,9 @@ def advance(
                 execute(branches[branch, UPDATE], branches[branch, UPDATE + 1])
                 first, last = branches[branch, FIRST_UPDATE], branches[branch, LAST_UPDATE]
             for u in range(first, last):
-                fresh[u] = r[updates[u, 1]]
-                sound &= bounds[updates[u, 0], 0] <= fresh[u] <= bounds[updates[u, 0], 1] and fresh[
-                    u
-                ] == np.floor(fresh[u])
+                slot, new = updates[u, 0], r[updates[u, 1]]
+                sound &= bounds[slot, 0] <= new <= bounds[slot, 1] and new == np.floor(new)
+                fresh[u] = new
             watching = when > 0 and actions[chosen, WATCHED] == 1
             if watching and when == 1:
                 look()

@@ -86,7 +86,10 @@ class _View:
 
 
 class Simulation(Printable):
-    """`seed` repeats the run. Every interval has the stated `confidence`, if the batches are long enough to be independent."""
+    """`seed` repeats the run.
+
+    Every interval has the stated `confidence`, if the batches are long enough to be independent.
+    """
 
     def __init__(
         self,
@@ -111,7 +114,8 @@ class Simulation(Printable):
                 raise InputError(f"{name} must be a whole number of at least {least}; found {value!r}.")
         if not 0 < confidence < 1:
             raise InputError(f"confidence must lie between 0 and 1, such as 0.95; found {confidence!r}.")
-        self._program, self._title, self._known = program, title, {}  # type: ignore[var-annotated]
+        self._program, self._title = program, title
+        self._known: dict[Any, Any] = {}  # what earlier passes over the path found
         self.events, self.warmup = int(events), int(events // 10 if warmup is None else warmup)
         self.seed, self.confidence = secrets.randbits(32) if seed is None else int(seed), confidence
         self._ends = self.warmup + np.linspace(0, self.events, _BATCHES + 1).astype(np.int64)
@@ -156,7 +160,8 @@ class Simulation(Printable):
             for (name, node), sums in zip(missing.items(), run.sums[1:].T, strict=True):
                 if not np.isfinite(sums).all():
                     raise InputError(
-                        f"{self._program.source}: {name} is undefined in some state. Guard it: x if condition else 0."
+                        f"{self._program.source}: {name} is undefined in some state. Guard it: "
+                        "x if condition else 0."
                     )
                 self._known[node, str(at), before] = sums
         weights = self._times if at is None else self._firings[:, self._program.events(at)].sum(axis=1)
@@ -183,9 +188,8 @@ class Simulation(Printable):
             seen = np.vstack(list(self._run([], event, False).records(_PIECE)))
             if len(seen) < 2:
                 raise NeverFires(f"{self._program.source}: {event} fired only once, so there is no interval.")
-            lengths = np.round(
-                np.diff(seen[:, 2]), 14 - int(np.log10(seen[-1, 2] + 1))
-            )  # the clock's own rounding
+            # The clock's own rounding.
+            lengths = np.round(np.diff(seen[:, 2]), 14 - int(np.log10(seen[-1, 2] + 1)))
             order = np.argsort(lengths)
             self._known[str(event)] = lengths[order], seen[1:, 0].astype(int)[order] - 1
         return self._known[str(event)]
@@ -246,7 +250,8 @@ class Simulation(Printable):
 
     def _blocks(self, at: Events | None = None) -> list[str | pd.DataFrame]:
         head = (
-            f"{self._title}{'' if at is None else f', seen at {at}'}\n{self.events:,} events after a warm-up of {self.warmup:,}; "
+            f"{self._title}{'' if at is None else f', seen at {at}'}\n{self.events:,} events after a warm-up "
+            f"of {self.warmup:,}; "
             f"seed {self.seed}; {self.confidence:.4g} confidence"
         )
         tables = [

@@ -41,7 +41,9 @@ class Run:
         self._lists: list[int] = []
         self._asked: dict[int, Node] = {}
         self._laws: dict[Law, int] = {}
-        actions, branches, updates = [], [], []  # type: ignore[var-annotated]
+        actions: list[tuple[int, ...]] = []
+        branches: list[tuple[int, ...]] = []
+        updates: list[tuple[int, int]] = []
         for number, action in enumerate(program.actions):
             span = len(branches), len(branches) + len(action.branches)
             actions.append(
@@ -117,7 +119,8 @@ class Run:
     def _number(self, law: Law) -> int:
         if len(self._laws) >= _MOST_LAWS:
             raise StateLimitError(
-                f"{self._program.source}: the run has met more than {_MOST_LAWS:,} different laws. Is it stable?"
+                f"{self._program.source}: the run has met more than {_MOST_LAWS:,} different laws. "
+                "Is it stable?"
             )
         return self._laws.setdefault(law, len(self._laws))
 
@@ -131,18 +134,19 @@ class Run:
         return self._number(law) if isinstance(law, Law) else np.nan
 
     def records(self, rows: int) -> Iterator[Array]:
-        """Run to the end, yielding observations in pieces of this many rows; with 0, only the sums are kept."""
+        """Run to the end, yielding observations this many rows at a time; with 0, keep only sums."""
         state, count = np.array(self._registers, dtype=float), len(self._program.actions)
         due, lengths, clock = np.full(count, np.inf), np.zeros(count), np.array([0.0, -1, 0, 0])
         counters, question = np.zeros(6, dtype=np.int64), np.zeros(len(self._program.slots) + 1)
         counters[machine.BATCH] = self._ends[0] == 0
-        keys, answers, known = np.full(64, machine.EMPTY), np.zeros(64), {}  # type: ignore[var-annotated]
-        draws, left, sizes = np.empty((0, _DRAWS)), np.zeros(_MOST_LAWS + 1, dtype=np.int64), {}  # type: ignore[var-annotated]
+        keys, answers, known = np.full(64, machine.EMPTY), np.zeros(64), {}
+        draws, left = np.empty((0, _DRAWS)), np.zeros(_MOST_LAWS + 1, dtype=np.int64)
+        sizes: dict[int, tuple[Law, int]] = {}
         kept = np.empty((rows, 3 + self.sums.shape[1]))
         while True:
             status = machine.advance(
-                *self._tables, state, due, lengths, clock, counters, self._ends, keys, answers, question, draws, left,
-                self._random, self.times, self.firings, self.sums, kept, self._when,
+                *self._tables, state, due, lengths, clock, counters, self._ends, keys, answers, question,
+                draws, left, self._random, self.times, self.firings, self.sums, kept, self._when,
             )  # fmt: skip
             need = int(counters[machine.NEED])
             if status == machine.DONE:
@@ -175,20 +179,22 @@ class Run:
         if status == machine.ENDLESS:
             if counters[machine.IN_A_ROW] < 1e6:
                 return MrpError(
-                    f"{program.source}: no event can ever fire {where}, so the run ends there. See absorption_probabilities()."
+                    f"{program.source}: no event can ever fire {where}, so the run ends there. "
+                    "See absorption_probabilities()."
                 )
             step = Step(program, table)
             names = ", ".join(sorted({program.actions[firing.action].name for firing in step.firings}))
             return InputError(
-                f"{program.source}, events {names}: immediate events never end, as {where}. Give them a `when` that becomes false."
+                f"{program.source}, events {names}: immediate events never end, as {where}. "
+                "Give them a `when` that becomes false."
             )
         step = Step(program, table, several_clocks=True)
-        if mistake := step.mistake(0):
-            return mistake
+        step.check(0)
         for number in {firing.action for firing in step.firings}:
             if program.actions[number].kind is Kind.CLOCK:
                 starting_laws(program, program.actions[number], table, np.zeros(1, dtype=int))
         return InputError(
-            f"{program.source}, events.{program.actions[last].name}.outcomes: {where} with elapsed = {lengths[last]:g}, "
+            f"{program.source}, events.{program.actions[last].name}.outcomes: "
+            f"{where} with elapsed = {lengths[last]:g}, "
             "the probabilities are not all at least 0 with sum 1."
         )

@@ -63,7 +63,8 @@ class DenseGTH(_Rooted):
                 head[k, k] = -pivot
             work[block, block] = signed = head[:, :-1]
             # Both triangles have non-negative inverses, so these products do not subtract either. An
-            # upper triangle is inverted without pivoting. scipy's routine would wake a second pool of threads.
+            # upper triangle is inverted without pivoting.
+            # scipy's routine would wake a second pool of threads.
             work[block, rest] = np.linalg.inv(np.triu(-signed.T)).T @ work[block, rest]
             work[rest, block] = work[rest, block] @ np.linalg.inv(np.triu(-signed, 1) + np.eye(end - start))
             work[rest, rest] += work[rest, block] @ work[block, rest]
@@ -89,8 +90,8 @@ class SparseLU(_Rooted):
         system = (sparse.diags_array(rates.sum(axis=1)) - rates).tocsc()[:, self._others][self._others]
         try:
             self._lu = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except (RuntimeError, MemoryError) as error:
-            raise Unsuitable(f"the factorisation failed ({error})") from None
+        except (RuntimeError, MemoryError) as reason:
+            raise Unsuitable(f"the factorisation failed ({reason})") from None
         # Every state reaches the root with probability 1.
         error = np.abs(self._lu.solve(rates[:, [root]].toarray()[self._others, 0]) - 1).max()
         if not error <= _LU_ERROR:

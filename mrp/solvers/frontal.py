@@ -104,11 +104,15 @@ class SparseGTH:
 
 @compiled
 def _factorise(
-    row_pointers: Array, targets: Array, rates_out: Array, column_pointers: Array, sources: Array, rates_in: Array,
+    row_pointers: Array, targets: Array, rates_out: Array,
+    column_pointers: Array, sources: Array, rates_in: Array,
     order: Array, place: Array, blocks: Array, ends: Array, border: Array, offsets: Array, parents: Array,
     lower: Array, upper: Array, pivots: Array, stack: Any, first: int, last: int,
 ) -> int:  # fmt: skip
-    """Eliminate blocks first to last. `stack` holds fronts that await their parents. Returns a failed position or -1."""
+    """Eliminate blocks first to last.
+
+    `stack` holds fronts that await their parents. Returns a failed position or -1.
+    """
     local = np.empty(len(order), np.uint32)
     for block in range(first, last):
         begin, count, rim = (

@@ -106,10 +106,8 @@ class System:
             yield from direct
         elif self.is_planar:
             if self.size > _DIRECT_STATES and not relative:
-                yield (
-                    "Gauss-Seidel",
-                    partial(self._sweep, guess, int(self.width) + 64),
-                )  # what elimination costs
+                # What elimination costs.
+                yield ("Gauss-Seidel", partial(self._sweep, guess, int(self.width) + 64))
             yield from [*direct, sweeps]
         else:
             yield from [*direct, sweeps] if relative and self.width <= 2000 else [sweeps, *direct]
@@ -135,7 +133,7 @@ class System:
         raise ConvergenceError(f"the linear system could not be solved ({'; '.join(reasons)}).")
 
     def rough_factor(self) -> tuple[Factor, Array] | None:
-        """Factors fit for a preconditioner, and the stationary vector; None if they are not to be had cheaply."""
+        """Factors fit for a preconditioner, and the stationary vector; None if they would be costly."""
         if self.size > 1 and self.is_planar and self.out.all():
             for _, make in self._factors("auto", {"dtype": np.float32}):
                 try:
@@ -150,7 +148,7 @@ class System:
             root = int((self.rates.T @ np.ones(self.size) / self.out).argmax())
         else:
             root = Walk(self.rates, self.out).likeliest
-        tried = set()
+        tried: set[int] = set()
         while root not in tried and len(tried) < 12:
             tried.add(root)
             try:

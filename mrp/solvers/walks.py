@@ -14,7 +14,7 @@ _PATIENCE = 300_000  # steps allowed to each probe
 
 
 class Walk:
-    """The second half of one walk from state 0: `visits` to each state, and the `upward` share of its jumps."""
+    """The second half of a walk from state 0: `visits` to each state, and the `upward` share of jumps."""
 
     def __init__(self, rates: Sparse, out: Array) -> None:
         self._rows, self._out = rates.tocsr(), out
@@ -57,7 +57,10 @@ def _walk(
     steps: int,
     counting: bool,
 ) -> int:
-    """If `counting`, fill `visits` and count upward jumps. Otherwise stop at a visited state, or return -1."""
+    """If `counting`, fill `visits` and count upward jumps.
+
+    Otherwise stop at a visited state, or return -1.
+    """
     seed, upward = state % 1_000_003 + 12_345, 0
     for step in range(steps):
         if not counting and visits[state] > 0:

@@ -101,7 +101,10 @@ def explore(
     max_states: int = MAX_STATES,
     lenient: bool = False,
 ) -> Space:
-    """Build the space. The cuts must bound every variable. If `lenient`, moves that are mistakes are left out."""
+    """Build the space.
+
+    The cuts must bound every variable. If `lenient`, moves that are mistakes are left out.
+    """
     starts = program.start() if starts is None else starts
     for cut in cuts:
         if not (level := Frame(starts).numbers(cut.node).max()) <= cut.cap:
@@ -113,8 +116,7 @@ def explore(
     search = _Search(program, cuts, Packing([slot.low for slot in program.slots], highs), max_states, lenient)
     keys, moves, vanishing, numbers = search.by_frontier(starts) or search.by_box(starts)
     table = search.packing.unpack(keys)
-    space = Space(program, cuts, table, _graph(program, table, moves, vanishing), numbers, search.packing)
-    return space
+    return Space(program, cuts, table, _graph(program, table, moves, vanishing), numbers, search.packing)
 
 
 _Found = tuple[Array, list[Move], Array, Array]  # keys, moves, vanishing, the numbers of the starts
@@ -124,13 +126,8 @@ class _Search:
     def __init__(
         self, program: Program, cuts: Sequence[Cut], packing: Packing, limit: int, lenient: bool
     ) -> None:
-        self.program, self.cuts, self.packing, self.limit, self.lenient = (
-            program,
-            cuts,
-            packing,
-            limit,
-            lenient,
-        )
+        self.program, self.cuts, self.packing = program, cuts, packing
+        self.limit, self.lenient = limit, lenient
         self._pieces: dict[tuple[int, int], list[Move]] = {}
         self._edges = 0
 
@@ -148,7 +145,7 @@ class _Search:
             keys = numbering.keys[done : done + _CHUNK]
             step = self._expand(keys, np.arange(done, done + len(keys), dtype=np.int32), numbering.add)
             if step.faults and not self.lenient:
-                raise step.mistake(min(int(rows[0]) for rows, _ in step.faults))  # type: ignore[misc]
+                step.check(min(int(rows[0]) for rows, _ in step.faults))
             vanishing.append(step.vanishing)
             done += len(keys)
             self._guard(numbering.size)
@@ -183,11 +180,10 @@ class _Search:
         moves, first = self._joined(), self.packing.pack(starts)[:, 0]
         keep = reachable(matrix([(move.sources, move.targets, 1.0) for move in moves], (size, size)), first)
         if (keep & faulty).any() and not self.lenient:
-            sound = [
-                move.only(~faulty[move.sources]).edges for move in moves
-            ]  # report a first mistake, not its sequel
+            # Report a first mistake, not its sequel.
+            sound = [move.only(~faulty[move.sources]).edges for move in moves]
             key = (reachable(matrix(sound, (size, size)), first) & faulty).argmax()
-            raise Step(self.program, self.packing.unpack(np.array([[key]])), self.cuts).mistake(0)  # type: ignore[misc]
+            Step(self.program, self.packing.unpack(np.array([[key]])), self.cuts).check(0)
         rank = (np.cumsum(keep) - 1).astype(np.int32)
         if not keep.all():
             for position, move in enumerate(moves):

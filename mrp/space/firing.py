@@ -61,15 +61,14 @@ class Step:
         if len(clocks) > 1 and not several_clocks:
             self._one_clock(clocks)
 
-    def mistake(self, row: int) -> InputError | None:
-        """The error for the first thing that is wrong in this row."""
+    def check(self, row: int) -> None:
+        """Raise the error for the first thing that is wrong in this row, if anything is."""
         for rows, explain in self.faults:
             if len(found := np.flatnonzero(rows == row)):
                 text = explain(int(found[0])).replace(
                     "@", f"in state {self._program.describe(self._table[:, row])}"
                 )
-                return InputError(f"{self._program.source}, {text}")
-        return None
+                raise InputError(f"{self._program.source}, {text}")
 
     def _fault(self, rows: Array, wrong: Any, values: Any, explain: Callable[[Any], str]) -> Array | None:
         """Record the rows that are wrong, if any, and then return a mask of the others."""
@@ -148,7 +147,8 @@ class Step:
 
     def _move(self, number: int, position: int, frame: Frame, weight: Any) -> None:
         action = self._program.actions[number]
-        branch, rows, known = action.branches[position], frame.rows, {}  # type: ignore[var-annotated]
+        branch, rows = action.branches[position], frame.rows
+        known: dict[Node, Any] = {}
         assert rows is not None
         changes, sound = {}, None
         for slot in branch.updates:
@@ -246,7 +246,7 @@ def timed_chances(action: Action, frame: Frame) -> tuple[Array, Callable[[Array]
     return group, chances
 
 
-def check_outcomes(action: Action, chances: Array, times: Array) -> list[tuple[Array, Callable[[int], str]]]:
+def check_outcomes(action: Action, chances: Array, times: Array) -> list[tuple[Any, Callable[[int], str]]]:
     """For each rule that chances[outcome, time, group] must obey: the groups that break it, and how."""
     where, sums = f"events.{action.name}.outcomes", chances.sum(axis=0)
     negative, unequal = ~(chances >= -ROUNDING), ~(np.abs(sums - 1) <= SUMS_TO_ONE)

@@ -77,7 +77,10 @@ class Graph:
         return matrix([(move.sources, move.targets, 1.0) for move in self.moves], (self.size, self.size))
 
     def stopped(self, sinks: Sequence[Array | None], count: int) -> "Graph":
-        """A copy with `count` more states, never left. An edge whose entry in `sinks` is k >= 0 goes to the k-th."""
+        """A copy with `count` more states, never left.
+
+        An edge whose entry in `sinks` is k >= 0 goes to the k-th.
+        """
         moves = [
             move
             if sink is None

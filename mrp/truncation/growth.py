@@ -28,9 +28,8 @@ _UNMEASURED = 1e4  # the response assumed of an automatic cut until it has been 
 _GIVEN = 5.0  # the response assumed of a cut that the user fixed: there is only one solution
 _MOST_ROUNDS = 40
 
-Quantities = Mapping[
-    str, tuple[float, Node | None]
-]  # each value, and the expression whose mean it is, if any
+# Each value, and the expression whose mean it is, if any.
+Quantities = Mapping[str, tuple[float, Node | None]]
 
 
 @dataclass

@@ -138,7 +138,7 @@ class Tail:
         return min(self.cut.cap + 1.05 * float(self._offsets[matters[-1]]), self._repeats + self.span)
 
     def effect(self, node: Node | None, value: float) -> float:
-        """The size of what the cut hides from the mean `value` of an expression, or (None) from any quantity."""
+        """The size of what the cut hides from the mean `value` of `node`, or (None) from any quantity."""
         floor, profile = max(1.0, abs(value)) * max(self._reach, 1.0), self._profile
         if node is None or not len(self._samples):
             return floor * float(profile @ (1 + self._offsets / self.span))
@@ -155,8 +155,9 @@ class Tail:
 
     @cached_property
     def _risers(self) -> list[tuple[float, float, float, tuple[Array, Array]]]:
-        """For each law of a clock under which the level climbs: its tail index, starts per unit time, the time to
-        climb past the cut, and a quadrature rule for runs longer than that."""
+        """For each law of a clock under which the level climbs: its tail index, starts per unit time, the
+        time to climb past the cut, and a quadrature rule for runs longer than that.
+        """
         steady, found = self._steady, []
         for clock in steady.process.clocks.values():
             time = steady.time[clock.states]

@@ -42,9 +42,8 @@ def test_example_b_deterministic_feedback():
 
 
 def test_the_distribution_and_higher_moments_of_a_lattice_busy_period():
-    law = EnnsWignall([0.25, 0], "[deterministic(1)] * 2", [[0, 1], [0, 0]]).busy_period(
-        0
-    )  # M/D/1 with service 2
+    # M/D/1 with service 2.
+    law = EnnsWignall([0.25, 0], "[deterministic(1)] * 2", [[0, 1], [0, 0]]).busy_period(0)
     assert law.cdf([1.999, 2, 4.5]) == approx(
         [0, math.exp(-0.5), math.exp(-0.5) + 0.5 * math.exp(-1)], abs=1e-8
     )

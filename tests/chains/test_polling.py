@@ -104,9 +104,8 @@ def test_the_papers_cycle_leaves_out_idle_time():
         system.mean_cycle(0), rel=1e-7
     )
     true = system.switch_interval(0)
-    assert true.mean == approx(
-        system.empty / (0.8 * 0.3) / system.shares[0], rel=1e-8
-    )  # idle periods start at rate lam (1 - rho)
+    # Idle periods start at rate lam (1 - rho).
+    assert true.mean == approx(system.empty / (0.8 * 0.3) / system.shares[0], rel=1e-8)
     simulated = system.simulate(400_000, seed=1).interval("switch[0]")
     assert true.cdf([1, 5], tol=1e-4) == approx(simulated.cdf([1, 5]), abs=0.01)
 

@@ -53,7 +53,8 @@ def polled(x):
 
 
 FIRST, SECOND = rate(2, "a -= 1; b += 1", "a > 0"), rate(1, "b -= 1", "b > 0")
-# Each family is stable below its boundary and unstable above it. `tie` is the verdict exactly there, if it must be proved.
+# Each family is stable below its boundary and unstable above it.
+# `tie` is the verdict exactly there, if it must be proved.
 FAMILIES = {
     "M/M/1": (lambda x: birth_death(x, 1), 1, "unstable"),
     "M/M/5000": (lambda x: birth_death(x, "min(n, 5000)"), 5000, "unstable"),

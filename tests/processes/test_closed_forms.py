@@ -130,9 +130,8 @@ def test_a_law_is_read_where_its_clock_starts():
         after("deterministic(3) if first else erlang(2, 1)", "n -= 1; first = n == 0", "n > 0"),
     )
     assert queue.solve().mean("n == 0") == approx(0.5 / (0.5 + 1.5), rel=1e-9)
-    timer = model(
-        {"x": BIT}, rate(5, "x = 1"), after("deterministic(1 / (1 - x))", "x = 0")
-    )  # undefined in mid-run
+    # Undefined in mid-run.
+    timer = model({"x": BIT}, rate(5, "x = 1"), after("deterministic(1 / (1 - x))", "x = 0"))
     assert timer.solve().throughput("e1") == approx(1)
 
 

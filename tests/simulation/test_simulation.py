@@ -84,9 +84,8 @@ def test_intervals_cover_a_known_mean_at_their_stated_rate():
     queue = mg1(0.5, "deterministic(1)")
     with warnings.catch_warnings(action="ignore", category=mrp.MrpWarning):
         means = [queue.simulate(30_000, seed=seed, confidence=0.9).mean("n") for seed in range(200)]
-    assert (
-        0.84 <= np.mean([mean.low <= 0.75 <= mean.high for mean in means]) <= 0.96
-    )  # 0.9 within three sigmas
+    # 0.9 within three sigmas.
+    assert 0.84 <= np.mean([mean.low <= 0.75 <= mean.high for mean in means]) <= 0.96
 
 
 def test_every_view_comes_from_the_same_path():
