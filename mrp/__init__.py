@@ -38,7 +38,7 @@ from mrp.laws.phases import hyperexponential, phase_type
 from mrp.model import Model, load
 from mrp.simulation.results import Simulation
 from mrp.solution import Solution
-from mrp.sweeps import sweep
+from mrp.sweeps.grid import sweep
 from mrp.transforms.generating import coefficients
 
 __all__ = [

@@ -18,6 +18,7 @@ from mrp.language.program import Kind
 from mrp.laws import Law
 from mrp.model import Model
 from mrp.solution import Events, Solution
+from mrp.transforms.laplace import breakpoints
 
 try:
     from matplotlib import colors, ticker
@@ -96,7 +97,7 @@ def joint(solution: Solution, x: str, y: str, at: Events | None = None, *, ax: A
     mesh = ax.pcolormesh(
         table.columns, table.index, table.where(table > 0), norm=scale, cmap="viridis", rasterized=True
     )
-    ax.figure.colorbar(mesh, ax=ax, label="probability")
+    ax.figure.colorbar(mesh, ax=ax, label="probability", extend="min")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(ticker.MaxNLocator(8, integer=True))
     return ax
@@ -160,7 +161,7 @@ def interval(
     """
     ax = _axes(ax, "time t", "P(duration \u2264 t)")
     end = until or 4 * (law.mean if 0 < law.mean < math.inf else 1)
-    jumps = [t * side for t in sorted(law._delays)[:20] if 0 < t < end for side in (1 - 1e-9, 1)]
+    jumps = [t * side for t in breakpoints(law._delays, end)[1:21] for side in (1 - 1e-9, 1)]
     times, number = np.sort(np.append(np.linspace(0, end, 121), jumps)), len(ax.lines)
     style = ("-", "--", "-.", ":")[number % 4]
     ax.plot(
@@ -221,7 +222,7 @@ def sweep(
 def diagram(chain: Chain, *, ax: Axes | None = None) -> Axes:
     """The state diagram of a small chain.
 
-    Each closed class has a colour and a shape; transient states are grey.
+    Each closed class has a colour and a shape; transient states are grey. Self-loops are left out.
     """
     if len(chain.states) > _MOST_NODES:
         raise InputError(
@@ -310,7 +311,9 @@ def _model_panels(subject: Model | CatalogueModel, at: Events | None, options: d
         if action.kind is Kind.CLOCK and solution.throughput(action.name)
     ]
     # The interval of a model's only clock is quick to draw. Any other may not be, so it must be asked for.
-    if event := at or (clocks[0] if len(clocks) == 1 else None):
+    own = getattr(subject, "event", None)
+    quick = clocks if own not in [action.name for action in program.actions] or clocks else [own]
+    if event := at or (quick[0] if len(quick) == 1 else None):
         panels.append(lambda ax: interval(solution.interval(event), f"between {event} events", ax=ax))
     if not clocks and solution.size <= _MOST_NODES and not solution.truncation:
         panels.append(lambda ax: diagram(model.to_chain(), ax=ax))

@@ -12,8 +12,8 @@ from pytest import approx
 
 import mrp
 from chains import Han
-from mrp import sweeps
 from mrp.cli import main
+from mrp.sweeps import running
 from tests.helpers import MODELS
 
 QUEUE = mrp.load(MODELS / "mg1.toml")
@@ -70,7 +70,7 @@ class Interrupting(Executor):
 
 
 def test_an_interrupted_sweep_resumes_without_losing_or_repeating(tmp_path, monkeypatch):
-    monkeypatch.setattr(sweeps, "_IN_FLIGHT", 1)
+    monkeypatch.setattr(running, "_IN_FLIGHT", 1)
     path = tmp_path / "rows.csv"
     with pytest.raises(KeyboardInterrupt):
         mrp.sweep(QUEUE, GRID, executor=Interrupting(5), output=path)
@@ -124,6 +124,6 @@ def test_the_command_reaches_a_scheduler(cluster, capsys):
 
 
 def test_a_point_that_kills_its_local_process_is_a_row(monkeypatch):
-    monkeypatch.setattr(sweeps, "_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(running, "_WORTH_PROCESSES", 0)
     table = mrp.sweep(Fatal(), {"arrival_rate": [0.05, 0.1, 0.2, 0.3]}, workers=2)
     assert table["status"].tolist() == ["ok", "ok", "failed", "ok"]

@@ -1,1 +1,1 @@
-"""Classes and period of a graph; stability of an untruncated model."""
+"""Stability of an untruncated model, and the report that `check` gives."""

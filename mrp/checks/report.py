@@ -8,8 +8,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from mrp._display import Printable
-from mrp.checks.structure import Structure
 from mrp.errors import abridged
+from mrp.space.structure import Structure
 
 Verdict = Literal["stable", "unstable", "undecided"]
 

@@ -21,7 +21,7 @@ from mrp.files.text import replacing, write_text
 from mrp.files.writing import write_csv
 from mrp.model import Model
 from mrp.solution import Solution
-from mrp.sweeps import sweep
+from mrp.sweeps.grid import sweep
 
 _MOST_CLASSES = 20  # shown when the answer is not unique
 

@@ -12,7 +12,6 @@ from scipy import sparse
 from mrp._display import Printable
 from mrp._types import Array
 from mrp.checks.report import Check, Stability, report
-from mrp.checks.structure import Structure
 from mrp.errors import InputError, unknown
 from mrp.explicit.inputs import index_of
 from mrp.laws import Law
@@ -22,6 +21,7 @@ from mrp.processes.embedding import is_lattice
 from mrp.processes.passage import Passage, entering
 from mrp.processes.steady import Classes
 from mrp.space.graph import Graph
+from mrp.space.structure import Structure
 
 
 class Labelled(Printable):

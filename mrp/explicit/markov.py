@@ -2,6 +2,7 @@
 
 import math
 import os
+from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from numbers import Real
@@ -14,7 +15,6 @@ from scipy import sparse
 
 from mrp._display import Lazy
 from mrp._types import Array, Sparse
-from mrp.checks.structure import Structure
 from mrp.errors import InputError, NotUniqueError, abridged
 from mrp.explicit import inputs
 from mrp.explicit.analyses import Labelled
@@ -24,6 +24,7 @@ from mrp.solvers import transient
 from mrp.solvers.stationary import Solved, System, check_method
 from mrp.space.explore import ONE_STEP
 from mrp.space.graph import Graph, Move, Timer, reachable
+from mrp.space.structure import Structure
 
 RULE_STATES = 2_000_000
 
@@ -38,8 +39,8 @@ def check_time(t: Any, whole: bool) -> None:
 class Stationary(Labelled):
     """A process with a stationary distribution for each closed class."""
 
-    def _stationary(self, number: int, method: str) -> Solved:
-        raise NotImplementedError
+    @abstractmethod
+    def _stationary(self, number: int, method: str) -> Solved: ...
 
     def _of_class(self, number: int) -> Array:
         return self._stationary(number, "auto").vector

@@ -11,7 +11,6 @@ import pandas as pd
 from scipy import sparse
 
 from mrp._types import Array, Sparse
-from mrp.checks.structure import Structure
 from mrp.errors import InputError, MrpError, located
 from mrp.explicit.markov import RULE_STATES, EmbeddedChain, MarkovChain, Stationary, check_time
 from mrp.language import functions
@@ -28,6 +27,7 @@ from mrp.processes.steady import Classes
 from mrp.solvers.stationary import Solved
 from mrp.space.explore import Space
 from mrp.space.graph import Graph, Move, Timer
+from mrp.space.structure import Structure
 from mrp.transforms.laplace import TOLERANCE
 
 

@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 
 from mrp._types import Array
-from mrp.checks.structure import Structure
 from mrp.language.program import Kind
 from mrp.processes.regenerative import Regenerative
 from mrp.space.graph import Graph, Move
+from mrp.space.structure import Structure
 
 MARK = -2  # stands for the action in the move that leaves a mark
 

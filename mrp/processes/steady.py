@@ -8,13 +8,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mrp._types import Array
-from mrp.checks.structure import Structure
 from mrp.errors import ConvergenceError, InputError
 from mrp.language.program import Kind
 from mrp.processes.regenerative import Regenerative
 from mrp.solvers.krylov import refine
 from mrp.solvers.stationary import RESIDUAL, Solved, System
 from mrp.space.graph import Graph, Move, reachable
+from mrp.space.structure import Structure
 
 
 class Steady:

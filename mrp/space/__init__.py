@@ -1,1 +1,1 @@
-"""Exploring and truncating a state space."""
+"""Exploring and truncating a state space; its classes and period."""

@@ -9,7 +9,7 @@ from pytest import approx
 
 import mrp
 from mrp import Variable
-from mrp.checks.structure import Structure
+from mrp.space.structure import Structure
 from tests.helpers import after, birth_death, gim1, mg1, model, now, rate, step
 
 BIT = Variable(max=1)

@@ -1,0 +1,65 @@
+"""The results file of a sweep, from which an interrupted one resumes."""
+
+import contextlib
+import csv
+import io
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from mrp.errors import (
+    InputError,
+)
+from mrp.files.text import PathLike, as_cell, from_cell
+from mrp.sweeps.running import Row
+
+
+class Journal(contextlib.AbstractContextManager["Journal"]):
+    """One whole line for each finished point, each carrying the sweep's fingerprint."""
+
+    def __init__(self, path: PathLike, header: list[str], fingerprint: str) -> None:
+        self._header = header
+        self.rows: dict[int, Row] = {}
+        try:
+            data = Path(path).read_bytes() if Path(path).exists() else b""
+            whole = data[: data.rfind(b"\n") + 1]  # a line cut short by an interruption is done again
+            lines = list(csv.reader(io.StringIO(whole.decode("utf-8-sig", errors="replace"))))
+            ours = (
+                [from_cell(cell) for cell in lines[0]] == header
+                if lines
+                else self._line(header).startswith(data)
+            )
+            if not ours or any(
+                len(line) != len(header) or line[-1] != fingerprint or not line[0].isdigit()
+                for line in lines[1:]
+                if line
+            ):
+                raise InputError(
+                    f"{path} holds something else: the results of a different model, grid or tolerance, "
+                    "perhaps. Choose another file."
+                )
+            self.rows = {
+                int(line[0]): dict(zip(header, map(from_cell, line), strict=True))
+                for line in lines[1:]
+                if line
+            }
+            self._file = open(path, "ab", buffering=0)  # noqa: SIM115
+            self._file.truncate(len(whole))
+        except (OSError, csv.Error) as error:
+            raise InputError(f"cannot use {path} for results: {getattr(error, 'strerror', error)}.") from None
+        if not lines:
+            self._file.write(self._line(header))
+
+    @staticmethod
+    def _line(cells: Iterable[Any]) -> bytes:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerow(
+            as_cell(" ".join(c.splitlines())) if isinstance(c, str) else c for c in cells
+        )
+        return text.getvalue().encode()
+
+    def append(self, row: Row) -> None:
+        self._file.write(self._line(row.get(name, "") for name in self._header))
+
+    def __exit__(self, *details: object) -> None:
+        self._file.close()

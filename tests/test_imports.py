@@ -1,0 +1,48 @@
+"""Imports run one way, from the command line down to arrays."""
+
+import ast
+
+import pytest
+
+import mrp
+from tests.helpers import ROOT
+
+LAYERS = """_version _types _compiled _display errors transforms solvers laws language space processes checks
+truncation files explicit solution solving simulation comparison model catalogue sweeps plots cli
+__main__""".split()  # noqa: SIM905
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_those_below_it(layer):
+    paths = [*ROOT.glob(f"mrp/{layer}.py"), *ROOT.glob(f"mrp/{layer}/*.py")]
+    names = [name for path in paths for name in imported(ast.parse(path.read_text("utf-8")))]
+    assert paths and not [name for name in names if name[0] == "chains" or name == ["mrp"]]
+    assert {name[1] for name in names if name[0] == "mrp"} <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_every_module_has_a_layer():
+    assert {path.relative_to(ROOT).parts[1].removesuffix(".py") for path in ROOT.glob("mrp/**/*.py")} == {
+        *LAYERS,
+        "__init__",
+    }
+
+
+def test_the_catalogue_uses_only_public_names():
+    trees = [ast.parse(path.read_text("utf-8")) for path in ROOT.glob("chains/**/*.py")]
+    assert {tuple(name) for tree in trees for name in imported(tree) if name[0] == "mrp"} == {("mrp",)}
+    reads = [
+        (ast.unparse(node.value), node.attr)
+        for tree in trees
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+    ]
+    assert {name for owner, name in reads if owner == "mrp"} <= set(mrp.__all__)
+    assert {owner for owner, name in reads if name.startswith("_")} == {"self"}
