@@ -8,8 +8,8 @@ import mrp
 
 MARGIN = 1e-12  # a load this close to 1 is 1, but for rounding
 _AFFORDABLE = 2_000_000  # states that `compare` builds unless it is allowed more
+_TERMS = 100  # of a clock's series, for each of those states
 
-Caps = dict[str, int] | None
 Formulas = dict[str, tuple[float, str]]  # each value with its source
 
 
@@ -79,22 +79,26 @@ def affordable(
     likely.
     """
 
-    def size(accuracy: float) -> int:
-        return states(math.ceil(math.log(accuracy / 1000) / math.log(min(max(decay, 0.05), 1 - 1e-9))))
+    def cap(accuracy: float) -> int:
+        return math.ceil(math.log(accuracy / 1000) / math.log(min(max(decay, 0.05), 1 - 1e-9)))
 
-    limit = limit or _AFFORDABLE
-    if size(tol) <= limit:
+    def fits(accuracy: float) -> bool:
+        """Under a clock, each state costs a term for each customer who may arrive."""
+        size, terms = states(cap(accuracy)), cap(accuracy)
+        return size <= allowed and size * terms + terms**3 // 100 <= _TERMS * allowed
+
+    allowed = limit or _AFFORDABLE
+    if fits(tol):
         try:
             return compare()
         except (mrp.ConvergenceError, mrp.StateLimitError) as error:
             return mrp.Comparison.of({}, formulas, notes=[f"Only the formulas are given: {error}"])
-    fitting = next((10.0**-k for k in range(12, 0, -1) if size(10.0**-k) <= limit), None)
+    fitting = next((10.0**-k for k in range(12, 0, -1) if fits(10.0**-k)), None)
     advice = f"--tol {fitting:.0e} would fit" if fitting else "No --tol would fit"
-    digits = math.log10(size(tol))
+    digits = math.log10(states(cap(tol)))
     note = (
         f"Only the formulas are given. For tol = {tol:g} the truncated chain would need about "
-        f"{10 ** (digits % 1):.1f}e{int(digits)} "
-        f"states, more than the limit of {limit:,} (--max-states). {advice}; "
-        "--simulate adds an independent check."
+        f"{10 ** (digits % 1):.1f}e{int(digits)} states, with up to {cap(tol):,} customers: more work than "
+        f"--max-states {allowed} allows. {advice}; --simulate adds an independent check."
     )
     return mrp.Comparison.of({}, formulas, notes=[note])

@@ -78,6 +78,8 @@ class Polling(mrp.CatalogueModel):
         return bool((self._system.loads[~np.array(self._system.gated)] >= 1).any())
 
     def check(self, at: Any = None, **options: Any) -> mrp.Check:
+        if self._system.size > 6 and not options.get("truncate"):  # the usual small cut would be huge
+            options["truncate"] = {"sum(n) + batch": 2 if self._system.size <= 20 else 1}
         if not self._never_ends:
             return super().check(at, **options)
         report = self.with_parameters(discipline="gated").check(at, **options)
@@ -130,10 +132,10 @@ class Polling(mrp.CatalogueModel):
         walking = system.total_rate * sum(walk.mean for walk in system.walks) / (1 - system.load) / 4
         # That of a geometric law with this mean.
         decay = 1 - 1 / (1 + (waiting + walking) / (system.load + walking**0.5 or 1))
-        dimension = np.count_nonzero(system.rates)
+        # Without gates or walks, the queue in service is empty or the one just left is.
+        dimension = int(np.count_nonzero(system.rates)) - (not any(system.gated) and not system.walks)
 
         def states(customers: int) -> int:
-            full = 1 + any(system.gated) + bool(system.walks)
-            return system.size * full * math.comb(customers + dimension, dimension) * 3 // 4
+            return system.size * math.comb(customers + dimension, dimension) * 9 // 4
 
         return compare() if truncate else affordable(compare, formulas, states, decay, tol, limit)

@@ -19,7 +19,7 @@ from mrp._types import Array
 from mrp.checks.report import Check, Stability, report
 from mrp.checks.stability import Survey, boundary
 from mrp.comparison import Comparison
-from mrp.errors import InputError, located, unknown
+from mrp.errors import InputError, abridged, located, unknown
 from mrp.explicit.declared import Declared, settle
 from mrp.explicit.markov import ContinuousChain, MarkovChain
 from mrp.explicit.renewal import EmbeddedProcess, MarkovRenewalProcess
@@ -170,10 +170,8 @@ class Model(Printable):
             structure = embedding.structure_at(routed, space.size + np.arange(len(seen)))
             if len(structure.classes(closed=True)) < structure.is_closed.sum():
                 notes.append(f"The process can enter states in which {at} never fires again.")
-        subject = (
-            f"{self.name}{'' if at is None else f', seen at {at}'}: "
-            f"states ({', '.join(s.name for s in self._program.slots)})"
-        )
+        names = abridged([slot.name for slot in self._program.slots], 12)
+        subject = f"{self.name}{'' if at is None else f', seen at {at}'}: states ({names})"
         if space.biting:
             caps = ", ".join(f"{space.cuts[k].label} <= {space.cuts[k].cap}" for k in space.biting)
             notes.append(f"Classes and period are those of the {len(seen):,} states with {caps}.")

@@ -108,7 +108,8 @@ def solve(
         )
 
     try:
-        return finish(grow(survey, given, free, solve_cut, measure, tol, limit))
+        patient = stability.verdict == "stable" or max_states is not None
+        return finish(grow(survey, given, free, solve_cut, measure, tol, limit, patient))
     except Shortfall as shortfall:
         best, errors = finish(shortfall.best), shortfall.best.errors()
         scales = dict(zip(errors, np.maximum(1, np.abs(shortfall.best.values)), strict=True))

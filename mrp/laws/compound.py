@@ -18,10 +18,19 @@ _MOST_ITERATIONS = 10_000
 _MOST_ATOMS = 100_000  # a sum of atoms with more values than this is left to its transform
 
 
-@lru_cache(maxsize=32)
-def _shared_counts(law: Law, rate: float, count: int) -> tuple[Array, Array]:
-    """A model asks for the sums of 1, 2, 3, ... copies of one law in a row."""
-    return law._counts(rate, count)
+@lru_cache(maxsize=128)
+def _summed_counts(law: Law, copies: int, rate: float, count: int) -> tuple[Array, Array]:
+    """By convolution, which never subtracts.
+
+    A model asks for 1, 2, 3, ... copies, and these share their parts.
+    """
+    if copies == 1:
+        return law._counts(rate, count)
+    part = copies % 16 if copies > 16 and copies % 16 else copies // 2
+    (weights, more), (other, other_more) = (
+        _summed_counts(law, n, rate, count) for n in (part, copies - part)
+    )
+    return np.convolve(weights, other)[:count], more + np.convolve(weights, other_more)[:count]
 
 
 @lru_cache(maxsize=16)
@@ -57,12 +66,7 @@ class _Sum(Law):
         return total
 
     def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
-        weights, more = one = _shared_counts(self._law, rate, count)
-        for bit in bin(self._copies)[3:]:  # square and multiply, with no subtraction
-            for other, other_more in [(weights, more), one][: 1 + int(bit)]:
-                more = more + np.convolve(weights, other_more)[:count]
-                weights = np.convolve(weights, other)[:count]
-        return weights, more
+        return _summed_counts(self._law, self._copies, rate, count)
 
 
 class _BusyPeriod(Law):

@@ -16,19 +16,16 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
-from mrp._compiled import compiled, is_worth_compiling, unsigned
 from mrp._types import Array, Sparse
 from mrp.errors import InputError, StateLimitError
 from mrp.laws import Law
 from mrp.laws.quadrature import Function, Rule, poisson_edges, poisson_matrix
+from mrp.processes.powers import Powers, added, scaled
 from mrp.space.graph import Timer
 
 NEGLIGIBLE = 1e-17  # the weight that a series may leave to its last term
-_SETTLED = 1e-15  # a change in U^k that is only rounding
 _MOST_TERMS = 1_000_000
-_MOST_WORK = 6e9  # terms times entries of U
-_GIANT_STEP = 64
-_VECTORISED_GAIN = 1000  # entries of U on which compiled code saves the time of one interpreted step
+_MOST_WORK = 1e9  # terms times entries of U: about a second for each series
 
 
 class Weights(NamedTuple):
@@ -77,39 +74,30 @@ class Clock:
         return jumps
 
     @cached_property
+    def _powers(self) -> Powers:
+        return Powers(self.jumps)
+
+    @cached_property
     def terms(self) -> int:
         if not self.out.any():
             return 1
-        probe, done, count = np.random.default_rng(0).random(len(self.states)), 0, 32
-        forward = self.jumps.T.tocsr()
+        count = 32
         while True:
             left = np.max([law._counts(self.rate, count)[1] for law in self.laws], axis=0)
             left *= np.maximum(1, np.arange(count) / 30) ** 2  # a queue's mean feels the tail's second moment
-            if left[-1] < NEGLIGIBLE:
+            if ended := left[-1] < NEGLIGIBLE:
                 count = int(np.argmax(left < NEGLIGIBLE)) + 1
-            stride = _GIANT_STEP if count > 1024 and self._giant is not None else 1
-            while done < count and (left[-1] >= NEGLIGIBLE or count > 24):
-                moved = forward @ probe
-                if np.abs(moved - probe).max() <= _SETTLED:
-                    return done + 1
-                probe, done = moved if stride == 1 else self._giant.T @ probe, done + stride
-            if left[-1] < NEGLIGIBLE:
+            if (not ended or count > 24) and (settled := self._powers.settles(count)):
+                return settled
+            if ended:
                 return count
-            if count > _MOST_TERMS or count * self.jumps.nnz > _MOST_WORK / (10 if stride == 1 else 1):
+            work = self._powers.work(count) if len(self.laws) == 1 else count * self.jumps.nnz
+            if count > _MOST_TERMS or work > _MOST_WORK:
                 raise StateLimitError(
                     f"more than {count:,} events can happen during one run of {self.timer.name}, on "
                     f"{len(self.states):,} states: too many to sum. Truncate more tightly, or use simulate."
                 )
             count *= 2
-
-    @cached_property
-    def _giant(self) -> Sparse:
-        """U^_GIANT_STEP, transposed, if it is as sparse as U: under a lone Poisson stream, U is a shift."""
-        power = self.jumps
-        for _ in range(_GIANT_STEP.bit_length() - 1):
-            if (power := power @ power).nnz > 1.2 * self.jumps.nnz:
-                return None
-        return power
 
     @cached_property
     def plain(self) -> Weights:
@@ -204,31 +192,8 @@ class Clock:
         return rule
 
     def series(self, x: Any, table: Array) -> Any:
-        """sum table[k, law] x U^k, by Horner's rule, where law is that of the starting state."""
-        if table.ndim == 2 == x.ndim + 1:
-            if table.shape[1] == 1 and len(table) > 4 * _GIANT_STEP and self._giant is not None:
-                return self._giant_series(x, table[:, 0])
-            work = len(table) * self.jumps.nnz / _VECTORISED_GAIN
-            if x.dtype == table.dtype == float and is_worth_compiling(work):
-                arrays = np.ascontiguousarray(table), self.law_of, np.ascontiguousarray(x)
-                return compiled(_horner)(*unsigned(self.jumps), *arrays)
-        total = None
-        for row in table[::-1]:
-            term = scaled(x, row[0] if len(row) == 1 else row[self.law_of], len(row) > 1)
-            total = term if total is None else _added(self.jumps @ total, term)
-        return total
-
-    def _giant_series(self, x: Array, coefficients: Array) -> Array:
-        """Paterson and Stockmeyer's scheme: nearly all the work is one dense product."""
-        powers = [x]
-        for _ in range(_GIANT_STEP - 1):
-            powers.append(self.jumps @ powers[-1])
-        blocks = np.pad(coefficients, (0, -len(coefficients) % _GIANT_STEP)).reshape(-1, _GIANT_STEP)[::-1]
-        stacked, total = np.array(powers), np.zeros_like(x)
-        for first in range(0, len(blocks), 32):
-            for term in blocks[first : first + 32] @ stacked:
-                total = self._giant @ total + term
-        return total
+        """sum table[k, law] x U^k, where law is that of the starting state."""
+        return self._powers.sum(x, table, self.law_of)
 
     def fired(self, x: Any, weights: Weights) -> dict[int, Any]:
         """Where the clock fires, given that it starts as x says; keyed like `fires`."""
@@ -240,7 +205,7 @@ class Clock:
             for k in range(self.terms):
                 for branch in self.fires:
                     term = scaled(power, table[branch, k][self._chances[0]], True)
-                    totals[branch] = _added(totals[branch], term) if branch in totals else term
+                    totals[branch] = added(totals[branch], term) if branch in totals else term
                 power = self.jumps @ power
         return totals
 
@@ -282,19 +247,6 @@ class Clock:
         return int(seen.sum(axis=0).max())
 
 
-def _horner(pointers: Array, sources: Array, chances: Array, table: Array, law_of: Array, x: Array) -> Array:
-    total, spare = np.zeros(len(x)), np.empty(len(x))
-    for k in range(len(table) - 1, -1, -1):
-        row = table[k]
-        for state in range(len(x)):
-            value = row[np.uint64(law_of[state])] * x[state]
-            for edge in range(pointers[state], pointers[state + 1]):
-                value += chances[edge] * total[sources[edge]]
-            spare[state] = value
-        total, spare = spare, total
-    return total
-
-
 def waiting_weights(fire: Array, mass: Any, rate: float, s: Array) -> Array:
     """The discounted time spent after exactly k points, from the discounted firing weights."""
     wait = np.empty_like(fire)
@@ -302,17 +254,3 @@ def waiting_weights(fire: Array, mass: Any, rate: float, s: Array) -> Array:
         wait[k] = (mass - row) / (rate + s)
         mass = rate * wait[k]
     return wait
-
-
-def scaled(x: Any, factors: Any, by_row: bool) -> Any:
-    """x times one factor (for each s), or times one for each of its rows."""
-    if by_row and np.ndim(factors) < x.ndim:
-        factors = factors[:, None]
-    return sparse.csr_array(x * factors) if sparse.issparse(x) else x * factors
-
-
-def _added(total: Any, term: Any) -> Any:
-    if isinstance(total, np.ndarray) and total.dtype == term.dtype and total.shape == term.shape:
-        total += term
-        return total
-    return total + term

@@ -17,8 +17,9 @@ from mrp._types import Array, Sparse
 from mrp.errors import StateLimitError
 from mrp.laws import Law
 from mrp.laws.quadrature import poisson_edges, poisson_matrix, poisson_span
-from mrp.processes.clock import NEGLIGIBLE, Clock, Weights, scaled
+from mrp.processes.clock import NEGLIGIBLE, Clock, Weights
 from mrp.processes.passage import Passage
+from mrp.processes.powers import scaled
 from mrp.transforms.laplace import SAME_TIME, Inversion
 
 _MOST_STAGES = 300_000  # beyond these, inverting the transform is quicker

@@ -27,6 +27,7 @@ _SAFETY = 4.0
 _UNMEASURED = 1e4  # the response assumed of an automatic cut until it has been measured
 _GIVEN = 5.0  # the response assumed of a cut that the user fixed: there is only one solution
 _MOST_ROUNDS = 40
+_SUSPECT_STATES = 20_000
 
 # Each value, and the expression whose mean it is, if any.
 Quantities = Mapping[str, tuple[float, Node | None]]
@@ -84,8 +85,12 @@ def grow(
     measure: Callable[[Space, Steady], Quantities],
     tol: float,
     limit: int,
+    patient: bool,
 ) -> Round:
-    """Solve under the `given` cuts, with cuts on the `free` slots that grow as far as they need."""
+    """Solve under the `given` cuts, with cuts on the `free` slots that grow as far as they need.
+
+    Unless `patient`, give up well before the limit if the model behaves as an unstable one would.
+    """
     cuts, last = [*given, *survey.first_cuts(free, lambda level: level.private)], None
     automatic = range(len(given), len(cuts))
     with tqdm(desc="truncation", unit=" rounds", delay=2, leave=False, disable=None) as progress:
@@ -105,6 +110,14 @@ def grow(
             if not parts or (worst <= room and not wanted):
                 return now
             _check_hope(now, last, worst, room, limit)
+            if (
+                not patient
+                and space.size > _SUSPECT_STATES
+                and any(now.tails[cut].is_piling_up for cut in parts)
+            ):
+                raise Shortfall(
+                    "the probability piles up at the cut as it moves, as in an unstable model.", now
+                )
             steps = _steps(
                 now, last, automatic, allowed * max(room, 0.1), {1: 7.0, 2: 3.0}.get(len(free), 1.5)
             )

@@ -184,6 +184,11 @@ class Tail:
         return total
 
     @property
+    def is_piling_up(self) -> bool:
+        """Whether the probability still rises towards a cut that is already far out."""
+        return not self.decay and self.span * self._space.size > 5e6
+
+    @property
     def is_heavy(self) -> bool:
         """Whether the error falls only as a power of the cap."""
         return any(index < math.inf for index, *_ in self._risers)

@@ -200,3 +200,8 @@ def test_the_scan_law_matches_the_chain(discipline):
     assert observed.mean == approx(chain.moment(2) / chain.mean, rel=1e-6)
     area = integrate.fixed_quad(scan.cdf, 0.5, 2, n=12)[0]
     assert observed.cdf(2) == approx((2 * scan.cdf(2) - area) / scan.mean, abs=1e-7)
+
+
+def test_many_queues_can_still_be_checked():
+    report = Leibowitz(12, 0.05).check()
+    assert (report.stability, report.irreducible, report.period) == ("stable", True, 12)

@@ -143,3 +143,20 @@ def test_other_variables_grow_beside_a_fixed_cap():
         after("deterministic(1)", "b -= 1", "b > 0"),
     )
     assert queues.solve(truncate={"a": 1}).measures.tolist() == approx([1 / 3, pk(0.8, 1)], rel=1e-9)
+
+
+def test_a_long_tail_beside_a_variable_that_drains():
+    events = (
+        rate(0.5, "n += 1"),
+        after("lognormal(1, 1)", "n -= 1; heat = 15", "n > 0"),
+        rate(1, "heat -= 1", "heat > 0"),
+    )
+    solution = model({"n": Variable(), "heat": Variable(max=15)}, *events).solve()
+    assert abs(solution.measures["n"] - pk(0.5, 2)) <= solution.truncation.error["n"] < 2e-9
+
+
+def test_an_undecided_model_whose_probability_follows_the_cut_is_given_up():
+    shortest = rate(3, "a += 1", "a <= b"), rate(3, "b += 1", "a > b")
+    events = *shortest, rate(1, "a -= 1", "a > 0"), rate(1, "b -= 1", "b > 0")
+    with pytest.raises(mrp.ConvergenceError, match=r"piles up.*undecided"):
+        model("a b", *events).solve()
