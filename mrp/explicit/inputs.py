@@ -152,13 +152,15 @@ def matched(rows: pd.Index, columns: pd.Index) -> Array:
     _no_repeats(columns, "column label")
     if set(rows) != set(columns):
         rows, columns = rows.map(str), columns.map(str)  # read_csv leaves one side numbers and the other text
+    advice = "Spell the labels alike, and remove totals and notes."
     if lone := [label for label in rows if label not in columns]:
         raise InputError(
-            f"the row {lone[0]!r} has no column with its label. The columns are {abridged(list(columns))}."
+            f"the row {lone[0]!r} has no column with its label. The columns are {abridged(list(columns))}. "
+            f"{advice}"
         )
     if lone := [label for label in columns if label not in rows]:
         raise InputError(
-            f"the column {lone[0]!r} has no row with its label. The rows are {abridged(list(rows))}."
+            f"the column {lone[0]!r} has no row with its label. The rows are {abridged(list(rows))}. {advice}"
         )
     return columns.get_indexer(rows)
 

@@ -41,7 +41,7 @@ def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
     """
     data = read_bytes(path, limit)
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:400]:
+    if encoding is None and data[:400].count(0) > len(data[:400]) / 10:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
         try:
@@ -60,7 +60,7 @@ def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
             f"{path} is not text in {encoding}: {getattr(error, 'reason', error)}. Save it as UTF-8."
         ) from None
     if "\0" in text:
-        raise InputError(f"{path} is not a text file.")
+        raise InputError(f"{path} holds a NUL character, so it is not plain text. Save it as UTF-8.")
     return (
         text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     )

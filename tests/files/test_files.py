@@ -113,7 +113,7 @@ def test_a_workbook_is_read(tmp_path):
         ("a.csv", CLEAN.replace("0,0,1", "0,zero,1"), "line 3: 'zero' is not a number"),
         ("a.csv", CLEAN.replace("0,0,1", "0,0,0.9"), "row 'café' sums to 0.9"),
         ("a.csv", CLEAN.replace("rain,1", "snow,1"), "'snow' has no column"),
-        ("a.csv", CLEAN + "total,1.5,0.5,1\n", "square"),
+        ("a.csv", CLEAN + "total,1.5,0.5,1\n", "remove totals"),
         ("a.csv", 'from,to,rate\na,b,"1,500"\nb,a,2\n', "line 2: 1,500 is ambiguous"),
         ("a.csv", "from,to,rate\na,b,1,5\nb,a,2\n", "decimal commas"),
         ("a.csv", "from,to,weight\na,b,1\n", "rate and probability"),
@@ -204,3 +204,23 @@ def test_prism_export():
     ]
     with pytest.raises(mrp.InputError, match="only models with rates"):
         mrp.load(MODELS / "mg1.toml").to_prism(truncate={"n": 5})
+
+
+def test_row_labels_may_stand_in_any_column(tmp_path):
+    assert read(tmp_path, "b,a,\n0.5,0.5,a\n0,1,b\n").stationary().to_dict() == approx(
+        {"a": 2 / 3, "b": 1 / 3}
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (",a,b\na,n/a,1\nb,1,0\n", "line 2: 'n/a' is not a number"),
+        (",a,b,notes\na,0,1,new\nb,1,0,old\n", "column 'notes' has no row"),
+        (",a,b\na,0,1\nb,1,0\ntotal,1,1\n", "row 'total' has no column"),
+        ("from,to,rate\nup,down,1\ndown.,up,2\n", "'down' and 'down.' differ only"),
+    ],
+)
+def test_a_stray_cell_or_label_is_named(tmp_path, text, cause):
+    with pytest.raises(mrp.InputError, match=cause):
+        read(tmp_path, text)

@@ -1,0 +1,197 @@
+"""Finding an edge list or a square matrix among the rows of a table, as people lay them out."""
+
+import re
+import unicodedata
+from collections import Counter
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mrp._types import Sparse
+from mrp.errors import InputError, located
+from mrp.explicit import inputs
+from mrp.files.cells import Numbers, Row, is_number, label
+from mrp.files.text import PathLike
+
+_HEADINGS = {
+    "source": "from",
+    "target": "to",
+    "prob": "probability",
+    "probabilities": "probability",
+    "rates": "rate",
+}
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """A blank row, a comment, or a line of prose."""
+    filled = [cell for cell in cells if cell]
+    return (
+        not filled
+        or (filled[0].startswith("#") and not any(map(is_number, filled[1:])))
+        or (len(filled) == 1 and not is_number(filled[0]))
+    )
+
+
+def edge_list(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse, pd.Index, str] | None:
+    for position, (line, cells) in enumerate(rows[:100]):  # noqa: B007
+        words = [re.sub(r"[\s_]*(state|\(.*\))$", "", cell.lower().lstrip("# ")) for cell in cells]
+        words = [_HEADINGS.get(word, word) for word in words]
+        if len({"from", "to", "probability", "rate"}.intersection(words)) > 1 and {"from", "to"} & set(words):
+            break
+    else:
+        return None
+    kinds = [word for word in words if word in ("probability", "rate")]
+    if len(kinds) != 1 or words.count("from") != 1 or words.count("to") != 1:
+        raise InputError(
+            f"{path}, line {line}: an edge list needs the columns from, to, and one of rate and probability, "
+            "once each."
+        )
+    columns, heading = [words.index(word) for word in ("from", "to", kinds[0])], cells
+    width = max(k for k, cell in enumerate(heading) if cell) + 1
+    percent, pick, edges = "%" in heading[columns[2]], itemgetter(*columns), []
+    for line, cells in rows[position + 1 :]:
+        source, target, weight = pick(cells + [""] * width)
+        if not (source and target and weight) or source[0] == "#" or len(cells) > width or cells == heading:
+            if cells == heading or (
+                _is_remark(cells) and (not (source or target) or " " in source or source[:1] == "#")
+            ):
+                continue
+            if any(cells[width:]):
+                raise InputError(
+                    f"{path}, line {line} has more cells than the heading. With decimal commas, "
+                    "separate cells by semicolons."
+                )
+            if not (source and target):
+                raise InputError(f"{path}, line {line}: an edge needs both from and to.")
+        edges.append(
+            (line, source, target, weight + "%" * (percent and is_number(weight) and "%" not in weight))
+        )
+    if not edges:
+        raise InputError(f"{path} has a heading but no edges.")
+    number = Numbers(path, (edge[3] for edge in edges), delimiter)
+    triples = [(label(source), label(target), number(weight, line)) for line, source, target, weight in edges]
+    with located(str(path)):
+        matrix, labels = inputs.from_edges(triples)
+    if len({triple[:2] for triple in triples}) < len(triples):
+        pair = Counter(triple[:2] for triple in triples).most_common(1)[0][0]
+        lines = [str(edge[0]) for edge, triple in zip(edges, triples, strict=True) if triple[:2] == pair]
+        raise InputError(
+            f"{path}, lines {' and '.join(lines[:2])}: the edge from {pair[0]!r} to {pair[1]!r} is repeated. "
+            "Keep one, with the total."
+        )
+    folded = np.array(
+        [unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in labels.tolist()], object
+    )
+    if twins := [name for name, count in Counter(folded).items() if count > 1]:
+        spellings = np.flatnonzero(folded == twins[0])
+        if not (matrix[spellings].sum(axis=1).all() and matrix[:, spellings].sum(axis=0).all()):
+            raise InputError(
+                f"{path}: the states {' and '.join(map(repr, labels[spellings]))} differ only in "
+                "letter case, "
+                "width or a full stop. Spell them alike."
+            )
+    return matrix, labels, kinds[0]
+
+
+def square(path: PathLike, rows: list[Row], delimiter: str) -> tuple[Sparse, pd.Index]:
+    """Try each layout: with both labels, with a heading only, with row labels only, bare."""
+    filled = [(line, cells) for line, cells in rows if any(cells)]
+    while len(filled) > 2 and _is_title(filled[0][1], filled[1:]):
+        filled.pop(0)
+    named = {cell for cell in filled[0][1] if cell}  # a state with an empty row is no remark
+    table = [
+        (line, cells)
+        for line, cells in filled
+        if not _is_remark(cells)
+        or (len(filled) == 2 and len(cells) == 2 and not cells[0])
+        or (cells is not filled[0][1] and not named.isdisjoint(cells))
+    ]
+    if not table:
+        raise InputError(f"{path} holds no table.")
+    left = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in table)
+    width = max(k + 1 for _, cells in table for k, cell in enumerate(cells) if cell) - left
+    if len(table) != width and _is_full_square(rows):  # its empty rows and columns are zeros, not margin
+        table, left, width = rows, 0, len(rows)
+    if len(table) * width > 2e8:
+        raise InputError(f"{path}: a table of {len(table):,} by {width:,} is too large. Use an edge list.")
+    grid = [(cells[left:] + [""] * width)[:width] for _, cells in table]
+    grid = _names_first(grid)
+    has_heading = any(cell and not is_number(cell) and cell != "-" for cell in grid[0][1:] or grid[0])
+    has_names = any(row[0] and not is_number(row[0]) and row[0] != "-" for row in grid[1:])
+    if has_heading and not grid[0][-1] and grid[0][0] and len(grid) == width:  # R omits the corner
+        grid[0] = ["", *grid[0][:-1]]
+    if (
+        len(grid) == width > 1
+        and set(grid[0][1:]) == {row[0] for row in grid[1:]}
+        and len(set(grid[0][1:])) == width - 1
+    ):
+        # Numbers may be labels too, if they are whole, and the corner is no number.
+        labelled = (
+            not is_number(grid[0][0])
+            and all(cell.lstrip("-").isdigit() for cell in grid[0][1:])
+            and (width > 2 or grid[1][1] != "")
+        )
+        has_heading, has_names = has_heading or labelled, has_names or labelled
+    if len(grid) == width + 1 and not has_names:
+        has_heading = has_heading or (all(map(str.isdigit, grid[0])) and len(set(grid[0])) == width)
+    if width == len(grid) + 1 and not has_heading:
+        has_names = has_names or (
+            all(row[0].isdigit() for row in grid) and len({row[0] for row in grid}) == len(grid) > 1
+        )
+    body = [(line, row[has_names:]) for (line, _), row in zip(table, grid, strict=True)][has_heading:]
+    columns = [label(cell) for cell in grid[0][has_names:]] if has_heading else None
+    names = [label(row[0]) for row in grid[has_heading:]] if has_names else columns
+    order: Any = slice(None)
+    if names and columns:
+        with located(str(path)):
+            fold = str if set(names) == set(columns) else str.casefold
+            order = inputs.matched(pd.Index(map(fold, names)), pd.Index(map(fold, columns)))
+    number = Numbers(path, (cell for _, row in body for cell in row), delimiter)
+    if len(body) != width - has_names or not body:
+        for line, row in body if not has_heading else ():
+            [number(cell, line) for cell in row]
+        raise InputError(
+            f"{path}: found {len(body)} rows of {width - has_names} numbers, from line {table[0][0]}, "
+            "but a matrix must be square. Remove any "
+            "totals, separate cells by semicolons if decimals take a comma, and head an edge list with from, "
+            "to, and rate or probability."
+        )
+    matrix = sparse.csr_array(
+        np.array([[number(cell, line) for cell in row] for line, row in body])[:, order]
+    )
+    return matrix, pd.RangeIndex(len(body)) if names is None else pd.Index(names)
+
+
+def _names_first(grid: list[list[str]]) -> list[list[str]]:
+    """The table with its column of row labels at the left, wherever that stood."""
+    heading = set(grid[0])
+    for k in range(1, len(grid[0]) if len(grid) > 2 else 0):
+        if all(row[k] and row[k] in heading and not is_number(row[k]) and row[k] != "-" for row in grid[1:]):
+            return [[row[k], *row[:k], *row[k + 1 :]] for row in grid]
+    return grid
+
+
+def _is_full_square(rows: list[Row]) -> bool:
+    """Whether this is a square of numbers and blanks, with a whole row or column blank."""
+    if not all(len(cells) == len(rows) and all(map(is_number, filter(None, cells))) for _, cells in rows):
+        return False
+    grid = [cells for _, cells in rows]
+    return not all(map(any, [*grid, *zip(*grid, strict=True)]))
+
+
+def _is_title(cells: list[str], below: list[Row]) -> bool:
+    """Whether this row has words, and is too short for a heading or has one beneath it."""
+    words, width = [cell for cell in cells if cell], max(sum(map(bool, row)) for _, row in below[:50])
+    if all(is_number(cell) for cell in words) or (
+        any(map(is_number, words[1:])) and len(cells) == len(below[0][1]) and len(words) > 2
+    ):
+        return False
+    if len(words) > 1 and sum(not set(row).isdisjoint(words) for _, row in below[:50]) >= max(
+        2, min(len(words), 50) / 2
+    ):
+        return False  # it names the rows beneath it
+    next_is_heading = sum(bool(cell) and not is_number(cell) for cell in below[0][1]) > 1
+    return next_is_heading or (len(words) < width - 1 and not any(map(is_number, words)))
