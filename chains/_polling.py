@@ -132,7 +132,7 @@ class Polling(mrp.CatalogueModel):
         walking = system.total_rate * sum(walk.mean for walk in system.walks) / (1 - system.load) / 4
         # That of a geometric law with this mean.
         decay = 1 - 1 / (1 + (waiting + walking) / (system.load + walking**0.5 or 1))
-        # Without gates or walks, the queue in service is empty or the one just left is.
+        # Without gates or walks, one count is always 0: that of the queue in service, or just left.
         dimension = int(np.count_nonzero(system.rates)) - (not any(system.gated) and not system.walks)
 
         def states(customers: int) -> int:
