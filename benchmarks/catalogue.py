@@ -29,7 +29,7 @@ def polling():
         found = measure(_formulas, queues, warm=(2,))
         row(queues, found.seconds, *found.value)
     table("queues", "cap on customers", "states", "seconds", "MB", "error in P(0)")
-    for queues, cap in ((3, 120), (4, 45), (5, 26)):
+    for queues, cap in ((3, 250), (4, 80), (5, 42)):
         found = measure(_chain, queues, cap, warm=(3, 40), repeats=1)
         row(queues, cap, found.value[0], found.seconds, found.megabytes, found.value[1])
 

@@ -98,13 +98,19 @@ def _two_stage_model(service):
     return mrp.load(TWO_STAGE, **HEAVY, service=service)
 
 
-def _grown(make, arguments, truncate):
-    solution = make(*arguments).solve(truncate=truncate)
+def _checked(make, arguments, truncate):
+    model = make(*arguments)
+    assert model.stability.verdict != "unstable"  # the verdict is kept, so neither side pays for it
+    return model, truncate
+
+
+def _grown(model, truncate):
+    solution = model.solve(truncate=truncate)
     return solution.size, dict(solution.truncation.bounds)
 
 
 def truncation():
-    """Automatic truncation against one solve at the final size. Both include the stability check."""
+    """Automatic truncation against one solve at the final size, after the stability check."""
     table("model", "final states", "automatic s", "one solve s", "ratio")
     for name, *model in (
         ("M/M/1 at load 0.999", _queue, (0.999, 1)),
@@ -117,9 +123,9 @@ def truncation():
         ("two_stage, exponential", _two_stage_model, ("exponential(mean=1)",)),
         ("two_stage, deterministic", _two_stage_model, ("deterministic(1)",)),
     ):
-        automatic = measure(_grown, *model, None, warm=(*model, None))
+        automatic = measure(_grown, *model, None, warm=(*model, None), prepare=_checked)
         states, bounds = automatic.value
-        once = measure(_grown, *model, bounds, warm=(*model, bounds))
+        once = measure(_grown, *model, bounds, warm=(*model, bounds), prepare=_checked)
         row(name, states, automatic.seconds, once.seconds, automatic.seconds / once.seconds)
 
 

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from mrp._types import Array
 from mrp.language.functions import mean
-from mrp.language.nodes import apply, substitute
+from mrp.language.nodes import ONE, Node, apply, substitute
 from mrp.language.program import Action, Branch, Kind, Program
 from mrp.language.ranges import Enclosure, Ranges, increment
 
@@ -28,6 +28,7 @@ _LEAST_SLACK = 1e-10  # relative to the total rate in a cell
 
 Form = dict[Hashable, float]  # a linear form in the unknowns
 Phase = tuple[float, ...]
+_Move = tuple[Enclosure, Form, Phase, Branch]
 
 
 class _Unprovable(Exception):
@@ -71,9 +72,7 @@ class Lyapunov:
         else:
             yield from ((phase, Ranges(box | {slot: (_FAR, math.inf)}, slot)) for slot in large)
 
-    def _moves(
-        self, phase: Phase, ranges: Ranges, action: Action
-    ) -> Iterator[tuple[Enclosure, Form, Phase, Branch]]:
+    def _moves(self, phase: Phase, ranges: Ranges, action: Action) -> Iterator[_Move]:
         """For each outcome: its intensity, the change in V (negated to prove a rise), the next phase."""
         sure = ranges.sign(action.guard)
         for branch in action.branches if sure != 0 else ():
@@ -124,18 +123,15 @@ class Lyapunov:
                     self._add(ranges, row, strict=False)
                 if certain:
                     continue
-            running = [
-                move for action in actions if action.kind in (Kind.RATE, Kind.STEP) for move in moves[action]
-            ]
-            tangible.append(
-                (phase, ranges, running, {a: m for a, m in moves.items() if a.kind is Kind.CLOCK and m})
-            )
+            running = [(a, move) for a in actions if a.kind in (Kind.RATE, Kind.STEP) for move in moves[a]]
+            clocks = {a: m for a, m in moves.items() if a.kind is Kind.CLOCK and m}
+            tangible.append((phase, ranges, running, clocks))
 
         # One run of a clock stays within a block of phases, which shares one constant.
         blocks, cancelled = nx.utils.UnionFind(), []
         for phase, ranges, running, clocks in tangible:
             for clock in clocks:
-                stack, seen = [(ranges, running)], set()
+                stack, seen = [(ranges, [move for _, move in running])], set()
                 while stack:
                     where, moves_on = stack.pop()
                     for _, _, target, branch in moves_on:
@@ -158,7 +154,7 @@ class Lyapunov:
             block for block, ends in means.items() if max(ends) > 1e290
         }
         for phase, ranges, running, clocks in tangible:
-            terms = [(rate, form) for rate, form, *_ in running]
+            terms = _collected(ranges, running)
             if not any(ranges.sign(clock.guard) for clock in clocks):
                 self._add(ranges, terms)
             for clock, outcomes in clocks.items():
@@ -252,3 +248,43 @@ class Lyapunov:
             least > 0 or self._direction > 0 <= least
         )
         return Certificate(chosen, slack, cells) if proved else None
+
+
+def _monomials(node: Node, ranges: Ranges) -> list[tuple[float, Node]]:
+    """`node` as a sum of positive multiples of expressions, splitting only into parts that are never
+    negative.
+    """
+    if node.op == "const" and node.value > 0:
+        return [(node.value, ONE)]
+    if node.op == "add" and all(ranges.interval(arg).low >= 0 for arg in node.args):
+        return [term for arg in node.args for term in _monomials(arg, ranges)]
+    if node.op == "div" and node.args[1].op == "const" and node.args[1].value > 0:
+        return [(weight / node.args[1].value, base) for weight, base in _monomials(node.args[0], ranges)]
+    for factor, rest in (node.args, node.args[::-1]) if node.op == "mul" else ():
+        if factor.op == "const" and factor.value > 0:
+            return [(factor.value * weight, base) for weight, base in _monomials(rest, ranges)]
+    return [(1.0, node)]
+
+
+def _collected(ranges: Ranges, running: list[tuple[Action, _Move]]) -> list[tuple[Enclosure, Form]]:
+    """Each rate with its change in V.
+
+    Rates proportional to one expression rise together, so they make one term.
+    """
+    terms, shared = [], defaultdict[Node, Form](lambda: defaultdict(float))
+    sizes: dict[Node, float] = defaultdict(float)
+    for action, (rate, form, _, branch) in running:
+        node = apply("mul", action.intensity, branch.chance)
+        if not ranges.sign(action.guard) or not ranges.interval(node).low >= 0 or not node.reads:
+            terms.append((rate, form))
+            continue
+        for weight, base in _monomials(node, ranges):
+            sizes[base] += weight
+            for key, value in form.items():
+                shared[base][key] += weight * value
+    for base, form in shared.items():  # the rate carries the size, so the margin is relative to the total
+        (low, high, order), size = ranges.enclose(base), sizes[base]
+        terms.append(
+            (Enclosure(low * size, high * size, order), {key: value / size for key, value in form.items()})
+        )
+    return terms

@@ -106,8 +106,8 @@ class System:
             yield from direct
         elif self.is_planar:
             if self.size > _DIRECT_STATES and not relative:
-                # What elimination costs.
-                yield ("Gauss-Seidel", partial(self._sweep, guess, int(self.width) + 64))
+                cost = max(self.width + 64, 2 * self.width**3 / self.size)  # of elimination, in sweeps
+                yield "Gauss-Seidel", partial(self._sweep, guess, int(cost))
             yield from [*direct, sweeps]
         else:
             yield from [*direct, sweeps] if relative and self.width <= 2000 else [sweeps, *direct]

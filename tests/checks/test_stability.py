@@ -139,6 +139,17 @@ FAMILIES = {
         None,
     ),
     "routed priorities": (lambda x: priorities(x, "([uniform(0, 1)] * 3)", 0.25), 0.5, None),
+    "two types that breed each other": (
+        lambda x: model(
+            "a b",
+            rate(f"1 + {x} * b", "a += 1"),
+            rate("a", "a -= 1", "a > 0"),
+            rate("2 * a", "b += 1"),
+            rate("0.5 * b", "b -= 1", "b > 0"),
+        ),
+        0.25,
+        None,
+    ),
     "exhaustive polling": (polled, 0.5, None),
 }
 
@@ -152,6 +163,16 @@ def test_verdicts_within_a_thousandth_of_the_boundary(name):
 
 
 SINGLES = {
+    "gene expression": (
+        model(
+            "m p",
+            rate(10, "m += 1"),
+            rate("m", "m -= 1", "m > 0"),
+            rate("2 * m", "p += 1"),
+            rate("p / 5", "p -= 1", "p > 0"),
+        ),
+        "stable",
+    ),
     "M/M/infinity": (birth_death(5000, "n"), "stable"),
     "impatience": (birth_death(9, "min(n, 3) + 0.001 * max(n - 3, 0)"), "stable"),
     "impatience, general service": (
