@@ -2,7 +2,7 @@
 
 import html
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -23,6 +23,10 @@ def rough(value: float) -> str:
 
 
 _ROUGH = ("difference", "error", "estimated error", "half_width", "largest", "total")
+
+
+def parameter_table(parameters: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({"value": pd.Series(parameters, dtype=object).map(str)}).rename_axis("parameter")
 
 
 class Printable(ABC):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from mrp._display import Printable
+from mrp._display import Printable, parameter_table
 from mrp.checks.report import Check, Stability
 from mrp.checks.stability import boundary
 from mrp.comparison import Comparison
@@ -113,10 +113,7 @@ class CatalogueModel(Printable):
         return type(self), tuple(self.parameters.values())
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        values = pd.DataFrame({"value": pd.Series(self.parameters, dtype=object).map(str)}).rename_axis(
-            "parameter"
-        )
-        return [summary(type(self)), values]
+        return [summary(type(self)), parameter_table(self.parameters)]
 
 
 def summary(kind: type) -> str:

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mrp import comparison, solving
-from mrp._display import Printable
+from mrp._display import Printable, parameter_table
 from mrp._types import Array
 from mrp.checks.report import Check, Stability, report
 from mrp.checks.stability import Survey, boundary
@@ -112,10 +112,7 @@ class Model(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         lines = [f"{key}: {', '.join(self._tables[key])}" for key in TABLES[1:] if self._tables[key]]
-        values = pd.DataFrame({"value": pd.Series(self.parameters, dtype=object).map(str)}).rename_axis(
-            "parameter"
-        )
-        return ["\n".join([self.name, *lines]), values]
+        return ["\n".join([self.name, *lines]), parameter_table(self.parameters)]
 
     def evaluate(self, expression: str, **values: ArrayLike) -> Any:
         """An expression at given values, or arrays, of the variables that it reads and of `elapsed`."""
