@@ -116,6 +116,10 @@ class CatalogueModel(Printable):
         return [summary(type(self)), parameter_table(self.parameters)]
 
 
+def declaration(subject: Model | CatalogueModel) -> Model:
+    return subject.model if isinstance(subject, CatalogueModel) else subject
+
+
 def summary(kind: type) -> str:
     """The first line of its documentation."""
     return (kind.__doc__ or kind.__name__).strip().splitlines()[0]

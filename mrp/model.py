@@ -36,7 +36,7 @@ from mrp.processes.regenerative import Regenerative
 from mrp.simulation.results import Simulation
 from mrp.solution import Context, Events, Solution, Watch
 from mrp.solving import TOLERANCE
-from mrp.space.cuts import parse_cuts
+from mrp.space.cuts import parse_cuts, uncapped
 from mrp.space.explore import Space, explore
 
 Caps = Mapping[str, int] | None
@@ -145,7 +145,7 @@ class Model(Printable):
         Other unbounded variables are cut for `tol`, or else just past their last threshold.
         """
         cuts = parse_cuts(self._program, truncate)
-        if free := solving.uncapped(self._survey, cuts):
+        if free := uncapped(self._program, cuts):
             if tol is not None:
                 return self.solve(tol=tol, truncate=truncate, max_states=max_states)._space
             if not cuts and max_states is None:
@@ -276,16 +276,17 @@ class Model(Printable):
 
     # The analyses that given chains have too. `to` is a condition, and `start` changes starting values.
 
-    def _whole(self, truncate: Caps, start: Start = None) -> Declared:
-        cuts = parse_cuts(self._program, truncate)
-        cuts += self._survey.first_cuts(solving.uncapped(self._survey, cuts), lambda level: level.pattern)
-        if not truncate and self._program.unbounded:
-            cuts = list(self._survey.sample.cuts)
-        space = explore(self._program, cuts, self._program.start(start))
-        if space.biting and space.biting[-1] >= len(parse_cuts(self._program, truncate)):
+    def _whole(self, truncate: Caps) -> Declared:
+        given, survey = parse_cuts(self._program, truncate), self._survey
+        if not given and self._program.unbounded:
+            space = survey.sample
+        else:
+            more = survey.first_cuts(uncapped(self._program, given), lambda level: level.pattern)
+            space = explore(self._program, given + more)
+        if space.biting and space.biting[-1] >= len(given):
             raise InputError(
                 f"{self._program.source}: this needs finitely many states. "
-                f"Give truncate= a cap on {cuts[space.biting[-1]].label}."
+                f"Give truncate= a cap on {space.cuts[space.biting[-1]].label}."
             )
         return Declared(space)
 

@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from mrp.catalogue import CatalogueModel
+from mrp.catalogue import CatalogueModel, declaration
 from mrp.comparison import Comparison
 from mrp.errors import InputError, MrpError, NotUniqueError, unknown
 from mrp.explicit.markov import Chain
@@ -289,7 +289,7 @@ def _chain_panels(chain: Chain) -> list[Any]:
 
 
 def _model_panels(subject: Model | CatalogueModel, at: Events | None, options: dict[str, Any]) -> list[Any]:
-    model = subject.model if isinstance(subject, CatalogueModel) else subject
+    model = declaration(subject)
     try:
         solution = subject.solve(**options)
     except NotUniqueError:
@@ -339,5 +339,5 @@ def overview(subject: Model | CatalogueModel | Chain, *, at: Events | None = Non
             ax.set_axis_off()
             ax.text(0, 0.5, _text(f"Not drawn: {error}"), wrap=True, fontsize=8)
     if not isinstance(subject, Chain):
-        figure.suptitle(_text((subject.model if isinstance(subject, CatalogueModel) else subject).name))
+        figure.suptitle(_text(declaration(subject).name))
     return figure

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 
@@ -15,7 +14,7 @@ from mrp.language.nodes import ONE
 from mrp.processes.steady import Classes, Steady
 from mrp.solution import Context, NeverFires, Solution, Watch
 from mrp.solvers.stationary import check_method
-from mrp.space.cuts import Cut, ceilings
+from mrp.space.cuts import Cut, uncapped
 from mrp.space.explore import MAX_STATES, Space, explore
 from mrp.truncation.growth import GROWN_STATES, Quantities, Round, Shortfall, grow
 
@@ -31,11 +30,6 @@ def state_limit(max_states: int | None, default: int = MAX_STATES) -> int:
     if max_states is not None and (not isinstance(max_states, Real) or not 1 <= max_states < 2**31):
         raise InputError(f"max_states must be from 1 to {2**31 - 1:,}; found {max_states!r}.")
     return default if max_states is None else int(max_states)
-
-
-def uncapped(survey: Survey, cuts: Sequence[Cut]) -> list[int]:
-    """The slots that these cuts leave unbounded."""
-    return [slot for slot, high in enumerate(ceilings(survey.program, cuts)) if high is None]
 
 
 def solve_space(space: Space, context: Context, method: str = "auto", last: Round | None = None) -> Steady:
@@ -69,7 +63,7 @@ def solve(
 ) -> Solution:
     check_tolerance(tol)
     check_method(method)
-    program, free, stability = survey.program, uncapped(survey, given), context.stability
+    program, free, stability = survey.program, uncapped(survey.program, given), context.stability
     if stability.verdict == "unstable":
         if not given:
             raise UnstableError(

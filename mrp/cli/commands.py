@@ -220,7 +220,7 @@ def run_plot(options: Namespace) -> int:
 
 def run_export(options: Namespace) -> int:
     subject, size = reading.subject(options), reading.size(options)
-    model = subject.model if isinstance(subject, catalogue.CatalogueModel) else subject
+    model = subject if isinstance(subject, Chain) else catalogue.declaration(subject)
     if Path(options.output).suffix.lower() in (".prism", ".sm", ".pm"):
         if isinstance(model, Chain):
             raise InputError(f"{options.model} is a matrix, and only a model file can be written for PRISM.")

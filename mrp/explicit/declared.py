@@ -15,7 +15,7 @@ from mrp.explicit.markov import ContinuousChain, MarkovChain
 from mrp.laws import Law
 from mrp.processes.durations import first_passage
 from mrp.processes.regenerative import Regenerative
-from mrp.space.cuts import Cut, ceilings
+from mrp.space.cuts import Cut, uncapped
 from mrp.space.explore import MAX_STATES, Space, explore
 from mrp.space.graph import Graph
 
@@ -71,7 +71,7 @@ def settle(
 ) -> Result:
     """Run an analysis, doubling a cap on each variable left unbounded until its summary settles."""
     program = survey.program
-    free = [slot for slot, high in enumerate(ceilings(program, cuts)) if high is None]
+    free = uncapped(program, cuts)
     extra, before = int(np.abs(start - program.start())[free].sum()), None
     while True:
         grown = survey.first_cuts(free, lambda level: level.private, extra)

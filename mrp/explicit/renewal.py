@@ -135,9 +135,6 @@ class MarkovRenewalProcess(Stationary):
             raise InputError("every sojourn has length 0, so time never passes.")
         return solved._replace(vector=times / times.sum())
 
-    def _of_class(self, number: int) -> Array:
-        return self._stationary(number, "auto").vector
-
 
 class EmbeddedProcess(MarkovRenewalProcess):
     """A model seen just after some of its events."""

@@ -73,6 +73,11 @@ def ceilings(program: Program, cuts: Sequence[Cut]) -> list[int | None]:
     return highs
 
 
+def uncapped(program: Program, cuts: Sequence[Cut]) -> list[int]:
+    """The slots that these cuts leave unbounded."""
+    return [slot for slot, high in enumerate(ceilings(program, cuts)) if high is None]
+
+
 def apply_cuts(cuts: Sequence[Cut], frame: Frame, changes: dict[int, Any]) -> dict[int, Array]:
     """Shrink `changes` in place until every cut holds. Returns the rows that each cut touched."""
     touched = {}

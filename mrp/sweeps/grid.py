@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from mrp.catalogue import CatalogueModel
+from mrp.catalogue import CatalogueModel, declaration
 from mrp.errors import (
     ConvergenceError,
     InputError,
@@ -64,7 +64,7 @@ def sweep(
     """
     check_tolerance(tol)
     axes = _axes(model, grid)
-    program = (model.model if isinstance(model, CatalogueModel) else model)._program
+    program = declaration(model)._program
     program.events(at or [])
     parse_cuts(program, truncate)
     if workers is not None and workers < 1:
@@ -148,8 +148,7 @@ def _axes(model: Model | CatalogueModel, grid: Mapping[str, Iterable[Any]]) -> d
 
 def _measures(model: Model | CatalogueModel, point: Row) -> list[str]:
     try:
-        changed = model.with_parameters(**point)
-        return list((changed.model if isinstance(changed, CatalogueModel) else changed)._program.reported)
+        return list(declaration(model.with_parameters(**point))._program.reported)
     except MrpError:
         return []
 

@@ -74,8 +74,6 @@ class ExecutorBroke(MrpError):
 def locally(
     solve: Any, points: dict[int, Row], workers: int | None
 ) -> Generator[tuple[int, Row], None, None]:
-    from loky import ProcessPoolExecutor as Pool
-
     workers = workers or len(_cores())
     began, done = time.perf_counter(), 0
     while points and (
@@ -85,6 +83,8 @@ def locally(
         yield number, solve(points.pop(number))
         done += 1
     while points:
+        from loky import ProcessPoolExecutor as Pool  # a short sweep never gets here
+
         pool = Pool(workers, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
         try:
             yield from on(pool, solve, points)
