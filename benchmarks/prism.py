@@ -46,9 +46,7 @@ def race(folder):
     for workload in json.loads(Path(folder, "race.json").read_text()):
         job = Path(folder, workload["model"]), workload["set"], workload["property"]
         ours, theirs = (
-            measure(
-                _ours, *job, imports=["mrp.formats.prism.models", "mrp.formats.prism.properties", "numba"]
-            ),
+            measure(_ours, *job, imports=["mrp.io.prism.models", "mrp.io.prism.properties", "numba"]),
             measure(_storm, *job, imports=["stormpy"]),
         )
         (value, states), sizes = theirs.value, (f"{name}={size}" for name, size in job[1].items())

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 import mrp
-from chains._branching import Array, Branching
-from chains._common import Formulas, arrival_rates, law, listed
-from chains._polling import Polling, is_gated
+from chains.branching import Array, Branching
+from chains.common import Formulas, arrival_rates, law, listed
+from chains.polling import Polling, is_gated
 
 __all__ = ["CooperMurray"]
 

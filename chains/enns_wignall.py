@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import mrp
-from chains._common import (
+from chains.common import (
     MARGIN,
     Formulas,
     affordable,

@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 import mrp
-from chains._common import MARGIN, Formulas, law, number
+from chains.common import MARGIN, Formulas, law, number
 
 __all__ = ["Han"]
 

@@ -3,32 +3,11 @@
 The names below, and the module `mrp.plots`, are the whole public interface.
 """
 
-from mrp._answer import Answer
-from mrp._version import VERSION as __version__
+from mrp.answer import Answer
 from mrp.catalogue import CatalogueModel
-from mrp.checks.report import Check, Stability
-from mrp.declared.comparison import Comparison, compare
-from mrp.declared.solution import Solution
-from mrp.errors import (
-    ConvergenceError,
-    InputError,
-    MrpError,
-    MrpWarning,
-    NotUniqueError,
-    StateLimitError,
-    UnstableError,
-)
-from mrp.fitting.chains import Fit, fit_chain
-from mrp.fitting.laws import fit_law
-from mrp.formats.results import write_csv
-from mrp.generating.function import GeneratingFunction
-from mrp.given.markov import ContinuousChain, MarkovChain
-from mrp.given.reading import read_chain
-from mrp.given.renewal import MarkovRenewalProcess, law
-from mrp.language.declaration import Event, Line, Outcome, Reference, Variable
-from mrp.laws.base import Law, from_transform
-from mrp.laws.compound import busy_period, repeat
-from mrp.laws.families import (
+from mrp.distributions.base import Law, from_transform
+from mrp.distributions.compound import busy_period, repeat
+from mrp.distributions.families import (
     deterministic,
     empirical,
     erlang,
@@ -39,13 +18,34 @@ from mrp.laws.families import (
     uniform,
     weibull,
 )
-from mrp.laws.phases import hyperexponential, phase_type
+from mrp.distributions.phases import hyperexponential, phase_type
+from mrp.engines.comparison import Comparison, compare
+from mrp.engines.solution import Solution
+from mrp.errors import (
+    ConvergenceError,
+    InputError,
+    MrpError,
+    MrpWarning,
+    NotUniqueError,
+    StateLimitError,
+    UnstableError,
+)
+from mrp.generating_function import GeneratingFunction
+from mrp.io.results import write_csv
+from mrp.language.declaration import Event, Line, Outcome, Reference, Variable
 from mrp.loading import load
+from mrp.markov.chains import ContinuousChain, MarkovChain
+from mrp.markov.fitting.chains import Fit, fit_chain
+from mrp.markov.fitting.laws import fit_law
+from mrp.markov.loading import read_chain
+from mrp.markov.renewal import MarkovRenewalProcess, law
 from mrp.model import Model
-from mrp.simulation.results import Simulation
+from mrp.numerics.pgf_inversion import coefficients
+from mrp.simulation import Simulation
+from mrp.stability.report import Check, Stability
 from mrp.sweeps.grid import sweep
 from mrp.sweeps.optimising import Optimum, optimise
-from mrp.transforms.generating import coefficients
+from mrp.version import VERSION as __version__
 
 __all__ = [
     "Answer",

@@ -10,20 +10,20 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from mrp._answer import Answer
-from mrp._display import Printable, parameter_table
-from mrp.checks.boundary import boundary
-from mrp.checks.report import Check, Stability
-from mrp.declared.comparison import Comparison
-from mrp.declared.solution import Solution
-from mrp.declared.stationary import TOLERANCE
+from mrp.answer import Answer
+from mrp.display import Printable, parameter_table
+from mrp.engines.comparison import Comparison
+from mrp.engines.solution import Solution
+from mrp.engines.truncated.stationary import TOLERANCE
 from mrp.errors import InputError, UnstableError, located, unknown
-from mrp.given.renewal import MarkovRenewalProcess
 from mrp.language.functions import Value
 from mrp.language.lowering import Lowering
 from mrp.language.program import Events
+from mrp.markov.renewal import MarkovRenewalProcess
 from mrp.model import Caps, Model, sensitivities_of
-from mrp.simulation.results import Simulation
+from mrp.simulation import Simulation
+from mrp.stability.boundary import boundary
+from mrp.stability.report import Check, Stability
 
 
 class CatalogueModel(Printable):

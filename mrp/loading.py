@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from mrp.errors import InputError, StateLimitError, located, unknown
-from mrp.formats.model_file import read_model
-from mrp.formats.prism import MODEL_SUFFIXES, PROPERTY_SUFFIXES
-from mrp.formats.text import PathLike, read_text
+from mrp.io.model_file import read_model
+from mrp.io.prism import MODEL_SUFFIXES, PROPERTY_SUFFIXES
+from mrp.io.text import PathLike, read_text
 from mrp.language import limits
 from mrp.model import Model, declared, overridden
 
@@ -31,7 +31,7 @@ def read(
     if not str(path).lower().endswith(MODEL_SUFFIXES):
         title, tables = read_model(path, encoding)
         return declared(overridden(tables, str(path), values), title, str(path), None)
-    from mrp.formats.prism import models  # builds a parser
+    from mrp.io.prism import models  # builds a parser
 
     text, signed = read_text(path, limits.FILE_BYTES, encoding), set[str]()
     while True:
@@ -51,7 +51,7 @@ def _for_properties(
         others := {key: value for key, value in values.items() if key not in known and f"{key}_" not in known}
     ):
         return {}
-    from mrp.formats.prism import properties
+    from mrp.io.prism import properties
 
     names, stem = [], Path(path).name.partition(".")[0]
     beside = filter(Path.is_file, (Path(path).with_name(stem + suffix) for suffix in PROPERTY_SUFFIXES))

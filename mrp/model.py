@@ -11,42 +11,45 @@ from typing import Any, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mrp._answer import Answer
-from mrp._display import Printable, parameter_table
-from mrp._types import Array
-from mrp.checks.boundary import boundary
-from mrp.checks.report import Check, Stability
-from mrp.clocks.ladder import Ladder
-from mrp.clocks.translation import Translation
-from mrp.declared import approximate, checking, comparing, derived, evolution, passages, stationary
-from mrp.declared.comparison import Comparison
-from mrp.declared.derived import DerivedSolution
-from mrp.declared.ending import Ending, ending, time_to_rest
-from mrp.declared.evaluating import evaluate
-from mrp.declared.finite import Finite, check_unphased, condition
-from mrp.declared.solution import Context, Solution, Watch, view_of
-from mrp.declared.stationary import TOLERANCE
+from mrp.answer import Answer
+from mrp.arrays import Array
+from mrp.display import Printable, parameter_table
+from mrp.distributions import Law
+from mrp.ending import Ending, ending, time_to_rest
+from mrp.engines import comparing
+from mrp.engines.comparison import Comparison
+from mrp.engines.derived import engine
+from mrp.engines.derived.engine import DerivedSolution
+from mrp.engines.derived.regime import Regime
+from mrp.engines.finite.model_process import Finite, check_unphased, condition
+from mrp.engines.phases import extrapolation
+from mrp.engines.phases.richardson import Ladder
+from mrp.engines.phases.translation import Translation
+from mrp.engines.sensitivities import sensitivities
+from mrp.engines.simulation.engine import REPLICATIONS, Simulator
+from mrp.engines.solution import Context, Solution, Watch, view_of
+from mrp.engines.truncated import class_report, passage_times, state_distributions, stationary
+from mrp.engines.truncated.stationary import TOLERANCE
 from mrp.errors import ConvergenceError, InputError, located, unknown
-from mrp.formats.model_file import TABLES
-from mrp.formats.prism.export import prism_text
-from mrp.generating.function import GeneratingFunction
-from mrp.generating.regime import Regime
-from mrp.given.markov import ContinuousChain, MarkovChain
-from mrp.given.renewal import EmbeddedProcess, MarkovRenewalProcess
+from mrp.generating_function import GeneratingFunction
+from mrp.io.model_file import TABLES
+from mrp.io.prism.export import prism_text
+from mrp.language.at_values import evaluate
 from mrp.language.compiling import compile_model
 from mrp.language.declaration import Event, Line, Reference, Variable
 from mrp.language.program import Events
-from mrp.laws import Law
-from mrp.questions import dialect
-from mrp.questions.answering import Setting, Solver
-from mrp.questions.reading import Reader
-from mrp.questions.sensitivities import sensitivities
-from mrp.questions.simulating import REPLICATIONS, Simulator
-from mrp.simulation.results import Simulation
-from mrp.space.cuts import parse_cuts, uncapped
-from mrp.space.explore import Space, explore
-from mrp.truncation.growth import Growth
-from mrp.truncation.survey import Survey
+from mrp.markov.chains import ContinuousChain, MarkovChain
+from mrp.markov.renewal import EmbeddedProcess, MarkovRenewalProcess
+from mrp.queries import prism_properties
+from mrp.queries.evaluation import Setting, Solver
+from mrp.queries.parser import Reader
+from mrp.simulation import Simulation
+from mrp.stability.boundary import boundary
+from mrp.stability.report import Check, Stability
+from mrp.statespace.cuts import parse_cuts, uncapped
+from mrp.statespace.explore import Space, explore
+from mrp.truncation.adaptive import Growth
+from mrp.truncation.model_structure import Survey
 
 Caps = Mapping[str, int] | None
 Start: TypeAlias = Mapping[str, Any] | pd.Series | None
@@ -170,7 +173,7 @@ class Model(Printable):
     def _table(self, find: Callable[["Model"], Any], is_chance: bool = True) -> Any:
         if self._ladder is None:
             return find(self)
-        return approximate.table(self._ladder, lambda order: find(self._at(order)), is_chance)
+        return extrapolation.table(self._ladder, lambda order: find(self._at(order)), is_chance)
 
     def _space(self, truncate: Caps, max_states: int | None = None, tol: float | None = None) -> Space:
         """The space under these caps.
@@ -191,7 +194,7 @@ class Model(Printable):
     ) -> Check:
         """Stability, with the classes and period of the chain seen `at` an event, or at regenerations."""
         self._program.events(at or [])
-        return checking.check(self._space(truncate, max_states), self.name, self.stability, at)
+        return class_report.check(self._space(truncate, max_states), self.name, self.stability, at)
 
     def stability_boundary(
         self, parameter: str, low: float | None = None, high: float | None = None
@@ -237,12 +240,12 @@ class Model(Printable):
         if (ladder := self._ladder) is None:
             return stationary.solve(self._survey, context, cuts, tol, method, max_states, watch, prove)
         self._setting(tol, truncate, max_states, prove)
-        how = cuts, approximate.rung_tolerance(tol), method, max_states, watch, False
+        how = cuts, extrapolation.rung_tolerance(tol), method, max_states, watch, False
 
         def rung(order: int) -> Solution:
             return stationary.solve(ladder.survey(order), context, *how)
 
-        return approximate.solve(ladder, rung, context, tol, max_states)
+        return extrapolation.solve(ladder, rung, context, tol, max_states)
 
     def _truncated(
         self, tol: float, truncate: Caps, max_states: int | None, watch: Watch | None = None
@@ -261,14 +264,14 @@ class Model(Printable):
         The model must have one repeating level, or a product form. Otherwise InputError says what fails.
         """
         view = view_of(self._program, self._program.expression(of), of, at, before)
-        found = derived.generating_function(self._survey, self.stability, view)
+        found = engine.generating_function(self._survey, self.stability, view)
         if (ladder := self._ladder) is None:
             return found
 
         def rung(order: int) -> Regime:
-            return derived.regime_of(ladder.survey(order), self.stability)
+            return engine.regime_of(ladder.survey(order), self.stability)
 
-        return replace(found, _regime=approximate.LimitRegime(ladder, rung, view.node, of, found._sight))
+        return replace(found, _regime=extrapolation.LimitRegime(ladder, rung, view.node, of, found._sight))
 
     def embed(
         self, at: Events, *, truncate: Caps = None, tol: float = TOLERANCE, max_states: int | None = None
@@ -297,11 +300,11 @@ class Model(Printable):
         """
         if self._ladder:
             how: Any = {
-                "tol": approximate.rung_tolerance(tol),
+                "tol": extrapolation.rung_tolerance(tol),
                 "truncate": truncate,
                 "max_states": max_states,
             }
-            return approximate.comparison(
+            return extrapolation.comparison(
                 self._ladder, lambda k: self._at(k).compare(pgf, of, at, **how), tol, max_states
             )
         solve = partial(self._truncated, tol, truncate, max_states)
@@ -362,9 +365,9 @@ class Model(Printable):
 
     def _with_file(self, questions: Any) -> tuple["Model", Any]:
         """For a property file: the model with those as its results, and their names."""
-        if not dialect.is_file(questions):
+        if not prism_properties.is_file(questions):
             return self, questions
-        parameters, results = dialect.from_file(self._program, questions)
+        parameters, results = prism_properties.from_file(self._program, questions)
         measures = {name: each for name, each in self._tables["measures"].items() if name not in results}
         changes = {
             "parameters": self._tables["parameters"] | parameters,
@@ -459,19 +462,21 @@ class Model(Printable):
         """
         model, reached = self._from(start), condition(self._program, to)
         if ladder := model._setting(TOLERANCE, truncate, None, prove).ladder:
-            find = lambda k: passages.passage_time(model._at(k)._growth(truncate), reached, False)  # noqa: E731
-            return approximate.LimitLaw(ladder, find, 10 * approximate.ROUGH)
-        return passages.passage_time(model._growth(truncate), reached, prove)
+            find = lambda k: passage_times.passage_time(model._at(k)._growth(truncate), reached, False)  # noqa: E731
+            return extrapolation.LimitLaw(ladder, find, 10 * extrapolation.ROUGH)
+        return passage_times.passage_time(model._growth(truncate), reached, prove)
 
     def distribution_at(
         self, t: Any, start: Start = None, *, truncate: Caps = None
     ) -> pd.Series | pd.DataFrame:
         """The distribution at time t, or after t steps. A list of times gives a column for each."""
-        return self._from(start)._table(lambda model: evolution.distribution_at(model._growth(truncate), t))
+        return self._from(start)._table(
+            lambda model: state_distributions.distribution_at(model._growth(truncate), t)
+        )
 
     def limit(self, start: Start = None, *, truncate: Caps = None) -> pd.Series:
         """The long-run share of time in each state, averaged over the classes that can be reached."""
-        return self._from(start)._table(lambda model: evolution.limit(model._growth(truncate)))
+        return self._from(start)._table(lambda model: state_distributions.limit(model._growth(truncate)))
 
     def _ending(self, solutions: Sequence[Solution], truncate: Caps) -> Ending | None:
         """Given the solution of each closed class, of which the first is enough to rule an ending out."""
@@ -480,8 +485,8 @@ class Model(Printable):
             return None
         if self._ladder is None or (found := self._at(1)._ending([first], truncate)) is None:
             return None if self._ladder else ending(self._growth(truncate), self.name)
-        times = approximate.LimitLaw(
-            self._ladder, lambda k: time_to_rest(self._at(k)._growth(truncate)), 10 * approximate.ROUGH
+        times = extrapolation.LimitLaw(
+            self._ladder, lambda k: time_to_rest(self._at(k)._growth(truncate)), 10 * extrapolation.ROUGH
         )
         return replace(found, chances=(limit := self.limit(truncate=truncate))[limit > 0], time=times)
 
@@ -515,8 +520,8 @@ def sensitivities_of(
         )
 
     ladder = declaration(subject)._from(start)._ladder
-    inner = approximate.rung_tolerance(tol) / 10 if ladder else tol
-    return approximate.slopes(ladder, slopes, tol, max_states) if ladder else slopes(0)
+    inner = extrapolation.rung_tolerance(tol) / 10 if ladder else tol
+    return extrapolation.slopes(ladder, slopes, tol, max_states) if ladder else slopes(0)
 
 
 def declared(tables: Mapping[str, Any], name: str, source: str, stability: Stability | None) -> Model:

@@ -4,6 +4,6 @@ R. M. Wu and Y.-B. Chen, "Analysis of a Loop Transmission System with Round-Robi
 Services", IBM Journal of Research and Development (1975).
 """
 
-from chains.wu_chen._model import WuChen
+from chains.wu_chen.model import WuChen
 
 __all__ = ["WuChen"]

@@ -3,11 +3,11 @@
 import argparse
 from typing import Any
 
-from mrp._version import VERSION
 from mrp.cli import asking, commands, fitting, solving
-from mrp.declared.stationary import TOLERANCE
-from mrp.questions.simulating import REPLICATIONS
-from mrp.solvers.linear import METHODS
+from mrp.engines.simulation.engine import REPLICATIONS
+from mrp.engines.truncated.stationary import TOLERANCE
+from mrp.numerics.linear import METHODS
+from mrp.version import VERSION
 
 
 def count(text: str) -> int:

@@ -5,16 +5,16 @@ from argparse import Namespace
 import pandas as pd
 
 from mrp import catalogue
-from mrp._answer import Answer, series
-from mrp._display import Blocks, answer_table
-from mrp.cli import reading
+from mrp.answer import Answer, series
+from mrp.cli import inputs
 from mrp.cli.commands import cluster, save_figure
 from mrp.cli.output import show
-from mrp.declared.solution import Solution
+from mrp.display import Blocks, answer_table
+from mrp.engines.solution import Solution
 from mrp.errors import ConvergenceError, InputError
-from mrp.formats.results import write_csv
+from mrp.io.results import write_csv
 from mrp.model import Model
-from mrp.questions.reading import Reader
+from mrp.queries.parser import Reader
 from mrp.sweeps.optimising import optimise
 
 _OF_A_LAW = ("mean({})", "quantile({}, 0.5)", "quantile({}, 0.95)")  # what stands for it in a table
@@ -28,8 +28,8 @@ def _numbers(model: Model, questions: list[str]) -> list[str]:
     return [form.replace("{}", text) for text, each in zip(questions, forms, strict=True) for form in each]
 
 
-def _answers(options: Namespace, subject: reading.Declared) -> pd.Series:
-    model, start = catalogue.declaration(subject), reading.start(options)
+def _answers(options: Namespace, subject: inputs.Declared) -> pd.Series:
+    model, start = catalogue.declaration(subject), inputs.start(options)
     model, names = model._with_file(options.questions[0]) if len(options.questions) == 1 else (model, None)
     questions = _numbers(model, names if isinstance(names, list) else options.questions)
     asked = questions[0] if len(questions) == 1 else questions
@@ -37,13 +37,13 @@ def _answers(options: Namespace, subject: reading.Declared) -> pd.Series:
         if len(questions) > 1 or options.simulate:
             raise InputError("sensitivities take one question, and no --simulate.")
         return subject.sensitivities(
-            questions[0], options.tol, elasticities=options.elasticities, start=start, **reading.size(options)
+            questions[0], options.tol, elasticities=options.elasticities, start=start, **inputs.size(options)
         )
     if options.simulate:
         how = {key: getattr(options, key) for key in ("replications", "events", "horizon", "seed")}
         found = model.ask_simulator(questions, start=start, **how)
     else:
-        found = model.ask(asked, options.tol, start=start, prove=options.prove, **reading.size(options))
+        found = model.ask(asked, options.tol, start=start, prove=options.prove, **inputs.size(options))
     return (
         series([found], pd.Index(questions, name="question"), "value") if isinstance(found, Answer) else found
     )
@@ -51,7 +51,7 @@ def _answers(options: Namespace, subject: reading.Declared) -> pd.Series:
 
 def run_ask(options: Namespace) -> int:
     try:
-        found = _answers(options, reading.declared(options))
+        found = _answers(options, inputs.declared(options))
     except ConvergenceError as error:
         if isinstance(error.best, Solution) and error.best.truncation:
             best, errors = error.best.measures, error.error
@@ -84,16 +84,16 @@ def _show(options: Namespace, found: pd.Series) -> None:
 def run_optimise(options: Namespace) -> int:
     with cluster(options) as executor:
         best = optimise(
-            reading.declared(options),
+            inputs.declared(options),
             minimise=options.minimise,
             maximise=options.maximise,
-            over=reading.ranges(options),
+            over=inputs.ranges(options),
             subject_to=options.subject_to,
-            start=reading.start(options),
+            start=inputs.start(options),
             executor=executor,
             workers=options.workers,
             tol=options.tol / 10,
-            **reading.size(options),
+            **inputs.size(options),
         )
     if options.output:
         write_csv(best.tried.rename_axis("point"), options.output)

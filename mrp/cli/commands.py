@@ -9,25 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from mrp import catalogue
-from mrp._display import Blocks
-from mrp.checks.boundary import NARROW
-from mrp.cli import reading
+from mrp.cli import inputs
 from mrp.cli.output import plain, show
-from mrp.declared.comparison import Comparison
+from mrp.display import Blocks
+from mrp.engines.comparison import Comparison
 from mrp.errors import ConvergenceError, InputError, MrpError, MrpWarning
-from mrp.formats.text import replacing, write_text
-from mrp.given.markov import Stationary
-from mrp.given.renewal import MarkovRenewalProcess
+from mrp.io.text import replacing, write_text
+from mrp.markov.chains import Stationary
+from mrp.markov.renewal import MarkovRenewalProcess
 from mrp.model import Model
+from mrp.stability.boundary import NARROW
 from mrp.sweeps.grid import sweep
 
 
 def run_check(options: Namespace) -> int:
-    subject = reading.subject(options)
+    subject = inputs.subject(options)
     report = (
         subject.check()
         if isinstance(subject, Stationary)
-        else subject.check(options.at, **reading.size(options))
+        else subject.check(options.at, **inputs.size(options))
     )
     data = {key: getattr(report, key) for key in ("irreducible", "period", "lattice", "stability")}
     data |= {
@@ -43,7 +43,7 @@ def run_check(options: Namespace) -> int:
     text: list[Any] = [report]
     if options.boundary and not isinstance(subject, Stationary):
         name, _, span = options.boundary.partition("=")
-        ends = [reading.value(end) for end in span.split(":")] if span else []
+        ends = [inputs.value(end) for end in span.split(":")] if span else []
         if len(ends) not in (0, 2) or any(isinstance(end, str) for end in ends):
             raise InputError(f"--boundary {options.boundary}: write NAME, or NAME=LOW:HIGH.")
         try:
@@ -63,11 +63,11 @@ def run_check(options: Namespace) -> int:
     return int(not report.ok)
 
 
-def _simulation(options: Namespace, subject: reading.Declared) -> Any:
+def _simulation(options: Namespace, subject: inputs.Declared) -> Any:
     return subject.simulate(options.events, seed=options.seed, warmup=options.warmup)
 
 
-def _compared(options: Namespace, subject: reading.Declared, size: Mapping[str, Any]) -> Comparison:
+def _compared(options: Namespace, subject: inputs.Declared, size: Mapping[str, Any]) -> Comparison:
     try:
         return subject.compare(tol=options.tol, **size)
     except InputError:
@@ -82,7 +82,7 @@ def _compared(options: Namespace, subject: reading.Declared, size: Mapping[str, 
 
 
 def run_compare(options: Namespace) -> int:
-    subject, size = reading.declared(options), reading.size(options)
+    subject, size = inputs.declared(options), inputs.size(options)
     try:
         result = _compared(options, subject, size)
     except MrpError as error:
@@ -99,7 +99,7 @@ def run_compare(options: Namespace) -> int:
 
 
 def run_simulate(options: Namespace) -> int:
-    run = _simulation(options, reading.declared(options))
+    run = _simulation(options, inputs.declared(options))
     tables = {"measures": run._measures(options.at), "throughput": run.throughputs}
     tables |= {"results": run.results} if len(run.results) else {}
     blocks = run._blocks(options.at)
@@ -138,10 +138,10 @@ def cluster(options: Namespace) -> Iterator[Executor | None]:
 
 
 def run_sweep(options: Namespace) -> int:
-    subject, grid = reading.declared(options), reading.grid(options)
+    subject, grid = inputs.declared(options), inputs.grid(options)
     with cluster(options) as executor:
         where = {"executor": executor, "workers": options.workers, "output": options.output}
-        table = sweep(subject, grid, at=options.at, tol=options.tol, **reading.size(options), **where)
+        table = sweep(subject, grid, at=options.at, tol=options.tol, **inputs.size(options), **where)
     counts = ", ".join(f"{count} {status}" for status, count in table["status"].value_counts().items())
     reasons = table[table["reason"] != ""].drop_duplicates("status")
     notes = [f"The first {row['status']} point: {row['reason']}" for _, row in reasons.iterrows()]
@@ -161,15 +161,15 @@ def save_figure(path: str, draw: Callable[[], Any]) -> None:
 def run_plot(options: Namespace) -> int:
     from mrp import plots  # loads matplotlib
 
-    how = {"at": options.at, "tol": options.tol, **reading.size(options)}
-    subject: Any = reading.subject(options)
+    how = {"at": options.at, "tol": options.tol, **inputs.size(options)}
+    subject: Any = inputs.subject(options)
     drawn = subject.chain if isinstance(subject, MarkovRenewalProcess) else subject
     save_figure(options.output, lambda: plots.overview(drawn, **how))
     return 0
 
 
 def run_export(options: Namespace) -> int:
-    subject, size = reading.subject(options), reading.size(options)
+    subject, size = inputs.subject(options), inputs.size(options)
     model: Any = subject if isinstance(subject, Stationary) else catalogue.declaration(subject)
     if Path(options.output).suffix.lower() in (".prism", ".sm", ".pm"):
         if isinstance(model, Stationary):

@@ -2,15 +2,15 @@
 
 from argparse import Namespace
 
-from mrp._display import Blocks
+from mrp.cli.inputs import protect_input
 from mrp.cli.output import show
-from mrp.cli.reading import protect_input
+from mrp.display import Blocks
 from mrp.errors import InputError, located
-from mrp.fitting.chains import fit_chain
-from mrp.fitting.laws import fit_law
-from mrp.formats.cells import is_number
-from mrp.formats.logs import read_records
-from mrp.formats.results import write_csv
+from mrp.io.cells import is_number
+from mrp.io.logs import read_records
+from mrp.io.results import write_csv
+from mrp.markov.fitting.chains import fit_chain
+from mrp.markov.fitting.laws import fit_law
 
 
 def run_fit(options: Namespace) -> int:

@@ -9,13 +9,13 @@ from typing import Any
 import pandas as pd
 
 from mrp import catalogue
-from mrp._display import Blocks, answer_table, rough
-from mrp.cli import reading
+from mrp.cli import inputs
 from mrp.cli.output import show
-from mrp.declared.solution import Solution
+from mrp.display import Blocks, answer_table, rough
+from mrp.engines.solution import Solution
 from mrp.errors import ConvergenceError, MrpError, MrpWarning, NotUniqueError
-from mrp.formats.results import write_csv
-from mrp.given.markov import Stationary
+from mrp.io.results import write_csv
+from mrp.markov.chains import Stationary
 
 _MOST_CLASSES = 20  # shown when the answer is not unique
 
@@ -63,7 +63,7 @@ def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[s
 
 def _show_ending(options: Namespace, subject: Any, solutions: Any, data: dict[str, Any]) -> bool:
     """In place of measures that only describe the last state."""
-    model, size = catalogue.declaration(subject), reading.size(options)
+    model, size = catalogue.declaration(subject), inputs.size(options)
     if (ending := model._ending(solutions, size["truncate"])) is None:
         return False
     times = {name.replace(" ", "_"): value for name, value in ending.times.items()}
@@ -76,13 +76,13 @@ def _show_ending(options: Namespace, subject: Any, solutions: Any, data: dict[st
 
 
 def run_solve(options: Namespace) -> int:
-    subject = reading.subject(options)
+    subject = inputs.subject(options)
     try:
         if isinstance(subject, Stationary):
             result = subject.stationary(options.method)
         else:
             how = {"at": options.at, "method": options.method, "prove": options.prove}
-            result = subject.solve(options.tol, **how, **reading.size(options))
+            result = subject.solve(options.tol, **how, **inputs.size(options))
     except NotUniqueError as error:
         options.at = None  # the event need not fire in every class
         each = [_described(options, one) for one in (error.solutions or error.distributions)[:_MOST_CLASSES]]

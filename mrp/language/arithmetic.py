@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrp._compiled import inner
+from mrp.numerics.compiled import inner
 
 OPERATIONS = (
     *("add", "lt", "le", "eq", "ne", "if", "sub", "mul", "select", "index", "div"),

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from mrp._types import Array
+from mrp.arrays import Array
+from mrp.distributions.arguments import SUMS_TO_ONE
 from mrp.errors import InputError
 from mrp.language.nodes import DRAWN, Node, apply, const, intern, reduce, walk
-from mrp.laws.arguments import SUMS_TO_ONE
 
 ARGUMENTS = {
     "poisson": ("mean",),

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mrp._types import Array
+from mrp.arrays import Array
+from mrp.distributions import Law
 from mrp.errors import InputError
 from mrp.language.functions import build
 from mrp.language.nodes import ARITHMETIC, COMPARISONS, ONE, ZERO, Node
-from mrp.laws import Law
 
 
 class Frame:

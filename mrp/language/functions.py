@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
 
+from mrp.distributions import FAMILIES, Law, competing_risks
+from mrp.distributions.families import Exponential
 from mrp.errors import InputError, unknown
 from mrp.language import draws, limits
 from mrp.language.nodes import ONE, ZERO, Node, apply, choices, const, distribute, intern, reduce
-from mrp.laws import FAMILIES, Law, races
-from mrp.laws.families import Exponential
 
 Value: TypeAlias = "Node | tuple[Value, ...]"
 
@@ -153,7 +153,7 @@ class Recipe:
 
 @lru_cache(maxsize=8192)
 def build(recipe: Recipe, flat: tuple[Any, ...]) -> Law:
-    make: Callable[..., Law] = FAMILIES.get(recipe.family) or getattr(races, recipe.family)
+    make: Callable[..., Law] = FAMILIES.get(recipe.family) or getattr(competing_risks, recipe.family)
     return make(**recipe.arguments(flat))
 
 

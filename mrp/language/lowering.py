@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mrp.distributions.scipy_laws import as_law
 from mrp.errors import InputError, located, unknown
 from mrp.language import draws, functions, limits, syntax
 from mrp.language.functions import Value, scalar, vector
 from mrp.language.nodes import ELAPSED, ONE, ZERO, Node, Z, apply, const, intern, substitute, var
-from mrp.laws.foreign import as_law
 
 Scope: TypeAlias = Mapping[str, Value]  # the loop variables in force
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrp._types import Array
+from mrp.arrays import Array
+from mrp.distributions.arguments import SUMS_TO_ONE
 from mrp.errors import InputError, located, unknown
 from mrp.language import draws, functions, syntax
 from mrp.language.functions import Value, integer, scalar
@@ -24,7 +25,6 @@ from mrp.language.nodes import (
     apply,
     var,
 )
-from mrp.laws.arguments import SUMS_TO_ONE
 
 Events = str | Sequence[str]  # a family, one member, or a list of these
 COUNTLESS = 2**40

@@ -6,8 +6,8 @@ Colours are Okabe and Ito's, and viridis, which readers with any common colour b
 from mrp.errors import InputError
 
 try:
-    from mrp.plots._panels import overview
-    from mrp.plots._pictures import (
+    from mrp.plots.panels import overview
+    from mrp.plots.pictures import (
         comparison,
         convergence,
         curve,

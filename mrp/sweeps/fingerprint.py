@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mrp.catalogue import CatalogueModel
-from mrp.laws import Law
-from mrp.laws.foreign import as_law
+from mrp.distributions import Law
+from mrp.distributions.scipy_laws import as_law
 from mrp.model import Model
 
 _FORMAT = 1  # of the results file

@@ -13,7 +13,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from mrp.catalogue import CatalogueModel, declaration
-from mrp.declared.stationary import TOLERANCE, check_tolerance
+from mrp.engines.truncated.stationary import TOLERANCE, check_tolerance
 from mrp.errors import (
     ConvergenceError,
     InputError,
@@ -24,13 +24,13 @@ from mrp.errors import (
     located,
     unknown,
 )
-from mrp.formats.sweep_file import Journal, Row
-from mrp.formats.text import PathLike
+from mrp.io.sweep_file import Journal, Row
+from mrp.io.text import PathLike
 from mrp.language.functions import labelled
 from mrp.language.program import Events
 from mrp.model import Caps, Model
-from mrp.questions.reading import Reader
-from mrp.space.cuts import parse_cuts
+from mrp.queries.parser import Reader
+from mrp.statespace.cuts import parse_cuts
 from mrp.sweeps.fingerprint import fingerprints, identity, opaque_laws
 from mrp.sweeps.running import failure, locally, on
 

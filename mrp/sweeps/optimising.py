@@ -15,17 +15,17 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from mrp._answer import Answer
-from mrp._display import Printable, error_heading, parameter_table, rough
-from mrp._types import Array
+from mrp.answer import Answer
+from mrp.arrays import Array
 from mrp.catalogue import CatalogueModel, declaration
+from mrp.display import Printable, error_heading, parameter_table, rough
 from mrp.errors import ConvergenceError, InputError, MrpError, MrpWarning, located, unknown
-from mrp.formats.sweep_file import Row
+from mrp.io.sweep_file import Row
 from mrp.language.functions import scalar
 from mrp.language.nodes import ZERO, Node, apply, conjuncts, const
 from mrp.model import Caps, Model
-from mrp.questions.answering import Solver
-from mrp.questions.reading import Reader
+from mrp.queries.evaluation import Solver
+from mrp.queries.parser import Reader
 from mrp.sweeps.grid import STATUSES, axes_of
 from mrp.sweeps.running import failure, locally, on
 

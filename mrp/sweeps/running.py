@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 
 from mrp.errors import MrpError
-from mrp.formats.sweep_file import Row
+from mrp.io.sweep_file import Row
 
 _WORTH_PROCESSES = 6.0  # seconds of work left; starting a process costs about one
 _IN_FLIGHT = 256

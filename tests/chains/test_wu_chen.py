@@ -101,7 +101,7 @@ def test_the_exact_loop_is_refused_only_if_its_matrix_is_truly_too_large(monkeyp
     """An empty loop leads to all 2^8 patterns, but each row has only 1.5^8 entries on average."""
 
     def matrix(limit):
-        monkeypatch.setattr("mrp.processes.regenerative._MOST_ENTRIES", limit)
+        monkeypatch.setattr("mrp.regenerative.process._MOST_ENTRIES", limit)
         return WuChen(8, arrival_rate=0.03).model.embed(["walk", "quantum"]).P
 
     assert matrix(40_000).sum(axis=1) == approx(1)

@@ -163,7 +163,7 @@ def test_an_undecided_model_whose_probability_follows_the_cut_is_given_up():
 
 
 def test_a_hopeless_last_round_is_not_solved(monkeypatch):
-    monkeypatch.setattr("mrp.truncation.growth.GROWN_STATES", 200_000)
+    monkeypatch.setattr("mrp.truncation.adaptive.GROWN_STATES", 200_000)
     moves = [rate(1, f"n[{i}] -= 1; n[{i + 1}] += 1", f"n[{i}] > 0") for i in range(4)]
     batches = model({"n": {"size": 5}}, rate(0.35, "n[0] += 2"), *moves, rate(1, "n[4] -= 1", "n[4] > 0"))
     with pytest.raises(mrp.ConvergenceError, match="far more than 200,000 states") as caught:

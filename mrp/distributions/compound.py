@@ -1,0 +1,208 @@
+"""Laws made from other laws: sums of independent copies, and M/G/1 busy periods."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mrp.arrays import Array
+from mrp.distributions.arguments import number, whole
+from mrp.distributions.base import Law
+from mrp.distributions.families import Gamma, deterministic
+from mrp.distributions.integrable import Atoms
+from mrp.distributions.scipy_laws import as_law
+from mrp.errors import ConvergenceError, InputError
+from mrp.numerics.moments import compose, series
+
+_MOST_ITERATIONS = 10_000
+_MOST_ATOMS = 100_000  # a sum of atoms with more values than this is left to its transform
+
+
+@lru_cache(maxsize=128)
+def _summed_counts(law: Law, copies: int, rate: float, count: int) -> tuple[Array, Array]:
+    """By convolution, which never subtracts.
+
+    A model asks for 1, 2, 3, ... copies, and these share their parts.
+    """
+    if copies == 1:
+        return law._counts(rate, count)
+    part = copies % 16 if copies > 16 and copies % 16 else copies // 2
+    (weights, more), (other, other_more) = (
+        _summed_counts(law, n, rate, count) for n in (part, copies - part)
+    )
+    return np.convolve(weights, other)[:count], more + np.convolve(weights, other_more)[:count]
+
+
+@lru_cache(maxsize=16)
+def _shared_discounted(law: Law, rate: float, count: int, s: tuple[complex, ...]) -> Array:
+    return law._discounted(rate, count, np.array(s))
+
+
+class _Sum(Law):
+    def __init__(self, law: Law, copies: int) -> None:
+        self._law, self._copies = law, copies
+        self._delays, self._atomic, self._tail_index = law._delays, law._atomic, law._tail_index
+        self._noise, self._abscissa = law._noise, law._abscissa
+
+    def __repr__(self) -> str:
+        return f"repeat({self._law}, {self._copies})"
+
+    def _moment(self, k: int) -> float:
+        if k >= self._tail_index:
+            return math.inf
+        binomials = np.array([float(math.comb(self._copies, j)) for j in range(k + 1)])
+        return compose(binomials, series(self._law.moment, k) * (np.arange(k + 1) > 0))[k] * math.factorial(k)
+
+    def _lst(self, s: Array) -> Array:
+        return self._law._lst(s) ** self._copies
+
+    def _complement(self, s: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            small = -special.expm1(self._copies * special.log1p(-(one := self._law._complement(s))))
+        return np.where(np.abs(one) < 0.5, small, 1 - (1 - one) ** self._copies)
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        return _sums(self._law, np.full(size, self._copies), random)
+
+    def _discounted(self, rate: float, count: int, s: Array) -> Array:
+        one = total = _shared_discounted(self._law, rate, count, tuple(s))
+        for bit in bin(self._copies)[3:]:
+            for other in [total, one][: 1 + int(bit)]:
+                total = np.fft.ifft(np.fft.fft(total, 2 * count) * np.fft.fft(other, 2 * count))[:, :count]
+        return total
+
+    def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
+        return _summed_counts(self._law, self._copies, rate, count)
+
+
+class _BusyPeriod(Law):
+    """Its transform is the root in the unit disc of g = lst(s + rate (1 - g)) (Kendall, Takacs)."""
+
+    def __init__(self, rate: float, service: Law) -> None:
+        self._rate, self._service, self._load = rate, service, rate * service.mean
+        self._delays, self._atomic, self._tail_index = service._delays, service._atomic, service._tail_index
+
+    def __repr__(self) -> str:
+        return f"busy_period({self._rate!r}, {self._service})"
+
+    def _moment(self, k: int) -> float:
+        service, busy = series(self._service.moment, k), np.zeros(k + 1)
+        if not np.isfinite(service).all():
+            return math.inf
+        for order in range(1, k + 1):  # each coefficient appears on the right only through the mean
+            inner = self._rate * busy + (np.arange(k + 1) == 1)
+            busy[order] = compose(service, inner)[order] / (1 - self._load)
+        return busy[k] * math.factorial(k)
+
+    def _lst(self, s: Array) -> Array:
+        values = 1 - (complement := self._complement(s))
+        small = np.abs(values) < 0.01  # one more step gives these their own digits
+        values[small] = self._service.lst(s[small] + self._rate * complement[small])
+        return values
+
+    def _complement(self, s: Array) -> Array:
+        if (s.real < -1e-12 * self._rate).any():
+            raise InputError("the transform of a busy period needs an argument with real part at least 0.")
+        # The map is a contraction of the disc, so a secant step that stays inside finds the same root.
+        result, left = np.empty(len(s), dtype=complex), np.arange(len(s))
+        old = s * self.mean / (1 + s * self.mean)
+        old_gap = self._service._complement(s + self._rate * old) - old
+        guess = old + old_gap
+        for _ in range(_MOST_ITERATIONS):
+            image = self._service._complement(s + self._rate * guess)
+            gap = image - guess
+            result[left] = image
+            # The second test is for rounding in the service's own transform, which no step removes.
+            rounding = 1e-13 * np.maximum(np.abs(image), bool(self._service._noise))
+            going = np.abs(gap) > np.where(np.abs(gap) < np.abs(old_gap), 3e-16 * np.abs(image), rounding)
+            if not going.any():
+                return result
+            with np.errstate(all="ignore"):
+                secant = guess - gap * (guess - old) / (gap - old_gap)
+            step = np.where(np.abs(secant) ** 2 <= 2 * secant.real, secant, image)
+            s, left, old, old_gap, guess = s[going], left[going], guess[going], gap[going], step[going]
+        raise ConvergenceError(f"the transform of {self} did not converge.")
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        total, running, customers = np.zeros(size), np.arange(size), np.ones(size, dtype=int)
+        while len(running):  # one generation of customers at a time
+            work = _sums(self._service, customers, random)
+            total[running] += work
+            customers = random.poisson(self._rate * work)
+            running, customers = running[customers > 0], customers[customers > 0]
+        return total
+
+
+class _DelayCycle(Law):
+    """A first duration, then one busy period for each arrival during it."""
+
+    def __init__(self, rate: float, busy: Law, first: Law) -> None:
+        self._rate, self._busy, self._first = rate, busy, first
+        self._delays, self._atomic = busy._delays | first._delays, busy._atomic and first._atomic
+        self._tail_index = min(busy._tail_index, first._tail_index)
+
+    def __repr__(self) -> str:
+        return f"<{self._first}, then {self._busy} for each arrival>"
+
+    def _moment(self, k: int) -> float:
+        inner, outer = series(self._busy.moment, k), series(self._first.moment, k)
+        if not np.isfinite([inner, outer]).all():
+            return math.inf
+        inner[0] = 0
+        return compose(outer, self._rate * inner + (np.arange(k + 1) == 1))[k] * math.factorial(k)
+
+    def _lst(self, s: Array) -> Array:
+        return self._first._lst(s + self._rate * self._busy._complement(s))
+
+    def _complement(self, s: Array) -> Array:
+        return self._first._complement(s + self._rate * self._busy._complement(s))
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        total = self._first._sample(size, random)
+        if (arrivals := random.poisson(self._rate * total)).any():
+            total[arrivals > 0] += _sums(self._busy, arrivals[arrivals > 0], random)
+        return total
+
+
+def _sums(law: Law, copies: Array, random: np.random.Generator) -> Array:
+    pieces = np.array_split(copies, min(len(copies), 1 + int(copies.sum()) // 1_000_000) or 1)
+    return np.concatenate(
+        [np.add.reduceat(law._sample(int(n.sum()), random), np.cumsum(n) - n) for n in pieces]
+    )
+
+
+def _law(family: str, name: str, value: Any) -> Law:
+    if (law := as_law(value)) is None:
+        raise InputError(f"{family}: {name} must be a law, such as deterministic(1), not {value}.")
+    return law
+
+
+def repeat(law: Law, count: int) -> Law:
+    """The sum of `count` independent copies of `law`."""
+    law, count = _law("repeat", "law", law), whole("repeat", "count", count, 0)
+    if count <= 1:
+        return law if count else deterministic(0)
+    name = f"repeat({law}, {count})"
+    if isinstance(law, Gamma):
+        return Gamma(name, law._shape * count, law.mean * count)
+    if isinstance(law, Atoms) and len(law._values) == 1:
+        return deterministic(law.mean * count)
+    if isinstance(law, Atoms) and math.comb(count + len(law._values) - 1, count) * count <= _MOST_ATOMS:
+        values, masses = law._values, law._masses
+        for _ in range(count - 1):
+            values, index = np.unique(np.add.outer(values, law._values).ravel(), return_inverse=True)
+            masses = np.bincount(index, np.outer(masses, law._masses).ravel())
+        return Atoms(name, values, masses)
+    return _Sum(law, count)
+
+
+def busy_period(rate: float, service: Law, first: Law | None = None) -> Law:
+    """The busy period of an M/G/1 queue. The service that opens it may have a law of its own, `first`."""
+    rate = number("busy_period", "rate", rate, or_equal=True)
+    service = _law("busy_period", "service", service)
+    if rate * service.mean >= 1:
+        raise InputError(f"busy_period: the load is {rate * service.mean:.6g}. It must be below 1.")
+    plain = _BusyPeriod(rate, service) if rate else service
+    return plain if first is None else _DelayCycle(rate, plain, _law("busy_period", "first", first))

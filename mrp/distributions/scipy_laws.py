@@ -1,0 +1,119 @@
+"""The distributions of scipy.stats as laws."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.distributions.base import Law
+from mrp.distributions.integrable import Atoms, Continuous
+from mrp.errors import InputError
+
+_ROUNDING = 1e-12  # of the mean: a support that starts so little below 0 starts at 0
+
+
+class _Frozen(Continuous):
+    """A frozen continuous distribution of scipy.stats."""
+
+    def __init__(self, name: str, frozen: Any) -> None:
+        self._name, self._frozen = name, frozen
+        self._noise = 1e-16 * (frozen.support()[1] == math.inf and not frozen.isf(1e-60) < math.inf)
+        self._delays = frozenset(float(end) for end in frozen.support() if 0 < end < math.inf)
+        with np.errstate(all="ignore"):
+            far = np.log(frozen.isf([1e-9, 1e-12, 1e-15]))
+        self._is_bounded = frozen.support()[1] < math.inf
+        if (
+            not self._is_bounded
+            and np.isfinite(far).all()
+            and far[2] - far[1] > 0.999 * (far[1] - far[0]) > 0.05
+        ):
+            self._tail_index = round(math.log(1e3) / (far[2] - far[1]), 3)  # a straight line on log axes
+        self._abscissa = math.inf if self._is_bounded else 0.0 if self._tail_index < math.inf else None
+
+    def _moment(self, k: int) -> float:
+        if self._is_bounded:  # scipy's own quadrature can miss the mass of a wide support
+            return float(self._whole.masses @ self._whole.points**k)
+        return math.inf if k >= self._tail_index else float(self._frozen.moment(k))
+
+    def _density(self, t: Array) -> Array:
+        return self._frozen.pdf(t)
+
+    def _cdf(self, t: Array, tol: float = 0.0) -> Array:
+        return self._frozen.cdf(t)
+
+    def _survival(self, t: Array) -> Array:
+        return self._frozen.sf(t)
+
+    def _quantile(self, p: Array, tol: float) -> Array:
+        return np.maximum(self._frozen.ppf(p), 0)
+
+    def _upper_quantile(self, p: Array) -> Array:
+        return self._frozen.isf(p)
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        return np.maximum(self._frozen.rvs(size=size, random_state=random), 0)
+
+
+class _FrozenAtoms(Atoms):
+    """A frozen discrete distribution of scipy.stats, listed up to `high`."""
+
+    def __init__(self, name: str, frozen: Any, high: float) -> None:
+        # scipy finds no mass at k + loc where taking loc off again does not give exactly k.
+        family, shapes = frozen.dist, frozen.args[: frozen.dist.numargs]
+        plain = family(*shapes, **{key: value for key, value in frozen.kwds.items() if key != "loc"})
+        shift = frozen.kwds.get("loc", sum(frozen.args[family.numargs :]))
+        points = (
+            family.xk if hasattr(family, "xk") else np.arange(plain.support()[0], round(high - shift) + 1)
+        )
+        masses = plain.pmf(points)
+        super().__init__(name, points[masses > 0] + float(shift), masses[masses > 0])
+        self._frozen, self._is_whole = frozen, high >= frozen.support()[1]
+        self._noise, self._abscissa = (0.0, math.inf) if self._is_whole else (1e-15, None)
+
+    def _moment(self, k: int) -> float:
+        listed = super()._moment(k)
+        unlisted = self._masses[-1] * self._values[-1] ** k * len(self._values)  # roughly
+        return listed if self._is_whole or unlisted < 1e-11 * listed else float(self._frozen.moment(k))
+
+
+class _Renamed:
+    """One of scipy's newer random variables, under the names of a frozen distribution."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable, self.support, self.mean = variable, variable.support, variable.mean
+        self.pdf, self.cdf, self.sf = variable.pdf, variable.cdf, variable.ccdf
+        self.ppf, self.isf, self.moment = variable.icdf, variable.iccdf, variable.moment
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        return self._variable.sample(size, rng=random_state)
+
+
+def as_law(value: Any) -> Law | None:
+    """`value` as a law, if it is one of ours or a distribution of scipy.stats."""
+    if isinstance(value, Law):
+        return value
+    if hasattr(value, "freeze") and hasattr(value, "numargs"):
+        if value.numargs:
+            raise InputError(f"scipy.stats.{value.name} needs its parameters: {value.shapes}.")
+        value = value.freeze()
+    if is_newer := hasattr(value, "iccdf") and not isinstance(value, type):
+        name, frozen = f"scipy.stats.{value}", _Renamed(value)
+        is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(value).__mro__)
+    elif all(hasattr(value, name) for name in ("dist", "support", "ppf")):
+        name, frozen = f"scipy.stats.{value.dist.name}(*{value.args}, **{value.kwds})", value
+        is_discrete = not hasattr(value.dist, "pdf")
+    else:
+        return None
+    (low, high), mean = frozen.support(), frozen.mean()
+    if np.ndim(mean) or not 0 <= mean < math.inf or not low >= -_ROUNDING * mean * (not is_discrete):
+        raise InputError(f"{name} is no duration: it needs values of at least 0 and a finite mean.")
+    if not is_discrete:
+        return _Frozen(name, frozen)
+    high = high if is_newer else min(high, frozen.isf(1e-15) + 1)
+    if not high - low < 1e6:
+        raise InputError(f"{name} has more than a million values. Use a continuous law.")
+    if is_newer:
+        masses = value.pmf(points := np.arange(low, high + 1.0))
+        return Atoms(name, points[masses > 0], masses[masses > 0])
+    return _FrozenAtoms(name, value, high)

@@ -1,0 +1,63 @@
+"""A clock's Poisson weights, with all that lies beyond some term put on a few later ones.
+
+Once the phases beneath a clock have mixed, any moment of the level is a polynomial in the number of Poisson
+points. So weights of either sign that have the law's own first moments give it exactly, however heavy the
+tail.
+"""
+
+import numpy as np
+from scipy import special
+
+from mrp.arrays import Array
+from mrp.distributions import Law
+from mrp.distributions.base import tails
+from mrp.engines.derived.regime import Unfit
+from mrp.regenerative.subordinated import Clock, Length, Weights
+
+_ENDED = 1e-18  # of the weights, times the fourth power of their number
+_SPACING = 4  # the later terms are this fraction of the first ones' number apart
+
+
+def has_ended(clock: Clock, terms: int) -> bool:
+    """Whether so many terms are as good as all."""
+    if not clock.out.any():
+        return True
+    return all(
+        law._counts(clock.rate, terms)[1][-1] * terms**4 < _ENDED and not law._noise for law in clock.laws
+    )
+
+
+def length(terms: int, order: int) -> int:
+    """Of weights that keep this many moments."""
+    return terms + 1 + order * (terms // _SPACING)
+
+
+def weights(clock: Clock, terms: int, order: int) -> Weights:
+    """They keep the moments up to `order`, as far as those are finite."""
+    if not clock.out.any():
+        return clock.plain
+    if clock.timer.chances is not None:
+        if not has_ended(clock, terms):
+            raise Unfit(f"the outcomes of {clock.timer.name} read elapsed, and its law has a long tail")
+        vars(clock)["length"] = Length(terms, 0.0, False)
+        return clock.weights()
+    fire = np.column_stack([_matched(law, clock.rate, terms, order) for law in clock.laws])
+    return Weights(fire, np.column_stack([tails(column, 0.0) for column in fire.T]) / clock.rate)
+
+
+def _matched(law: Law, rate: float, terms: int, order: int) -> Array:
+    exactly, more = law._counts(rate, terms)
+    fire = np.zeros(length(terms, order))
+    fire[:terms] = exactly
+    finite = [j for j in range(order + 1) if j < law._tail_index]
+
+    def falling(k: Array) -> Array:
+        return np.array([special.poch(k - j + 1.0, j) * (k >= j) / terms**j for j in finite])
+
+    later = terms + np.arange(len(finite)) * (terms // _SPACING)
+    beyond = (
+        np.array([law.moment(j) * (rate / terms) ** j for j in finite]) - falling(np.arange(terms)) @ exactly
+    )
+    beyond[0] = more[-1]
+    fire[later] = np.linalg.solve(falling(later), beyond)
+    return fire

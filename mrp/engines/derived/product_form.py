@@ -1,0 +1,219 @@
+"""A regime in which the stations are independent. At an event it is a mixture of such laws."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, reduce
+
+import numpy as np
+from scipy import special
+
+from mrp.answer import Answer
+from mrp.arrays import Array
+from mrp.engines.derived import jackson
+from mrp.engines.derived.level_distribution import Profile, eventually, not_a_count
+from mrp.engines.derived.regime import Regime, Sight
+from mrp.errors import InputError, StateLimitError
+from mrp.language.evaluation import Frame, distinct
+from mrp.language.nodes import Node, apply, const, rebuild, substitute, var
+from mrp.language.program import Program
+from mrp.statespace.levels import Level
+
+_NEGLIGIBLE = 1e-60  # the chance beyond the counts of a station that are listed, for a mean
+_UNLISTED = 1e-16  # the same for a distribution
+_MOST_CASES = 2e7  # that are listed together
+_MOST_CONVOLVED = 1e10  # products
+
+_Cases = tuple[Array, Array]  # values, as [expression, case], and their probabilities
+
+
+class _Independent:
+    """The stations, each with its own law."""
+
+    def __init__(self, program: Program, factors: Sequence[Profile]) -> None:
+        self._program, self.factors = program, factors
+
+    def _single(self, node: Node) -> tuple[Profile, int]:
+        """The law of the one station that the expression reads, listed to where it is a polynomial."""
+        (slot,) = node.reads
+        if (form := eventually(self._program, node, slot)) is None:
+            return self._listed(slot, _NEGLIGIBLE), 0
+        return self.factors[slot].listed_to(form[0]), form[1]
+
+    def _listed(self, slot: int, negligible: float) -> Profile:
+        factor = self.factors[slot]
+        ratio = float(factor.R[1, 0, 0])
+        more = math.log(negligible) / math.log(ratio) if ratio and factor.rest.any() else 0
+        if more > _MOST_CASES:
+            raise StateLimitError(f"{self._program.slots[slot].name} takes too many values to list.")
+        return factor.listed_to(factor.block[slot, 0] + more)
+
+    def moments(self, node: Node, label: str, order: int) -> Array:
+        """Those from 0 to `order`, and beside each the size of the terms that gave it."""
+        powers = np.arange(order + 1)
+        if not node.reads:
+            return np.column_stack([node.value**powers, abs(node.value) ** powers])
+        if len(node.reads) == 1:
+            profile, degree = self._single(node)
+            return np.array(
+                [profile.mean(apply("pow", node, const(k)), label, degree * k) for k in range(order + 1)]
+            )
+        a, b = node.args[0], node.args[-1]
+        are_apart = a.reads.isdisjoint(b.reads)
+        if node.op == "pow" and b.op == "const" and b.value in range(1, 100):
+            return self.moments(a, label, order * int(b.value))[:: int(b.value)]
+        if node.op == "div" and b.op == "const":
+            return self.moments(apply("mul", a, apply("div", const(1), b)), label, order)
+        if node.op == "mul" and are_apart:
+            return self.moments(a, label, order) * self.moments(b, label, order)
+        if node.op in ("add", "sub") and (are_apart or order == 1):
+            left, right = self.moments(a, label, order), self.moments(b, label, order)
+            right[:, 0] *= (-1 if node.op == "sub" else 1) ** powers
+            return np.array(
+                [special.comb(k, powers[: k + 1]) @ (left[: k + 1] * right[k::-1]) for k in powers]
+            )
+        (values,), chances = self.cases({label: node}, _NEGLIGIBLE if len(node.reads) < 3 else _UNLISTED**2)
+        return np.array([[chances @ values**k, chances @ np.abs(values) ** k] for k in powers])
+
+    def cases(self, nodes: Mapping[str, Node], negligible: float) -> _Cases:
+        (label, node), *others = nodes.items()
+        reads = [arg.reads for arg in node.args if arg.reads]
+        if others or len(node.reads) < 2 or sum(map(len, reads)) > len(node.reads):
+            slots = sorted(frozenset().union(*(each.reads for each in nodes.values())))
+            listed = [self._listed(slot, negligible) for slot in slots]
+            parts = [
+                (np.append(p.states[p.slot], p.block[p.slot]), np.append(p.weights, p.rest) / p.mass)
+                for p in listed
+            ]
+            return self._joined(nodes, dict(zip(slots, parts, strict=True)))
+        # Its arguments read different stations, so they are independent too.
+        found = {k: self.cases({label: arg}, negligible) for k, arg in enumerate(node.args) if arg.reads}
+        sides = [(values[0], chances) for values, chances in found.values()]
+        if node.op == "add" and len(sides) == 2 and not any((values % 1).any() for values, _ in sides):
+            return _convolved(*sides)
+        outer = rebuild(node, [var(k) if arg.reads else arg for k, arg in enumerate(node.args)])
+        return self._joined({label: outer}, dict(zip(found, sides, strict=True)))
+
+    def _joined(self, nodes: Mapping[str, Node], parts: Mapping[int, tuple[Array, Array]]) -> _Cases:
+        kept = {key: (values[chances > 0], chances[chances > 0]) for key, (values, chances) in parts.items()}
+        if (count := math.prod(len(chances) for _, chances in kept.values())) > _MOST_CASES:
+            raise StateLimitError(
+                f"{self._program.source}: {', '.join(nodes)} would be listed for {count:.1e} "
+                "combinations of counts. "
+                "Ask for fewer stations at a time, or for their sum."
+            )
+        grids = np.meshgrid(*(values for values, _ in kept.values()), indexing="ij")
+        table = np.zeros((0, count))
+        frame = Frame(table, extra={key: grid.ravel() for key, grid in zip(kept, grids, strict=True)})
+        columns = np.array([frame.numbers(node) for node in nodes.values()])
+        if not np.isfinite(columns).all():
+            raise InputError(f"{self._program.source}: {', '.join(nodes)} is not defined in every state.")
+        chances = reduce(np.multiply.outer, (chances for _, chances in kept.values()), np.ones(1)).ravel()
+        firsts, group = distinct(columns)
+        return columns[:, firsts], np.bincount(group, chances)
+
+    def terms(self, node: Node, label: str) -> tuple[int, list[tuple[Profile, Node]]]:
+        """A count as a constant, plus a count for each of some stations."""
+        by_slot: dict[frozenset[int], Node] = {}
+        stack = [node]
+        while stack:
+            if len((top := stack.pop()).reads) < 2:
+                by_slot[top.reads] = apply("add", by_slot[top.reads], top) if top.reads in by_slot else top
+            elif top.op == "add":
+                stack += top.args
+            else:
+                raise not_a_count(self._program, label)
+        constant = by_slot.pop(frozenset(), const(0)).value
+        forms = [eventually(self._program, term, min(term.reads)) for term in by_slot.values()]
+        if constant < 0 or constant % 1 or not all(form and form[1] <= 1 for form in forms):
+            raise not_a_count(self._program, label)
+        return int(constant), [(self._single(term)[0], term) for term in by_slot.values()]
+
+
+def _convolved(first: tuple[Array, Array], second: tuple[Array, Array]) -> _Cases:
+    if (np.ptp(first[0]) + 1) * (np.ptp(second[0]) + 1) > _MOST_CONVOLVED:
+        raise StateLimitError("a sum of counts takes too many values to list.")
+    dense = [np.bincount((values - values.min()).astype(int), chances) for values, chances in (first, second)]
+    chances = np.convolve(dense[0], dense[1])
+    return (first[0].min() + second[0].min() + np.arange(len(chances)))[None], chances
+
+
+class Product(Regime):
+    """Raises Unfit."""
+
+    method = "product form"
+
+    def __init__(self, program: Program, levels: Mapping[int, Level]) -> None:
+        self.program, self._routes = program, jackson.routes(program)
+        self._whole = _Independent(program, jackson.factors(program, levels, self._routes))
+        self.size = sum(len(factor.weights) + 1 for factor in self._whole.factors)
+        self._tilted = cache(self._tilted)  # type: ignore[method-assign]
+
+    def _tilted(self, rate: Node) -> tuple[float, _Independent]:
+        """The mean of a rate, and the law just before it fires."""
+        if not rate.reads:
+            return rate.value, self._whole
+        (slot,) = rate.reads
+        factors = list(self._whole.factors)
+        own = factors[slot]
+        speeds = Frame(np.hstack([own.states, own.block])).numbers(rate)
+        factors[slot] = replace(own, weights=own.weights * speeds[:-1], W=own.W * speeds[-1])
+        return factors[slot].mass / own.mass, _Independent(self.program, factors)
+
+    def _mixture(self, sight: Sight) -> Iterator[tuple[float, _Independent, Mapping[int, Node]]]:
+        """Each law with its share, and what is done to its states."""
+        if sight.actions is None:
+            yield 1.0, self._whole, {}
+        for route in (route for route in self._routes if route.action in (sight.actions or ())):
+            rate, law = self._tilted(route.rate)
+            if rate:
+                yield (
+                    rate / self.throughput(sight.actions or ()),
+                    law,
+                    {} if sight.before else route.branch.updates,
+                )
+
+    def throughput(self, actions: tuple[int, ...]) -> float:
+        return float(sum(self._tilted(route.rate)[0] for route in self._routes if route.action in actions))
+
+    def mean(self, node: Node, label: str, sight: Sight) -> Answer:
+        parts = (
+            share * law.moments(substitute(node, then), label, 1)[1]
+            for share, law, then in self._mixture(sight)
+        )
+        mean, size = np.sum(list(parts), axis=0)
+        return Answer(mean, 4 * size * sum(factor.rounding for factor in self._whole.factors), False)
+
+    def pgf(self, node: Node, label: str, sight: Sight, z: Array) -> Array:
+        total = 0 * z
+        for share, law, then in self._mixture(sight):
+            constant, terms = law.terms(substitute(node, then), label)
+            total = total + share * z**constant * math.prod(
+                profile.pgf(term, label, z) for profile, term in terms
+            )
+        return total
+
+    def probabilities(self, node: Node, label: str, sight: Sight, count: int) -> Array:
+        total = np.zeros(count)
+        for share, law, then in self._mixture(sight):
+            constant, terms = law.terms(substitute(node, then), label)
+            chances = share * (np.arange(count) == constant)
+            for profile, term in terms:
+                used = chances[: 1 + np.flatnonzero(chances).max(initial=0)]
+                chances = np.convolve(used, profile.probabilities(term, label, count))[:count]
+            total += chances
+        return total
+
+    def decay(self, node: Node, label: str, sight: Sight) -> float:
+        counted = [
+            (p.R[1, 0, 0], p.counts(term, label)[2][0]) for p, term in self._whole.terms(node, label)[1]
+        ]
+        return max((float(ratio ** (1 / slope)) for ratio, slope in counted if slope), default=0.0)
+
+    def listing(self, nodes: Mapping[str, Node], sight: Sight) -> _Cases:
+        columns, chances = [], []
+        for share, law, then in self._mixture(sight):
+            found = law.cases({label: substitute(node, then) for label, node in nodes.items()}, _UNLISTED)
+            columns.append(found[0])
+            chances.append(share * found[1])
+        return np.hstack(columns), np.concatenate(chances)

@@ -1,0 +1,146 @@
+"""Which clocks run beside one another, and what is to become of each."""
+
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import networkx as nx
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.distributions import Law
+from mrp.distributions.phase_fitting import exactly
+from mrp.errors import InputError, StateLimitError
+from mrp.language.evaluation import Frame, distinct
+from mrp.language.nodes import ONE, Node, apply, const, reduce
+from mrp.language.program import Action, Kind, Program
+from mrp.language.ranges import Ranges
+from mrp.statespace.cuts import bounds
+from mrp.statespace.explore import Space, explore, starting_laws
+from mrp.statespace.firing import SeveralClocks
+from mrp.truncation.model_structure import QUICK_STATES, Survey
+
+_FEW_PHASES = 8  # a law with no more is always better as phases than as the one general clock
+_MOST_LAWS = 64  # of one event
+
+
+@dataclass
+class Plan:
+    """`phased` has each law of an action, with the condition under which it starts so.
+
+    A race is a list of fields: the sets of actions that can start together.
+    """
+
+    phased: dict[int, list[tuple[Node, Law]]] = field(default_factory=dict)
+    races: list[list[tuple[int, ...]]] = field(default_factory=list)
+
+    @property
+    def inexact(self) -> dict[int, list[Law]]:
+        laws = {number: [law for _, law in each if not exactly(law)] for number, each in self.phased.items()}
+        return {number: each for number, each in laws.items() if each}
+
+
+def most_copies(program: Program, action: Action) -> float:
+    return Ranges(bounds(program)).interval(action.copies).high
+
+
+def has_several(survey: Survey) -> bool:
+    """Whether two general clocks run at once, as far as the states near the start show."""
+    program = survey.program
+    clocks = [action for action in program.actions if action.kind is Kind.CLOCK]
+    if any(most_copies(program, action) > 1 for action in clocks):
+        return True
+    try:
+        if len(clocks) > 1:
+            _ = survey.sample if program.unbounded else explore(program, max_states=QUICK_STATES)
+    except SeveralClocks:
+        return True
+    except StateLimitError:
+        pass
+    return False
+
+
+def plan(survey: Survey) -> Plan:
+    """For a program that is concurrent. At most one clock of each overlapping pair stays as it is."""
+    program, space, found = survey.program, survey.sample, Plan()
+    tangible = ~space.graph.vanishing
+    running = {key: timer.enabled & tangible for key, timer in space.graph.timers.items()}
+    overlaps = nx.Graph(
+        pair for pair in combinations(running, 2) if (running[pair[0]] & running[pair[1]]).any()
+    )
+
+    def phase(number: int) -> None:
+        found.phased[number] = _laws(space, program.actions[number], np.flatnonzero(running[number]))
+        overlaps.remove_nodes_from([number])
+
+    def size(number: int) -> float:
+        """Of its phases, if it has an exact form."""
+        if (action := program.actions[number]).uses_elapsed:
+            return np.inf
+        forms = [exactly(law) for law in _starting(space, action, running[number])]
+        return sum(len(form.exits) if form else 1e6 for form in forms)
+
+    for number, states in running.items():
+        has_copies = states.any() and most_copies(program, program.actions[number]) > 1
+        if has_copies or (number in overlaps and overlaps.degree[number] and size(number) <= _FEW_PHASES):
+            phase(number)
+    for group in [sorted(group) for group in nx.connected_components(overlaps) if len(group) > 1]:
+        if not any(program.actions[k].uses_elapsed for k in group) and _are_together(space, group):
+            enabled = np.array([running[number] for number in group])
+            fields = enabled[:, distinct(enabled)[0]].T
+            found.races.append([tuple(np.array(group)[each].tolist()) for each in fields if each.sum() > 1])
+            continue
+        kept: list[int] = []
+        for number in sorted(group, key=lambda k: (-size(k), _variation(space, k, running[k]))):
+            if any(overlaps.has_edge(number, other) for other in kept):
+                phase(number)
+            else:
+                kept.append(number)
+    return found
+
+
+def _starting(space: Space, action: Action, states: Array) -> list[Law]:
+    laws = Frame(space.table, np.flatnonzero(states)).laws(action.intensity)[0]
+    return [law for law in laws if isinstance(law, Law)]
+
+
+def _variation(space: Space, number: int, states: Array) -> float:
+    """The law that varies least would take the most phases."""
+    laws = _starting(space, space.program.actions[number], states)
+    return min(law.moment(2) / (law.mean**2 or 1) for law in laws)
+
+
+def _are_together(space: Space, group: list[int]) -> bool:
+    """Whether no move starts, fires or cancels one of these clocks while another runs on."""
+    enabled = np.array([space.graph.timers[number].enabled for number in group])
+    for move in space.graph.moves:
+        before, after = enabled[:, move.sources], enabled[:, move.targets]
+        has_fired = np.array([move.kind is Kind.CLOCK and number == move.action for number in group])[:, None]
+        goes_on = before & after & ~has_fired
+        if (goes_on.any(axis=0) & ((before | after) & ~goes_on).any(axis=0)).any():
+            return False
+    return True
+
+
+def _laws(space: Space, action: Action, states: Array) -> list[tuple[Node, Law]]:
+    where = f"{space.program.source}, events.{action.name}"
+    if action.uses_elapsed:
+        raise InputError(
+            f"{where}: it runs beside another clock, so its outcomes cannot read elapsed. Use simulate."
+        )
+    root, frame = action.intensity, Frame(space.table, states)
+    if root.op == "law":
+        return [(ONE, root.value)]
+    keys = [node.args[0] for node in (*root.order, root) if node.is_law and node.op in ("if", "select")]
+    keys += [arg for node in (*root.order, root) if node.op == "make" for arg in node.args if not arg.is_law]
+    keys = [key for key in dict.fromkeys(keys) if key.reads and np.isfinite(frame.numbers(key)).all()]
+    values = np.array([frame.numbers(key) for key in keys]).reshape(len(keys), len(states))
+    if len(firsts := distinct(values)[0]) > _MOST_LAWS:
+        raise StateLimitError(
+            f"{where}: it runs beside another clock, with more than {_MOST_LAWS} laws. Use simulate."
+        )
+    laws, index = starting_laws(space.program, action, space.table, states[firsts])
+    found: dict[Law, list[Node]] = {}
+    for first, position in zip(firsts, index, strict=True):
+        tests = [apply("eq", key, const(value)) for key, value in zip(keys, values[:, first], strict=True)]
+        found.setdefault(laws[position], []).append(reduce("mul", [ONE, *tests]))
+    return [(reduce("add", tests), law) for law, tests in found.items()]

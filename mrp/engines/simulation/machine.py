@@ -1,0 +1,307 @@
+"""The simulator's inner loop: a small register machine, compiled once for all models.
+
+Registers hold the state, then `elapsed` and the last branch taken, then constants and intermediate values.
+An expression is a run of instructions (operation, result, a, b, c). The loop returns to Python when it
+needs something, having changed nothing yet in the present step, and is then simply called again.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.language import arithmetic
+from mrp.language.arithmetic import ADD, EQ, IF, LE, LT, MUL, NE, SELECT, SUB, rarer
+from mrp.numerics.compiled import compiled, inner, lean
+
+OPERATIONS = (*arithmetic.OPERATIONS, "ask", "poisson", "binomial", "geometric", "choice")
+_ASK, _POISSON, _BINOMIAL, _GEOMETRIC, _CHOICE = range(len(arithmetic.OPERATIONS), len(OPERATIONS))
+RATE, CLOCK, IMMEDIATE, STEP = range(4)
+DONE, ASK, DRAW, FAULT, ENDLESS, OVER, CROWDED = range(7)  # why the loop returned
+EMPTY = -(2**62)  # marks a free cell in the table of answers
+
+# Columns of `actions`. Each expression takes three: first instruction, last, and result register.
+KIND, GUARD, INTENSITY, FIRST_BRANCH, LAST_BRANCH, WATCHED, COPIES = 0, 1, 4, 7, 8, 9, 10
+# Columns of `branches`.
+CHANCE, UPDATE, FIRST_UPDATE, LAST_UPDATE = 0, 3, 5, 6
+# Entries of `counters`.
+EVENTS, BATCH, RECORDED, IN_A_ROW, NEED, WHICH, STEPS = range(7)
+
+_GOLDEN = -7046029254386353131  # 2^64 / the golden ratio, as a signed integer
+_MOST_IN_A_ROW = 5_000_000  # events without any time passing
+
+
+@lean
+def cell_of(keys: Array, key: int) -> int:
+    """Where this key is in the table of answers, or where it would go."""
+    cell = (key ^ (key >> 29)) & (len(keys) - 1)
+    while keys[cell] != key and keys[cell] != EMPTY:
+        cell = (cell + 1) & (len(keys) - 1)
+    return cell
+
+
+@partial(compiled, is_inner=True)
+def _drawn(op: int, x: float, y: float, chances: Array, r: Array, dice: np.random.Generator) -> float:
+    """Undefined if the arguments are wrong. `chances` has the registers of those of a choice."""
+    if op == _CHOICE:
+        pick, total, chosen = dice.random(), 0.0, np.nan
+        for k in range(len(chances)):
+            if r[chances[k]] > 0 and total <= pick:
+                chosen = k
+            total += r[chances[k]] if r[chances[k]] >= 0 else np.nan
+        return chosen if abs(total - 1) <= 1e-9 else np.nan
+    if not (op == _GEOMETRIC) <= x < 2.0**53:
+        return np.nan
+    if op == _BINOMIAL:
+        return dice.binomial(int(x), y) if 0 <= y <= 1 and x == np.floor(x) else np.nan
+    return (
+        dice.poisson(x) if op == _POISSON else 1 + np.floor(dice.standard_exponential() / -np.log1p(-1 / x))
+    )
+
+
+@inner
+def _common(first: int, last: int, code: Array, r: Array) -> int:
+    """Execute the commonest instructions. Returns where it meets another."""
+    for i in range(first, last):
+        op, x, y = code[i, 0], r[code[i, 2]], r[code[i, 3]]
+        if op == ADD:
+            z = x + y
+        elif op <= NE:
+            holds = x < y if op == LT else x <= y if op == LE else x == y if op == EQ else x != y
+            z = np.nan if x != x or y != y else 1.0 * holds
+        elif op == IF:
+            z = x if x != x else y if x else r[code[i, 4]]
+        elif op <= MUL:
+            z = x - y if op == SUB else x * y
+        else:
+            return i
+        r[code[i, 1]] = z
+    return last
+
+
+@inner
+def _execute(i: int, last: int, memory: tuple[Array, ...], dice: np.random.Generator | None) -> None:
+    code, lists, r, stamps, counters, keys, answers, question = memory
+    while i < last:
+        op, x, y = code[i, 0], r[code[i, 2]], r[code[i, 3]]
+        z = r[code[i, 1]]
+        if op == SELECT:
+            z = x if x != x else r[lists[code[i, 4] + int(x)]]
+        elif op < _ASK:
+            z = rarer(op, x, y)
+        elif op == _ASK:  # a value that Python worked out earlier for these same inputs
+            key, at = np.int64(i + 1), code[i, 4]
+            for j in range(at + 1, at + 1 + lists[at]):
+                key = ((key ^ np.float64(r[lists[j]]).view(np.int64)) * _GOLDEN) & (2**63 - 1)
+                key ^= key >> 32
+            cell = cell_of(keys, key)
+            z = answers[cell]
+            if keys[cell] == EMPTY and counters[WHICH] < 0:
+                counters[NEED], counters[WHICH] = key, i
+                for j in range(lists[at]):
+                    question[j] = r[lists[at + 1 + j]]
+        elif dice is not None:  # a draw is made once in a step, however often it is read
+            at = code[i, 4]
+            if counters[WHICH] < 0 and stamps[code[i, 1]] != counters[STEPS]:
+                stamps[code[i, 1]] = counters[STEPS]
+                z = _drawn(op, x, y, lists[at + 1 : at + 1 + lists[at]], r, dice)
+        r[code[i, 1]] = z
+        i = _common(i + 1, last, code, r)
+
+
+@inner
+def _discounted(first: float, last: float, discount: float, discrete: bool) -> float:
+    """The weight of the time, or the steps, between."""
+    if not discount:
+        return last - first
+    rate = np.log1p(discount) if discrete else discount
+    return np.exp(-rate * first) * -np.expm1(-rate * (last - first)) * (1 + discount * discrete) / discount
+
+
+@inner
+def _look(watched: Array, seen: Array, memory: tuple[Array, ...], dice: np.random.Generator | None) -> None:
+    for k in range(len(watched)):
+        if watched[k, 0] < watched[k, 1]:
+            _execute(_common(watched[k, 0], watched[k, 1], memory[0], memory[2]), watched[k, 1], memory, dice)
+        seen[k] = memory[2][watched[k, 2]]
+
+
+@inner
+def _observe(weight: float, seen: Array, now: float, counters: Array, sums: Array, records: Array) -> None:
+    batch, row = counters[BATCH], counters[RECORDED]
+    for k in range(len(seen)):
+        sums[batch, k] += weight * seen[k] if seen[k] else 0.0
+    if len(records) and batch:
+        records[row, 0], records[row, 1], records[row, 2] = batch, weight, now
+        for k in range(len(seen)):
+            records[row, 3 + k] = seen[k]
+        counters[RECORDED] += 1
+
+
+@lean
+def advance(
+    memory: tuple[Array, ...], actions: Array, branches: Array, updates: Array, bounds: Array, watched: Array,
+    pool: Array, running: Array, clock: Array, ends: Array, draws: Array, left: Array,
+    kinds: Array, scratch: Array, random: np.random.Generator, dice: np.random.Generator | None,
+    times: Array, firings: Array, sums: Array, records: Array, when: int, horizon: float, discount: float,
+) -> int:  # fmt: skip
+    """Run until the last batch ends, or `records` is full, or Python is needed.
+
+    `watched` lists expressions. They are summed over time if `when` is 0, and otherwise just before
+    (1) or after (2) the watched actions. If `records` has rows, each observation is kept there too,
+    as (batch, weight, time, values...).
+
+    With a `horizon` of at least 0, the run is OVER there, or where nothing more can happen, and sums are
+    discounted. `pool` has, for each copy of a clock that is `running`, when it is due and its length.
+    """
+    elapsed, count = len(bounds), len(actions)
+    weights, wanted, fresh, seen = scratch[0], scratch[1], scratch[2], scratch[3, : len(watched)]
+    code, r, counters = memory[0], memory[2], memory[4]
+
+    def execute(first: int, last: int) -> None:
+        other = _common(first, last, code, r)
+        if other < last:
+            _execute(other, last, memory, dice)
+
+    def remove(a: int, copy: int) -> None:
+        running[a] -= 1
+        pool[a, copy, 0], pool[a, copy, 1] = pool[a, running[a], 0], pool[a, running[a], 1]
+
+    def look() -> None:
+        _look(watched, seen, memory, dice)
+
+    def observe(weight: float) -> None:
+        _observe(weight, seen, clock[0], counters, sums, records)
+
+    while counters[BATCH] < len(ends) and (not len(records) or counters[RECORDED] < len(records)):
+        counters[WHICH] = -1
+        # What is enabled. A clock is cancelled in any state that disables it, passing ones too.
+        total, instant, sound = 0.0, False, True
+        for kind in (IMMEDIATE, CLOCK, RATE, STEP):
+            if not kinds[kind] or (instant and kind != CLOCK):
+                continue
+            for a in range(count):
+                if actions[a, KIND] == kind:
+                    execute(actions[a, GUARD], actions[a, GUARD + 1])
+                    guard = r[actions[a, GUARD + 2]]
+                    is_enabled, weights[a] = guard != 0 and guard == guard, 0.0
+                    sound &= guard == guard or instant
+                    if kind == CLOCK:
+                        execute(actions[a, COPIES], actions[a, COPIES + 1])
+                        wanted[a] = r[actions[a, COPIES + 2]] if is_enabled else 0.0
+                    if is_enabled and (kind != CLOCK or (running[a] < wanted[a] and not instant)):
+                        execute(actions[a, INTENSITY], actions[a, INTENSITY + 1])
+                        weights[a] = r[actions[a, INTENSITY + 2]]
+                        sound &= -1e-14 * (kind == STEP) <= weights[a] < np.inf
+                        total += weights[a] * (kind != CLOCK)
+            instant |= kind == IMMEDIATE and total > 0
+        if when == 0 and not instant:
+            look()
+        if counters[WHICH] >= 0:
+            return ASK
+        if not sound or (kinds[STEP] and not instant and total > 1 + 1e-9):
+            return FAULT
+
+        chosen, copy, now = -1, 0, np.inf
+        for a in range(count if kinds[CLOCK] else 0):
+            while running[a] > wanted[a]:
+                remove(a, int(random.random() * running[a]) if wanted[a] else 0)
+            while running[a] < wanted[a] and not instant:
+                law = int(weights[a])
+                if running[a] == pool.shape[1]:
+                    return CROWDED
+                if not left[law]:
+                    counters[NEED] = law
+                    return DRAW
+                left[law] -= 1
+                pool[a, running[a], 0], pool[a, running[a], 1] = (
+                    clock[0] + draws[law, left[law]],
+                    draws[law, left[law]],
+                )
+                running[a] += 1
+            for k in range(0 if instant else running[a]):
+                if pool[a, k, 0] < now:
+                    chosen, copy, now = a, k, pool[a, k, 0]
+        # These numbers are kept until the step is over, so that coming back repeats it exactly.
+        if clock[1] < 0:
+            clock[1], clock[2], clock[3] = random.random(), random.random(), random.standard_exponential()
+        wait = 0.0 if instant else 1.0 if kinds[STEP] else clock[3] / total
+        if clock[0] + wait < now or chosen < 0:
+            chosen, now, pick = (
+                -1,
+                clock[0] + wait,
+                clock[1] * (1.0 if kinds[STEP] and not instant else total),
+            )
+            for a in range(count):
+                if (
+                    (actions[a, KIND] == IMMEDIATE) == instant
+                    and actions[a, KIND] != CLOCK
+                    and weights[a] > 0
+                ):
+                    if pick >= 0:
+                        chosen = a
+                    pick -= weights[a]
+            if kinds[STEP] and not instant and pick >= 0:
+                chosen = -1
+        if horizon >= 0 and kinds[STEP] and not instant and not total:
+            now = np.inf
+        if horizon >= 0 and (now > horizon * (1 + 1e-12) or now == np.inf):
+            if when == 0 and horizon > clock[0]:
+                observe(_discounted(clock[0], horizon, discount, kinds[STEP]))
+            clock[1] = 1.0 * (now == np.inf)
+            return OVER
+        if now == np.inf:  # nothing can ever happen again
+            return ENDLESS
+
+        first = last = 0
+        if chosen >= 0:
+            r[elapsed], branch, pick = pool[chosen, copy * (actions[chosen, KIND] == CLOCK), 1], -1, clock[2]
+            for b in range(actions[chosen, FIRST_BRANCH], actions[chosen, LAST_BRANCH]):
+                execute(branches[b, CHANCE], branches[b, CHANCE + 1])
+                chance = r[branches[b, CHANCE + 2]]
+                sound &= chance >= -1e-14
+                if pick >= 0 and chance > 0:
+                    branch = b
+                pick -= chance
+            sound &= abs(clock[2] - pick - 1) <= 1e-9
+            if sound:
+                r[elapsed + 1] = branch
+                execute(branches[branch, UPDATE], branches[branch, UPDATE + 1])
+                first, last = branches[branch, FIRST_UPDATE], branches[branch, LAST_UPDATE]
+            for u in range(first, last):
+                slot, new = updates[u, 0], r[updates[u, 1]]
+                sound &= bounds[slot, 0] <= new <= bounds[slot, 1] and new == np.floor(new)
+                fresh[u] = new
+            watching = when > 0 and actions[chosen, WATCHED] == 1
+            if watching and when == 1:
+                look()
+            if sound and counters[WHICH] < 0:
+                for u in range(first, last):
+                    r[updates[u, 0]], fresh[u] = fresh[u], r[updates[u, 0]]
+                if watching and when == 2:
+                    look()
+                    for u in range(first, last if counters[WHICH] >= 0 else first):
+                        r[updates[u, 0]] = fresh[u]
+            if counters[WHICH] >= 0:
+                return ASK
+            if not sound:
+                counters[NEED] = chosen
+                return FAULT
+            if actions[chosen, KIND] == CLOCK:
+                remove(chosen, copy)
+            firings[counters[BATCH], chosen] += 1
+
+        passed, clock[0], clock[1] = now - clock[0], now, -1.0
+        times[counters[BATCH]] += passed
+        counters[STEPS] += 1
+        if when == 0 and passed > 0:
+            observe(_discounted(now - passed, now, discount, kinds[STEP]) if discount else passed)
+        elif chosen >= 0 and when > 0 and actions[chosen, WATCHED] == 1:
+            observe((1 + discount) ** -max(now - 1, 0.0) if kinds[STEP] else np.exp(-discount * now))
+        counters[IN_A_ROW] = 0 if passed > 0 else counters[IN_A_ROW] + 1
+        if counters[IN_A_ROW] > _MOST_IN_A_ROW:
+            return ENDLESS
+        counters[EVENTS] += not instant
+        while counters[BATCH] < len(ends) and counters[EVENTS] >= ends[counters[BATCH]]:
+            counters[BATCH] += 1
+    return DONE

@@ -1,0 +1,1 @@
+"""A truncated state space."""

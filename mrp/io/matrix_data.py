@@ -1,0 +1,24 @@
+"""What a reader finds in a file."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from mrp.arrays import Array, Sparse
+
+
+class Found(NamedTuple):
+    """`kind` is "probability", "rate" or "counts", if the file says.
+
+    `rowless` masks the states whose moves are not listed at all. `sets` are masks with names, and
+    `sojourns` the text of a law for each pair of labels.
+    """
+
+    matrix: Sparse
+    labels: pd.Index
+    kind: str | None = None
+    is_edge_list: bool = False
+    rowless: Array | None = None
+    sets: Mapping[str, Array] = {}
+    sojourns: Mapping[tuple[str, str], str] = {}

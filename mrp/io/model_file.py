@@ -1,0 +1,40 @@
+"""Reading a model file."""
+
+import re
+import tomllib
+from typing import Any
+
+from mrp.errors import InputError, located, unknown
+from mrp.io.text import PathLike, read_text
+from mrp.language import limits
+
+TABLES = ("parameters", "variables", "events", "measures", "references", "results", "lines")
+
+
+def read_model(path: PathLike, encoding: str | None = None) -> tuple[str, dict[str, Any]]:
+    """The title and the tables."""
+    text = read_text(path, limits.FILE_BYTES, encoding).replace("\xa0", " ")
+    # tomllib takes quadratic time.
+    if re.search(rf"(?m)^\s*\[*\s*(?:[\w\"'-]+\s*\.\s*){{{limits.NESTING},}}", text):
+        raise InputError(f"{path}: a key is nested more than {limits.NESTING} levels deep.")
+    try:
+        tables = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: lists or tables are nested too deeply.") from None
+    except ValueError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        shown = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
+        hint = "Expressions and laws go in straight quotes, and decimals take a point."
+        raise InputError(
+            f"{path} is not valid TOML: {error}{f', in {shown!r}' * bool(shown)}. {hint}"
+        ) from None
+    name = tables.pop("name", "")
+    with located(str(path)):
+        if not isinstance(name, str):
+            raise InputError("name must be text in quotes.")
+        for key, table in tables.items():
+            if key not in TABLES:
+                raise unknown("table", key, (*TABLES, "name"))
+            if not isinstance(table, dict):
+                raise InputError(f"{key} must be a table, headed [{key}].")
+    return name, tables

@@ -1,0 +1,91 @@
+"""Where transient states lead, as a matrix, by elimination that takes each pivot as a sum, as GTH does.
+
+Weights may be complex, for a transform.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from mrp.arrays import Array, Sparse
+from mrp.errors import ConvergenceError
+from mrp.numerics.elimination import with_root
+from mrp.numerics.gth import SMALLEST_PIVOT, DenseGTH, Unsuitable
+
+_CROWDED = 0.05  # past this density, hardly any states can be eliminated together
+_DOMINANT = (
+    1e-3  # where each diagonal outweighs its row by this share, subtracting costs three digits at most
+)
+_TOO_SMALL = "the chance to leave some states is too small for a float."
+
+
+def absorb(inner: Sparse, outer: Sparse, exits: Array | None = None) -> Sparse:
+    """A^-1 `outer`, by eliminating sets of states that have no edge among them until none is left.
+
+    The `exits` of the states are by default the sums of `outer`. Every state must be able to get to one.
+    """
+    inner, outer, eliminated = sparse.csr_array(inner), sparse.csr_array(outer), []
+    exits = outer.sum(axis=1) if exits is None else exits
+    while True:
+        size = inner.shape[0]
+        inner = inner - sparse.diags_array(inner.diagonal(), shape=inner.shape) if size else inner
+        pivots = inner.sum(axis=1) + exits
+        if not (np.abs(pivots) > SMALLEST_PIVOT).all():
+            raise ConvergenceError(_TOO_SMALL)
+        if not inner.nnz:
+            result = _scaled(outer, 1 / pivots)
+            break
+        if inner.nnz > _CROWDED * size**2:
+            result = _dense(inner, outer, exits)
+            break
+        # States that lead straight out go first, and a fixed shuffle breaks the other ties.
+        rank = np.arange(size) * 0.6180339887498949 % 1 + (np.diff(inner.indptr) == 0)
+        sources, targets = inner.nonzero()
+        chosen = np.ones(size, dtype=bool)
+        chosen[np.where(rank[sources] < rank[targets], sources, targets)] = False
+        onward, leaving = (
+            _scaled(inner[chosen][:, ~chosen], 1 / pivots[chosen]),
+            _scaled(outer[chosen], 1 / pivots[chosen]),
+        )
+        eliminated.append((chosen, onward, leaving))
+        rest = inner[~chosen]
+        exits = exits[~chosen] + rest[:, chosen] @ (exits / pivots)[chosen]
+        inner, outer = rest[:, ~chosen] + rest[:, chosen] @ onward, outer[~chosen] + rest[:, chosen] @ leaving
+    for chosen, onward, leaving in reversed(eliminated):
+        order = np.argsort(np.argsort(chosen, kind="stable"))
+        result = sparse.vstack([result, leaving + onward @ result], format="csr")[order]
+    return result
+
+
+def _scaled(matrix: Sparse, factors: Array) -> Sparse:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _dense(inner: Sparse, outer: Sparse, exits: Array) -> Sparse:
+    size, used = inner.shape[0], np.unique(outer.indices)
+    right = outer[:, used].toarray()
+    try:
+        factor = DenseGTH(with_root(inner, exits), size)
+    except Unsuitable:
+        raise ConvergenceError(_TOO_SMALL) from None
+    compact = sparse.csr_array(factor.solve(np.vstack([right, np.zeros(len(used))]), left=False)[:size])
+    return sparse.csr_array((compact.data, used[compact.indices], compact.indptr), shape=outer.shape)
+
+
+def absorb_each(rows: Array, carried: int = 0) -> Array:
+    """The same for a stack of small dense chains.
+
+    A row holds its inner weights, then all its exits, then this many rewards that are only `carried` along.
+    """
+    size, end = rows.shape[1], rows.shape[2] - carried
+    rows[:, range(size), range(size)] = 0
+    # Rates beside chances would mislead the choice of pivots.
+    rows /= rows[:, :, :end].sum(axis=2, keepdims=True)
+    if (np.abs(inner := rows[:, :, :size]).sum(axis=2) <= 1 - _DOMINANT).all():
+        return np.linalg.solve(np.eye(size) - inner, rows[:, :, size:])
+    for k in range(size):
+        rows[:, k, k + 1 :] /= rows[:, k, k + 1 : end].sum(axis=1, keepdims=True)
+        rows[:, k + 1 :, k + 1 :] += rows[:, k + 1 :, k, None] * rows[:, k, None, k + 1 :]
+    for k in range(size - 2, -1, -1):
+        rows[:, k, size:] += np.einsum("sj,sje->se", rows[:, k, k + 1 : size], rows[:, k + 1 :, size:])
+    return rows[:, :, size:]

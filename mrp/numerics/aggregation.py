@@ -1,0 +1,127 @@
+"""Aggregation: blocks of states that mix quickly, and the chain of flows between them.
+
+Each state climbs, by its likelier jumps, to a state that is visited more often than any within one
+such jump. Those with the same summit form a block. So a weak link and a deep valley both part two
+blocks. Sweeps settle the shape within a block, and the chain of blocks settles its weight (Koury,
+McAllister and Stewart, 1984). A long chain of blocks is aggregated in turn (Horton and Leutenegger, 1994).
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mrp.arrays import Array, Sparse
+from mrp.numerics.balance import Balance, Sweeps
+from mrp.numerics.elimination import SMALL
+from mrp.numerics.gth import DenseGTH, Unsuitable
+from mrp.numerics.random_walks import nearest
+
+_WEAK = 0.02  # a jump this much rarer than its state's likeliest does not hold a block together
+_BRIEF = 0.005  # a block that sends this share of its jumps to a busier one is part of it
+_LEAST_GAIN = 0.8  # blocks for each state, above which aggregating is no use
+
+
+class Blocks:
+    """`labels` gives each state's block. Without them, the whole chain is one."""
+
+    def __init__(self, labels: Array | None = None) -> None:
+        self.labels: Array = np.zeros(1, dtype=int) if labels is None else labels
+        self.count = int(self.labels.max()) + 1
+        self.are_few = self.count <= SMALL
+        self._coarser: Blocks | None = None
+        self._rates: tuple[Balance, Sparse] | None = None
+
+    @classmethod
+    def around_modes(cls, balance: Balance, x: Array) -> "Blocks":
+        heights, rows = balance.flows(x).sum(axis=1), balance.sketch.tocsr()
+        likeliest = np.maximum.reduceat(rows.data, rows.indptr[:-1])
+        summit = _summits(rows, heights, _WEAK * likeliest)
+        # A state too rare to have a height joins the first block that it can get to.
+        summit = summit[nearest(balance.sketch, np.flatnonzero(heights[summit] > 0))[1]]
+        blocks = cls(np.unique(summit, return_inverse=True)[1])
+        while blocks.count > 1:  # a ripple on a slope is soon left, and needs no block of its own
+            totals = blocks.totals(heights)
+            summit = _summits(blocks._between(balance, x).tocsr(), totals, _BRIEF * totals)
+            if len(np.unique(summit)) == blocks.count:
+                break
+            blocks = cls(np.unique(summit, return_inverse=True)[1][blocks.labels])
+        if blocks.count > _LEAST_GAIN * len(x) > SMALL:
+            raise Unsuitable("its states do not gather into blocks")
+        return blocks if blocks.count > 1 else cls()
+
+    def totals(self, values: Array) -> Array:
+        return np.bincount(self.labels, values, self.count) if self.count > 1 else np.array([values.sum()])
+
+    def each(self, by_block: Array) -> Array:
+        """A value for each block, as one for each state (or one for all)."""
+        return by_block[self.labels]
+
+    def peaks(self, values: Array) -> Array:
+        """The state with the largest value in each block."""
+        if self.count == 1:
+            return np.array([values.argmax()])
+        order = np.lexsort((values, self.labels))
+        return order[np.cumsum(np.bincount(self.labels)) - 1]
+
+    @cached_property
+    def _membership(self) -> Sparse:
+        states = np.arange(len(self.labels))
+        return sparse.csc_array((np.ones(len(states)), (states, self.labels)))
+
+    def crossing(self, matrix: Sparse) -> Sparse:
+        """From each state to each other block, the sum of the entries."""
+        summed = sparse.csc_array(matrix @ self._membership)
+        summed.data *= self.labels.take(summed.indices) != np.repeat(
+            range(self.count), np.diff(summed.indptr)
+        )
+        summed.eliminate_zeros()
+        return summed
+
+    def _between(self, balance: Balance, x: Array) -> Sparse:
+        if not isinstance(balance, Sweeps):
+            return self._membership.T @ self.crossing(balance.flows(x))
+        if self._rates is None or self._rates[0] is not balance:  # its few crossing rates never change
+            self._rates = balance, self.crossing(balance.sketch).tocoo()
+        rates = self._rates[1]
+        return sparse.coo_array(
+            (rates.data * x[rates.row], (self.labels[rates.row], rates.col)), (self.count,) * 2
+        )
+
+    def chain(self, balance: Balance, x: Array) -> Sparse:
+        """The flows between blocks. If x is right, the stationary vector of these is all ones."""
+        flows = sparse.csc_array(self._between(balance, x))
+        if not flows.sum(axis=1).all():
+            raise Unsuitable("the flow out of some states is too small for a float")
+        return flows
+
+    def reweighted(self, balance: Balance, x: Array) -> Array:
+        """x with the weight of each block corrected."""
+        if self.count == 1:
+            return x
+        flows = self.chain(balance, x)
+        if self.are_few:
+            with np.errstate(all="ignore"):
+                factors = DenseGTH(flows, int(self.totals(x * balance.out).argmax())).stationary()
+        else:
+            coarse = Sweeps(flows, upward=True)
+            factors = coarse.step(np.ones(self.count), sharp=True)
+            self._coarser = self._coarser or Blocks.around_modes(coarse, factors)
+            factors = self._coarser.reweighted(coarse, factors)
+        if not np.isfinite(factors).all():
+            raise Unsuitable("the weights of its blocks overflowed")
+        return x * self.each(factors)
+
+
+def _summits(rows: Sparse, heights: Array, least: Array) -> Array:
+    """Where each state ends up, if it keeps taking the jump of at least `least` that leads highest."""
+    by_height = np.argsort(heights, kind="stable")
+    rank = np.empty(len(heights), dtype=np.int32)
+    rank[by_height] = np.arange(len(heights))
+    sources = np.repeat(np.arange(len(heights)), np.diff(rows.indptr))
+    is_strong, highest = rows.data >= least[sources], rank.copy()
+    np.maximum.at(highest, sources[is_strong], rank[rows.indices[is_strong]])
+    summit = by_height[highest]
+    while not np.array_equal(summit, higher := summit[summit]):
+        summit = higher
+    return summit

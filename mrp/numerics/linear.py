@@ -1,0 +1,201 @@
+"""The one linear solver: the stationary vector of a chain, and the totals of one that is stopped.
+
+Only stationary vectors are ever iterated for. A stopped chain is restarted from b to make one, and
+A x = b is x A = b for the chain in reversed time.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from mrp.arrays import Array, Sparse
+from mrp.errors import ConvergenceError, unknown
+from mrp.numerics.balance import SWEEPS, Balance, Sweeps
+from mrp.numerics.components import Components, Solver
+from mrp.numerics.elimination import SMALL, Elimination, with_root, without_loops
+from mrp.numerics.gth import Unsuitable
+from mrp.numerics.iteration import Iteration, Solved, relax
+from mrp.numerics.matrix_free import Implicit, Operator
+
+METHODS = ("auto", "gth", "lu", "gauss-seidel", "gmres")
+_DIRECT_STATES = 100_000  # up to here a two-dimensional chain is eliminated without trying sweeps first
+_QUICK_WIDTH = 700  # with separators this small, eliminating is as quick as making every entry accurate
+_MOST_STEPS = 5_000  # of an iteration: minutes, on a million states
+_MOST_IMPLICIT_STEPS = 2_500  # these cost ten times as much
+_ELIMINATED = 1e-15  # the relative error of an elimination
+
+_Attempt = tuple[str, Callable[[], Array | Solved]]
+
+
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+
+
+def stationary(rates: Sparse, method: str = "auto", guess: Array | None = None, sharp: bool = True) -> Solved:
+    """The stationary vector of an irreducible chain.
+
+    Unless `sharp`, small entries need be accurate only in absolute terms.
+    """
+    shape = Elimination(without_loops(rates))
+    if shape.size == 1:
+        return Solved(np.ones(1), "one state", 0.0)
+    reasons = []
+    for name, attempt in _plan(shape, method, guess, sharp):
+        try:
+            found = attempt()
+            return found if isinstance(found, Solved) else _eliminated(shape.rates, found, name)
+        except Unsuitable as reason:
+            reasons.append(f"{name}: {reason}")
+    advice = (
+        "Try another method." if method != "auto" else "Rates may differ too much in scale, or try simulate."
+    )
+    raise ConvergenceError(
+        f"no stationary vector was found for {shape.size:,} states ({'; '.join(reasons)}). {advice}"
+    )
+
+
+def _plan(shape: Elimination, method: str, guess: Array | None, sharp: bool) -> Iterator[_Attempt]:
+    def sweeps(most_steps: int, aggregating: bool) -> Solved:
+        return Iteration(Sweeps(shape.rates), sharp, most_steps, stationary if aggregating else None).solve(
+            guess
+        )
+
+    patient: _Attempt = Sweeps.name, partial(sweeps, _MOST_STEPS, True)
+    direct: list[_Attempt] = [
+        (name, partial(lambda make: shape.rooted(make)[1], make))
+        for name, make in shape.makers(shape.rates, method, once=True)
+    ]
+    if method in ("auto", "gth"):
+        yield "banded GTH", shape.band
+    if method != "auto":
+        yield from [patient] if method == "gauss-seidel" else direct
+    elif shape.is_cheap or (sharp and shape.width <= _QUICK_WIDTH):
+        if shape.size > _DIRECT_STATES and not sharp:
+            yield Sweeps.name, partial(sweeps, shape.sweeps // SWEEPS, False)
+        yield from [*direct, patient]
+    else:
+        yield from [patient, *direct]
+
+
+def _eliminated(rates: Sparse, x: Array, method: str) -> Solved:
+    x = x / x.sum()
+    flow = x * (rates @ np.ones(len(x)))
+    return Solved(x, method, float(np.abs(rates.T @ x - flow).sum() / flow.sum()))
+
+
+def _implicit(operator: Operator) -> Balance:
+    return Implicit(operator, lambda twin: stationary(twin, sharp=False).vector)
+
+
+def implicit_stationary(
+    operator: Operator, guess: Array | None = None, sharp: bool = False, aggregating: bool = True
+) -> Solved:
+    """The same for a chain that is too costly to form. Raises Unsuitable, since forming it may still do."""
+    if len(operator.out) == 1:
+        return Solved(np.ones(1), "one state", 0.0)
+    balance = _implicit(operator)
+    return Iteration(balance, sharp, _MOST_IMPLICIT_STEPS, stationary if aggregating else None).solve(guess)
+
+
+class Stopped:
+    """A = diag(all the rates out of a state) - `inner`. Every state must be able to get to an exit."""
+
+    def __init__(self, inner: Sparse, exits: Array) -> None:
+        self._inner, self._exits = without_loops(inner), exits
+        self._large: list[_Component] = []
+
+    @property
+    def error(self) -> float:
+        """The largest relative error of an entry, in the solves so far."""
+        return _ELIMINATED * (10 + math.sqrt(len(self._exits))) + sum(each.error for each in self._large)
+
+    def _component(self, inner: Sparse, exits: Array) -> Solver:
+        self._large.append(_Component(inner, exits))
+        return self._large[-1]
+
+    @cached_property
+    def _solver(self) -> Solver:
+        if len(self._exits) <= SMALL:
+            return Elimination(self._inner).stopped(self._exits)
+        return Components(self._inner, self._exits, self._component)
+
+    def solve(self, b: Array, left: bool = False) -> Array:
+        """x with A x = b, or if `left` with x A = b. For b >= 0, each entry is relatively accurate."""
+        if not b.any():
+            return np.zeros(len(b))
+        try:
+            with np.errstate(all="ignore"):
+                x = self._solver(np.asarray(b, dtype=float), left)
+            if not np.isfinite(x).all():
+                raise Unsuitable("the result is too large for a float")
+        except Unsuitable as reason:
+            raise ConvergenceError(
+                f"a linear system of {len(b):,} states could not be solved: {reason}. "
+                "The chance to leave some of them may be too small for a float."
+            ) from None
+        return x
+
+
+class _Component:
+    """The Solver of a stopped chain that is strongly connected."""
+
+    def __init__(self, inner: Sparse, exits: Array) -> None:
+        self._shape, self._exits, self.error = Elimination(inner), exits, 0.0
+        self._is_direct = self._shape.is_cheap or self._shape.width <= _QUICK_WIDTH
+
+    @cached_property
+    def _factors(self) -> Solver:
+        return self._shape.stopped(self._exits)
+
+    def __call__(self, b: Array, left: bool) -> Array:
+        if not self._is_direct:
+            try:
+                if left:
+                    return self._restarted(self._shape.rates, self._exits, b)
+                times, rates, exits = self._reversed
+                return self._restarted(rates, exits, times * b) / times
+            except Unsuitable:
+                self._is_direct = True
+        return self._factors(b, left)
+
+    @cached_property
+    def _reversed(self) -> tuple[Array, Sparse, Array]:
+        """The time in each state if all are entered at rate 1, and the rates and exits of that reversed."""
+        rates = self._shape.rates
+        times = self._restarted(rates, self._exits, np.ones(len(self._exits)))
+        return times, sparse.diags_array(1 / times) @ rates.T @ sparse.diags_array(times), 1 / times
+
+    def _restarted(self, inner: Sparse, exits: Array, b: Array) -> Array:
+        """x with x A = b: the time in each state for each unit of time in one that feeds them at rates b."""
+        chain = Sweeps(with_root(inner, exits, b / b.sum()))
+        solved = Iteration(chain, True, _MOST_STEPS, stationary).solve(None)
+        self.error = max(self.error, 2 * solved.relative_error)
+        return solved.vector[:-1] / solved.vector[-1] * b.sum()
+
+
+def signed(solve: Callable[[Array], Array], b: Array) -> Array:
+    """A solve for a b of either sign, as the difference of two that keep their digits."""
+    return solve(np.maximum(b, 0)) - solve(np.maximum(-b, 0))
+
+
+def poisson(chain: Sparse | Operator, x: Array, source: Array) -> tuple[Array, float]:
+    """h with (D - R) h = source, and about its error. x is stationary, and x . source = 0."""
+    balance = _implicit(chain) if isinstance(chain, Operator) else Sweeps(without_loops(chain))
+    root = int((x * balance.out).argmax())
+    if isinstance(balance, Implicit) or not Elimination(balance.sketch).is_cheap:
+        with suppress(Unsuitable):
+            return relax(balance, x, source, root, _MOST_IMPLICIT_STEPS)
+        if isinstance(balance, Implicit):
+            raise ConvergenceError(f"Poisson's equation was not solved on {len(x):,} states.")
+    others = np.arange(len(x)) != root
+    rows, h, sizes = balance.sketch.tocsr()[others], np.zeros(len(x)), np.zeros(1)
+    if others.any():
+        stopped = Stopped(rows[:, others], rows @ (1.0 * ~others))
+        gains, losses = (stopped.solve(np.maximum(side * source[others], 0)) for side in (1, -1))
+        h[others], sizes = gains - losses, (gains + losses) * (x * balance.out)[others] / (x @ balance.out)
+    return h, _ELIMINATED * float(sizes.sum())

@@ -1,0 +1,51 @@
+"""Questions that are written as PRISM's properties. Its parser is loaded only if one is."""
+
+import os
+import re
+from typing import Any
+
+from mrp.errors import located
+from mrp.io.prism import PROPERTY_SUFFIXES
+from mrp.io.text import read_text
+from mrp.language import limits
+from mrp.language.program import Program
+
+_SURELY = re.compile(r'=\s*\?|"|^\s*filter\s*\(')
+_THRESHOLD = re.compile(r"\b([PRS])\s*(\{.*\})?\s*[<>][^\[]*\[")
+
+
+def _context(program: Program) -> Any:
+    from mrp.io.prism.properties import Context
+
+    own = {name: name for name in program.measures if name.isidentifier()}
+    start = " and ".join(f"{slot.name} == {slot.start}" for slot in program.slots if not slot.is_hidden)
+    has_one_start = (
+        program.mixture is None or not program.prism.get("init") or len(program.start_chances) == 1
+    )
+    labels = {"init": start if has_one_start else program.prism["init"], **program.prism.get("labels", own)}
+    rewards = program.prism.get("rewards", {name: (name, name) for name in own})
+    return Context(labels, rewards, program.discrete, has_one_start)
+
+
+def translated(program: Program, text: str) -> str:
+    """A property as a question, and any other text as it is. Users' own names keep priority."""
+    names = {*program.lowering.parameters, *program.lowering.variables, *program.measures, *program.results}
+    if not _SURELY.search(text) and not ((found := _THRESHOLD.search(text)) and found[1] not in names):
+        return text
+    from mrp.io.prism import properties
+
+    with located(f"{program.source}, property"):
+        return properties.question(text, _context(program))
+
+
+def is_file(questions: Any) -> bool:
+    return isinstance(questions, str | os.PathLike) and str(questions).lower().endswith(PROPERTY_SUFFIXES)
+
+
+def from_file(program: Program, path: Any) -> tuple[dict[str, Any], dict[str, str]]:
+    """The parameters that a property file adds, and its questions by name."""
+    from mrp.io.prism import properties
+
+    text = read_text(path, limits.FILE_BYTES)
+    with located(str(path)):
+        return properties.file(text, _context(program), program.lowering.parameters)

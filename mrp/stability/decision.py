@@ -1,0 +1,160 @@
+"""Is the untruncated model positive recurrent? Each kind of proof is tried in turn."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.errors import MrpError, StateLimitError
+from mrp.language.nodes import ONE
+from mrp.regenerative.equilibrium import Classes
+from mrp.stability import foster, mean_effects, reachable_regions
+from mrp.stability.mean_drift import Drifts
+from mrp.stability.report import Stability
+from mrp.statespace.draw_expansion import listed
+from mrp.statespace.explore import Space, explore
+from mrp.statespace.levels import with_residues, with_slots
+from mrp.truncation.model_structure import QUICK_STATES, SAMPLE_STATES, Survey
+
+_FINITE = "and a finite chain always has a stationary distribution."
+
+
+def decide(survey: Survey) -> Stability:
+    if not survey.program.unbounded:
+        return Stability("stable", f"Every variable is bounded, {_FINITE}")
+    try:
+        sample = survey.sample  # the model's own mistakes surface here
+    except StateLimitError:
+        found = survey.program.has_draws and mean_effects.by_mean_draws(
+            survey.program, survey.program.start()
+        )
+        return found or Stability("undecided", "Even a small truncation has too many states to examine.")
+    if not sample.biting:
+        return Stability("stable", f"Only {sample.size:,} states can be reached, {_FINITE}")
+    found = _of_draws(survey) if survey.program.has_draws else _Proofs(survey, sample).verdict()
+    if found.verdict == "undecided":
+        return replace(found, evidence=f"{found.evidence} {_suggestion(sample)}".strip())
+    return found
+
+
+def _of_draws(survey: Survey) -> Stability:
+    """A tail that is left off a listed draw weighs less than the rounding of the other chances."""
+    if found := mean_effects.by_mean_draws(survey.program, survey.sample.table):
+        return found
+    with suppress(StateLimitError):
+        if mean_effects.has_linear_draws(survey.program, piecewise=True):
+            plain = Survey(listed(survey.program))
+            return _Proofs(plain, plain.sample).verdict()
+    return Stability("undecided", "No linear function falls on average, and the draws cannot all be listed.")
+
+
+def of_several_clocks(concurrent: Survey, phased: Survey, is_exact: bool) -> Stability:
+    """From the clocks as they are declared, or else from their phases."""
+    program = concurrent.program
+    if not program.unbounded or not concurrent.sample.biting:
+        return decide(phased) if is_exact else decide(concurrent)
+    if found := mean_effects.by_mean_clocks(concurrent):
+        return found
+    if not program.has_draws and all(action.copies is ONE for action in program.actions):
+        found = foster.verdict(program, concurrent.levels, concurrent.sample.table, lambda: False)
+    if found or is_exact:
+        return found or decide(phased)
+    hint = decide(phased)
+    return Stability(
+        "undecided",
+        "No proof applies to these clocks side by side. With exponential phases in their place, "
+        f"it is {hint.verdict}.",
+    )
+
+
+def _suggestion(sample: Space) -> str:
+    """How the time spent near the edge changes as a truncation grows."""
+    shares: list[tuple[int, float]] = []
+    cuts = sample.cuts
+    try:
+        while len(shares) < 4:
+            space = explore(sample.program, cuts, max_states=QUICK_STATES // 6)
+            time = Classes(space.graph, space.starts).solve(0).time
+            values = [space.values(cuts[k].node, "") for k in space.biting]
+            near = np.any([y > 0.75 * y.max() + 0.25 * y.min() for y in values], axis=0)
+            shares.append((space.size, float(time[near].sum())))
+            cuts = [replace(cut, cap=cut.cap + max(abs(cut.cap), 4)) for cut in cuts]
+    except MrpError:
+        pass
+    if len(shares) < 2:
+        return ""
+    (few, before), (many, after) = shares[-2:]
+    hint = "stability" if after <= before / 4 else "instability, or a load close to the limit"
+    return (
+        f"Estimated, not proved: truncated to {few:,} and then {many:,} states, "
+        f"it spends {before:.2g} and then "
+        f"{after:.2g} of its time in the outer quarter, which suggests {hint}."
+    )
+
+
+class _Proofs:
+    def __init__(self, survey: Survey, sample: Space) -> None:
+        self._program = with_residues(survey.program)
+        survey = survey if self._program is survey.program else Survey(self._program)
+        self._levels, self._sample = survey.levels, survey.sample
+        cut = {slot for number in sample.biting for slot in sample.cuts[number].node.reads}
+        self._quiet = {slot: int(sample.table[slot].max()) for slot in self._levels if slot not in cut}
+
+    def verdict(self) -> Stability:
+        found = Stability("undecided", "No Lyapunov function was found, and no other proof applies.")
+        cells, floors = self._cells()
+        if cells is not None and not floors:
+            return Stability("stable", f"No variable can grow without limit, {_FINITE}")
+        program, levels = self._program, self._levels
+        if cells is not None and len(levels) <= 2 and all(each.settles for each in levels.values()):
+            try:
+                found = Drifts(program, levels, floors, cells).verdict()
+            except MrpError as error:
+                found = Stability("undecided", f"The mean drifts could not be computed ({error})")
+        if found.verdict != "undecided":
+            return found
+        return foster.verdict(program, levels, self._sample.table, self._gets_far) or found
+
+    def _gets_far(self) -> bool:
+        def anywhere(table: Array) -> Array:
+            return np.ones(table.shape[1], dtype=bool)
+
+        levels = self._levels
+        if len(levels) > 2 or any(each.pattern is None for each in levels.values()):
+            return False
+        with suppress(StateLimitError):
+            return any(
+                reachable_regions.climbs(self._program, levels, [slot], [slot], anywhere) for slot in levels
+            )
+        return False
+
+    def _cells(self) -> tuple[Array | None, dict[int, int]]:
+        """A superset of the reachable states, if the graph repeats, and the growing variables' floors.
+
+        Variables that prove to be bounded are declared so.
+        """
+        program, levels = self._program, self._levels
+        if len(levels) > 2 and not self._quiet:
+            return None, {}
+        limit = SAMPLE_STATES if len(levels) - len(self._quiet) <= 2 else QUICK_STATES
+        for quiet in (self._quiet, {}):
+            floors = {
+                slot: quiet[slot] + 1 if slot in quiet else each.pattern for slot, each in levels.items()
+            }
+            known = {slot: floor for slot, floor in floors.items() if floor is not None}
+            if len(known) < len(floors):
+                continue
+            try:
+                cells, reached = reachable_regions.cells(
+                    program, known, {s: levels[s].jump for s in known}, limit
+                )
+            except StateLimitError:
+                break
+            if reached.isdisjoint(quiet):  # so the variables that looked bounded are
+                if bounded := known.keys() - reached:
+                    tops = {s: replace(program.slots[s], high=int(cells[s].max())) for s in bounded}
+                    self._program = with_slots(program, tops)
+                    self._levels = Survey(self._program).levels
+                return cells, {slot: known[slot] for slot in sorted(reached)}
+        return None, {}

@@ -1,0 +1,257 @@
+"""Stability from mean drifts, for one or two unbounded variables whose dynamics repeat or settle.
+
+With a variable at infinity, the others form a chain of their own, and the variable's mean drift is
+taken over that chain's stationary law (Neuts, 1981). For two variables the drifts in the interior
+and along each axis decide (Fayolle, Malyshev and Menshikov, 1995, chapters 3 and 4). The chain on an
+axis is infinite, so the sign of its drift is taken from a certificate, never from a truncation.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.errors import MrpError, StateLimitError
+from mrp.language.evaluation import Frame
+from mrp.language.nodes import Node
+from mrp.language.program import Kind, Program
+from mrp.regenerative.equilibrium import Classes, Steady
+from mrp.stability.foster import axis_signs
+from mrp.stability.lyapunov.pieces import Axis
+from mrp.stability.reachable_regions import cells, climbs
+from mrp.stability.report import Stability
+from mrp.statespace.cuts import caps
+from mrp.statespace.explore import Space, explore
+from mrp.statespace.levels import SETTLED, Level, far_out, with_slots
+from mrp.truncation.adaptive import Growth
+from mrp.truncation.iterates import Quantity, Round, Shortfall
+from mrp.truncation.model_structure import QUICK_STATES, SAMPLE_STATES, Survey
+from mrp.truncation.tail_estimate import Edge
+
+_MARGIN = 1e-11  # a drift this small, beside the total movement, counts as zero
+_AXIS_LEVELS = (0, 8, 40, 200)  # past its last threshold, up to which a proof may tabulate the near variable
+_AXIS_CELLS = 1_000  # each takes a few milliseconds
+_AXIS_ROOM = 32  # levels to spare, in telling finite classes from infinite ones
+_AXIS_TOLERANCE = 1e-4  # of a drift that is only reported
+
+# The sign of a drift (None: unknown), the words for it, and whether the model can really get that far.
+_Finding = tuple[int | None, str, Callable[[], bool]]
+
+
+@dataclass(frozen=True)
+class _Drift:
+    """The mean movement of one variable in one closed class."""
+
+    up: float
+    down: float
+    margin: float
+
+    @property
+    def sign(self) -> int:
+        return int(np.sign(self.up - self.down)) * bool(abs(self.up - self.down) > self.margin)
+
+    def __str__(self) -> str:
+        return f"{self.up - self.down:+.6g}" if self.sign else "0"
+
+
+@dataclass(frozen=True)
+class _Regime:
+    """A closed class of the chain that remains when the `far` variables are at infinity."""
+
+    far: list[int]
+    space: Space
+    members: Array
+    drifts: dict[int, _Drift]
+    is_cut: bool
+
+    def contains(self, table: Array) -> Array:
+        table = table.astype(np.int64)
+        table[self.far] = 0
+        inside = (table <= self.space.table.max(axis=1)[:, None]).all(axis=0)
+        position = self.space.find(table[:, inside])
+        inside[inside] = (position >= 0) & self.members[position]
+        return inside
+
+
+class Drifts:
+    """`cells` is a superset of the reachable states, in which a variable at its floor stands for more."""
+
+    def __init__(
+        self, program: Program, levels: Mapping[int, Level], floors: Mapping[int, int], cells: Array
+    ) -> None:
+        self._program, self._levels, self._floors, self._cells = program, levels, floors, cells
+        self._names = {slot: program.slots[slot].name for slot in levels}
+        self._exact = all(level.repeats is not None for level in levels.values())
+        self._margin = _MARGIN if self._exact else 100 * SETTLED
+        self._unit = "per step" if program.discrete else "per unit time"
+
+    def verdict(self) -> Stability:
+        return self._line() if len(self._levels) == 1 else self._quadrant()
+
+    def _regimes(self, far: list[int], cut: Mapping[int, int]) -> list[_Regime]:
+        program, steps = far_out(self._program, far)
+        starts = self._cells[:, np.all([self._cells[slot] == self._floors[slot] for slot in far], axis=0)]
+        if not starts.shape[1]:
+            return []
+        starts[far] = 0
+        space = explore(program, caps(program, cut), starts, SAMPLE_STATES, lenient=True)
+        regimes = []
+        for steady in Classes(space.graph, space.starts):
+            is_cut = any(len(edges) for move in steady.graph.moves for edges in move.cut.values())
+            drifts = {slot: self._drift(space, steady, steps, slot) for slot in far}
+            regimes.append(_Regime(far, space, steady.members, drifts, is_cut))
+        return regimes
+
+    def _drift(
+        self, space: Space, steady: Steady, steps: Mapping[tuple[int, int, int], Node], slot: int
+    ) -> _Drift:
+        up = down = most = 0.0
+        for move in steady.graph.moves:
+            if len(move.sources) and (step := steps.get((move.action, move.branch, slot))) is not None:
+                flow, sizes = steady.flow(move), Frame(space.table, move.sources).numbers(step)
+                up, down = up + flow @ np.maximum(sizes, 0), down + flow @ np.maximum(-sizes, 0)
+                most += np.abs(sizes * move.weights).max() if move.kind is Kind.RATE else flow @ np.abs(sizes)
+        return _Drift(up, down, self._margin * (up + down) + steady.error() * most)
+
+    def _escapes(self, regime: _Regime) -> bool:
+        """Whether the model can really get far out in this regime, whose drifts point nowhere inward."""
+        rising = [slot for slot, drift in regime.drifts.items() if drift.sign > 0]
+        if len(rising) < len(regime.far) and not self._exact:
+            return False  # how a rate approaches its limit decides a tie
+        return climbs(self._program, self._levels, regime.far, rising or regime.far, regime.contains)
+
+    def _preamble(self) -> str:
+        parts = [
+            f"settle as {self._names[slot]} grows"
+            if level.repeats is None
+            else f"repeat from {self._names[slot]} = {level.repeats}"
+            for slot, level in self._levels.items()
+        ]
+        return f"The dynamics {' and '.join(parts)}."
+
+    def _line(self) -> Stability:
+        (slot,) = self._levels
+        regimes = sorted(self._regimes([slot], {}), key=lambda r: r.drifts[slot].down - r.drifts[slot].up)
+        escape = next((r for r in regimes if r.drifts[slot].sign >= 0 and self._escapes(r)), None)
+        regime = escape or max(regimes, key=lambda r: r.drifts[slot].sign)
+        drift, phases = regime.drifts[slot], int((regime.members & ~regime.space.graph.vanishing).sum())
+        text = (
+            f"{self._preamble()} Far out, "
+            f"{f'averaged over {phases:,} phases, ' * (phases > 1)}{self._names[slot]} rises by "
+            f"{drift.up:.10g} and falls by {drift.down:.10g} {self._unit}: "
+            f"a mean drift of {drift} (margin {drift.margin:.0e})."
+        )
+        if len(regimes) > 1:
+            text += f" That is the worst of {len(regimes):,} closed classes of phases."
+        if drift.sign < 0:
+            return Stability("stable", f"{text} It always comes back.")
+        if escape:
+            fate = (
+                "It can grow for ever."
+                if drift.sign
+                else "With no drift, the mean time to come back is infinite."
+            )
+            return Stability("unstable", f"{text} {fate}")
+        reason = (
+            "the model was not shown to get that far"
+            if drift.sign or self._exact
+            else "finer terms decide a tie"
+        )
+        return Stability("undecided", f"{text} That suggests instability, but {reason}.")
+
+    def _quadrant(self) -> Stability:
+        x, y = self._levels
+        interior, text = self._regimes([x, y], {}), self._preamble()
+        if len(interior) > 1:
+            return Stability("undecided", f"{text} With both large, the phases form several closed classes.")
+        signs = {slot: interior[0].drifts[slot].sign if interior else -1 for slot in (x, y)}
+        if interior:
+            shown = " and ".join(
+                f"{self._names[slot]} by {drift}" for slot, drift in interior[0].drifts.items()
+            )
+            text += f" With both large, the mean drift {self._unit} moves {shown}."
+            if min(signs.values()) >= 0:
+                if max(signs.values()) > 0 and self._escapes(interior[0]):
+                    return Stability("unstable", f"{text} Neither falls, so the process drifts away.")
+                return Stability("undecided", f"{text} Neither falls, which suggests instability.")
+        stable = self._exact or 0 not in signs.values()
+        for far, near in ((x, y), (y, x)):
+            phases = interior[0].space.size if interior else 1
+            for sign, said, escapes in self._axis(far, near, signs[near] < 0, phases):
+                said = f" With {self._names[far]} large and {self._names[near]} in equilibrium, {said}"
+                if sign is not None and sign >= 0 and escapes():
+                    return Stability(
+                        "unstable", f"{text}{said} So it does not come back in finite mean time."
+                    )
+                stable &= sign is not None and sign < 0
+                text += said * (said not in text)
+        if stable:
+            return Stability("stable", f"{text} Every way out leads back (Fayolle, Malyshev and Menshikov).")
+        return Stability("undecided", f"{text} These drifts prove neither answer.")
+
+    def _axis(self, far: int, near: int, returns: bool, phases: int) -> Iterator[_Finding]:
+        """The positive recurrent regimes with only `far` at infinity.
+
+        `returns` says whether `near` drifts down.
+        """
+        # A class that gets this high has a cycle that gains height, so it is infinite.
+        room = self._levels[near].jump * (phases + 1) + _AXIS_ROOM
+        regimes = self._regimes([far], {near: self._floors[near] + room})
+        finite = sorted((r for r in regimes if not r.is_cut), key=lambda r: -r.drifts[far].sign)
+        for regime in finite:
+            drift = regime.drifts[far]
+            if regime is finite[0] or drift.sign >= 0:
+                said = f"{self._names[far]} drifts by {drift} (margin {drift.margin:.0e})."
+                yield drift.sign, said, partial(self._escapes, regime)
+        if returns and len(finite) < len(regimes):
+            yield self._certified(far, near)
+
+    def _certified(self, far: int, near: int) -> _Finding:
+        """The sign of the drift on an infinite axis.
+
+        The near variable comes back, so in the long run a multiple of it adds nothing to the drift.
+        """
+        program, names = self._program, self._names
+        jumps = {slot: level.jump for slot, level in self._levels.items()}
+
+        def escapes() -> bool:
+            return climbs(
+                program, self._levels, [far], [far], lambda table: np.ones(table.shape[1], dtype=bool)
+            )
+
+        for level in (self._floors[near] + more for more in _AXIS_LEVELS):
+            floors = {far: self._floors[far], near: level + jumps[near]}
+            try:
+                table = cells(program, floors, jumps, QUICK_STATES)[0]
+            except StateLimitError:
+                break
+            if (table := table[:, table[far] == floors[far]]).shape[1] > _AXIS_CELLS:
+                break
+            for sign, function in axis_signs(program, self._levels, table, Axis(far, near, level)):
+                if sign or self._exact:
+                    verb = ("has no drift", "rises", "falls")[sign]
+                    return sign, f"{names[far]} {verb}, like {function} plus a bounded term.", escapes
+        return None, f"{names[far]} was not shown to rise or fall.{self._estimated(far)}", escapes
+
+    def _estimated(self, far: int) -> str:
+        """What a truncation of the axis suggests."""
+        program, steps = far_out(self._program, [far])
+        start = self._cells[:, self._cells[far] == self._floors[far]][:, 0].tolist()
+        slots = {k: replace(slot, start=start[k]) for k, slot in enumerate(program.slots) if k != far}
+        survey = Survey(replace(with_slots(program, slots), mixture=None))
+
+        def analysis(space: Space, last: Any) -> Round[_Drift]:
+            steady = Classes(space.graph, space.starts).solve(0)
+            drift, edge = self._drift(space, steady, steps, far), Edge(space, steady, survey.levels)
+            size = drift.up + drift.down
+            quantity = Quantity(drift.up - drift.down, edge.effect(None, size)[0], size)
+            return Round(space, drift, {"drift": quantity}, edge=edge)
+
+        try:
+            drift = Growth(survey, [], lambda: "stable", QUICK_STATES).until(analysis, _AXIS_TOLERANCE).result
+        except (MrpError, Shortfall):
+            return ""
+        return f" Its drift is estimated, not proved, to be {drift.up - drift.down:+.3g}."

@@ -1,0 +1,143 @@
+"""Verdicts from mean effects alone: for draws of any size, and for clocks that run side by side."""
+
+import math
+
+from mrp.arrays import Array
+from mrp.language import draws, functions
+from mrp.language.nodes import DRAWN, ZERO, Node, apply, const, reduce, var
+from mrp.language.program import Action, Kind, Program
+from mrp.language.ranges import Ranges, increment
+from mrp.stability.foster import linear_return
+from mrp.stability.report import Stability
+from mrp.statespace.draw_expansion import averaged, is_linear
+from mrp.statespace.levels import FAR, first_level
+from mrp.truncation.model_structure import Survey
+
+_MARGIN = 1e-11  # a drift this small, beside the total movement, counts as zero
+
+
+def has_linear_draws(program: Program, piecewise: bool) -> bool:
+    """Whether draws move only unbounded variables, and linearly.
+
+    If `piecewise`, finite draws may do anything.
+    """
+    for branch in (branch for action in program.actions for branch in action.branches):
+        for slot, node in (*branch.updates.items(), (None, branch.chance)):
+            families = {each.value[0] for each in draws.among([node])}
+            matters = families - ({"binomial", "choice"} if piecewise else set())
+            if matters and (slot not in program.unbounded or not is_linear(node, piecewise)):
+                return False
+    return True
+
+
+def by_mean_draws(program: Program, reached: Array) -> Stability | None:
+    """The mean of a linear function after a move is its value after the mean move."""
+    if not has_linear_draws(program, False) or any(action.kind is Kind.CLOCK for action in program.actions):
+        return None
+    mean = Survey(averaged(program))
+    return linear_return(mean.program, mean.levels, reached) or _growth(program, reached)
+
+
+def _speed(action: Action) -> Node:
+    pace = action.intensity
+    if action.kind is Kind.CLOCK:
+        pace = apply("div", action.copies, functions.mean(action.intensity))
+    return apply("if", action.guard, pace, ZERO)
+
+
+def _moves(program: Program) -> list[tuple[Node, Node]]:
+    """How fast each move is made, and its mean step in the one variable."""
+    return [
+        (apply("mul", _speed(action), branch.chance), increment(branch.updates[0], 0))
+        for action in averaged(program).actions
+        for branch in action.branches
+        if branch.updates
+    ]
+
+
+def _is_plain(program: Program) -> bool:
+    return len(program.slots) == 1 and all(action.kind is not Kind.IMMEDIATE for action in program.actions)
+
+
+def _growth(program: Program, reached: Array) -> Stability | None:
+    """Kaplan (1979): a chain is transient if it drifts up, and the mean size of its falls is bounded.
+
+    That of a move is bounded if its draws are, or if it rises in proportion to a variable that bounds their
+    variance.
+    """
+    name = program.slots[0].name
+    if not _is_plain(program):
+        return None
+    moves, far = _moves(program), Ranges({0: (FAR, math.inf)}, 0)
+    branches = [branch for action in program.actions for branch in action.branches if branch.updates]
+    for branch, (_, step) in zip(branches, moves, strict=True):
+        sizes = [far.enclose(draws.mean(each)) for each in branch.draws]
+        is_bounded = all(
+            far.at_order(size, 0).high < 1e30 for size in (*sizes, far.enclose(apply("abs", step)))
+        )
+        is_narrow = all(
+            size.order <= (each.value[0] != "geometric")
+            for size, each in zip(sizes, branch.draws, strict=True)
+        )
+        is_unscaled = all(
+            n.op != "mul" or DRAWN not in n.reads or not all(a.reads for a in n.args)
+            for n in branch.updates[0].order
+        )
+        if not is_bounded and not (is_narrow and is_unscaled and far.at_order(far.enclose(step), 1).low > 0):
+            return None
+    drift = reduce("add", [apply("mul", speed, step) for speed, step in moves])
+    each_move = apply("div", drift, reduce("add", [speed for speed, _ in moves]))
+
+    def rises(floor: int) -> bool:
+        return Ranges({0: (floor, math.inf)}, 0).interval(each_move).low > _MARGIN
+
+    level = first_level(rises, program.slots[0].low)
+    if level is None or level > reached.max():
+        return None
+    return Stability(
+        "unstable",
+        f"From {name} = {level} on, {name} rises on average, "
+        "and the mean size of a fall is bounded. "
+        "So it can grow for ever (Kaplan's criterion).",
+    )
+
+
+def by_mean_clocks(survey: Survey) -> Stability | None:
+    """With one variable that is large, each copy of each clock is a renewal process of its own."""
+    program, name = survey.program, survey.program.slots[0].name
+    if not _is_plain(program) or not has_linear_draws(program, False):
+        return None
+    far = Ranges({0: (FAR, math.inf)}, 0)
+    flows = [far.interval(far.simplify(apply("mul", speed, step))) for speed, step in _moves(program)]
+    clocks = [action for action in program.actions if action.kind is Kind.CLOCK]
+    if any(
+        far.simplify(node).reads
+        for action in clocks
+        for node in (far.support(action.guard), action.intensity)
+    ):
+        return None
+    for action in (action for action in clocks if far.simplify(action.copies).reads):
+        # As at infinitely many servers: the copies follow the variable, which only their own firing lowers.
+        steps = [far.simplify(increment(b.updates.get(0, var(0)), 0)) for b in action.branches]
+        if (
+            increment(far.simplify(action.copies), 0).reads
+            or steps != [const(-1)]
+            or sum(f.low < 0 for f in flows) > 1
+        ):
+            return None
+    if any(far.interval(step).low < -1e30 for _, step in _moves(program)):
+        return None
+    up, down = sum(max(flow.high, 0) for flow in flows), sum(max(-flow.high, 0) for flow in flows)
+    is_fixed = all(flow.low == flow.high for flow in flows)
+    falls = f"by {down:.10g}" if down < 1e30 else "ever faster"
+    text = (
+        f"Where {name} is large, no clock is ever cancelled, so only their means count: "
+        f"it rises by {up:.10g} per unit time, and falls {falls}."
+    )
+    if up < min(down * (1 - _MARGIN), 1e30):
+        return Stability("stable", f"{text} It always comes back.")
+    if not is_fixed or (repeats := survey.levels[0].repeats) is None or survey.sample.table.max() < repeats:
+        return None
+    if up > down * (1 + _MARGIN):
+        return Stability("unstable", f"{text} It can grow for ever.")
+    return None

@@ -1,0 +1,125 @@
+"""Truncation: what would overflow a cut is dropped, and the rest of the event still happens."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.errors import InputError
+from mrp.language import limits
+from mrp.language.evaluation import Frame
+from mrp.language.nodes import Node, var
+from mrp.language.program import Program
+from mrp.language.ranges import Ranges
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Keeps the states in which an expression is at most `cap`."""
+
+    label: str
+    node: Node
+    cap: int
+
+
+def caps(program: Program, values: Mapping[int, int]) -> list[Cut]:
+    return [Cut(program.slots[slot].name, var(slot), cap) for slot, cap in values.items()]
+
+
+def parse_cuts(program: Program, truncate: Mapping[str, Any] | None) -> list[Cut]:
+    """The cuts of `truncate={"n": 200}`. A vector's name caps each of its elements."""
+    if not isinstance(truncate or {}, Mapping):
+        raise InputError(f'truncate must map expressions to caps, like {{"n": 200}}; found {truncate!r}.')
+    cuts = []
+    for text, cap in (truncate or {}).items():
+        if not isinstance(cap, Real) or not abs(float(cap)) < limits.INTEGER or float(cap) % 1:
+            raise InputError(f"{program.source}: the cap on {text} must be a whole number, not {cap!r}.")
+        for label, node in program.expressions(text).items():
+            if not node.reads:
+                raise InputError(
+                    f"{program.source}: {label} does not depend on the state, so it caps nothing."
+                )
+            cuts.append(Cut(label, node, int(float(cap))))
+    return cuts
+
+
+def bounds(program: Program) -> dict[int, tuple[float, float]]:
+    """The declared range of each slot."""
+    return {
+        i: (slot.low, math.inf if slot.high is None else slot.high) for i, slot in enumerate(program.slots)
+    }
+
+
+def ceilings(program: Program, cuts: Sequence[Cut]) -> list[int | None]:
+    """The highest value that each slot can take; None where nothing limits it."""
+    highs, declared = [slot.high for slot in program.slots], bounds(program)
+    for cut in cuts:
+        for slot in cut.node.reads:
+            low, high = program.slots[slot].low, highs[slot]
+
+            def excluded(value: int, slot: int = slot, cut: Cut = cut) -> bool:
+                return Ranges(declared | {slot: (value, declared[slot][1])}).interval(cut.node).low > cut.cap
+
+            if cut.node.op == "var":
+                highs[slot] = cut.cap if high is None else min(high, cut.cap)
+            elif excluded(top := limits.INTEGER if high is None else high):
+                step = 1
+                while low + step < top and not excluded(low + step):
+                    low, step = low + step, 2 * step
+                top = min(top, low + step)
+                while top - low > 1:
+                    low, top = (low, middle) if excluded(middle := (low + top) // 2) else (middle, top)
+                highs[slot] = low
+    return highs
+
+
+def uncapped(program: Program, cuts: Sequence[Cut]) -> list[int]:
+    """The slots that these cuts leave unbounded."""
+    return [slot for slot, high in enumerate(ceilings(program, cuts)) if high is None]
+
+
+def apply_cuts(cuts: Sequence[Cut], frame: Frame, changes: dict[int, Any]) -> dict[int, Array]:
+    """Shrink `changes` in place until every cut holds. Returns the rows that each cut touched."""
+    touched = {}
+    for number, cut in enumerate(cuts):
+        slots = sorted(cut.node.reads & changes.keys(), reverse=True)
+        if cut.node.op == "var" and slots:
+            slot = slots[0]
+            if np.ndim(changes[slot]) == 0 and changes[slot] <= 0:
+                continue
+            if len(over := np.flatnonzero(frame.column(slot) > cut.cap - changes[slot])):
+                changes[slot] = np.minimum(changes[slot], cut.cap - frame.column(slot).astype(np.int64))
+                touched[number] = over
+        elif slots:
+            state = {slot: frame.column(slot) + np.int64(0) + changes.get(slot, 0) for slot in cut.node.reads}
+            if len(over := np.flatnonzero(~(_level(cut, state) <= cut.cap))):
+                old = {slot: frame.column(slot)[over].astype(np.int64) for slot in slots}
+                new = _shed(cut, old, {slot: column[over] for slot, column in state.items()})
+                for slot in slots:
+                    changes[slot] = np.broadcast_to(changes[slot], frame.size).astype(np.int64)
+                    changes[slot][over] = new[slot] - old[slot]
+                touched[number] = over
+    return touched
+
+
+def _level(cut: Cut, state: Mapping[int, Array]) -> Array:
+    return Frame(np.zeros((0, 0)), extra=state).value(cut.node)
+
+
+def _shed(cut: Cut, old: dict[int, Array], new: dict[int, Array]) -> dict[int, Array]:
+    """Take back, slot by slot, the least of each change that brings the expression under its cap."""
+    for slot, before in old.items():
+        level = _level(cut, new)
+        guilty = ~(level <= cut.cap) & ~(_level(cut, new | {slot: before}) > level)
+        fits, fails = np.where(guilty, before, new[slot]), new[slot]
+        while (np.abs(fails - fits) > 1).any():
+            middle = fits + np.trunc((fails - fits) / 2).astype(np.int64)
+            good = _level(cut, new | {slot: middle}) <= cut.cap
+            fits, fails = np.where(good, middle, fits), np.where(good, fails, middle)
+        new[slot] = fits
+    stuck = ~(_level(cut, new) <= cut.cap)
+    return {slot: np.where(stuck, before, new[slot]) for slot, before in old.items()}

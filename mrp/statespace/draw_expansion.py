@@ -1,0 +1,179 @@
+"""Draws as moves: one for each value in a state, or else branches of a program that has no draws."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.errors import StateLimitError
+from mrp.language import draws
+from mrp.language.evaluation import Frame, distinct
+from mrp.language.nodes import DRAWN, ONE, ZERO, Node, apply, const, reduce, rewrite
+from mrp.language.program import Branch, Program
+from mrp.language.ranges import Ranges
+from mrp.statespace.cuts import bounds
+
+TAIL = 1e-30  # the chance that is left off a draw ...
+_DEEP, _FEW_VALUES = 1e-300, 2e6  # ... unless this leaves no more than so many values in all
+_MOST_VALUES = 5e7  # at once: some gigabytes
+_LISTED_TAIL = 1e-20  # the same for branches: far below the rounding of their chances
+_MOST_BRANCHES = 4_000
+
+
+def ragged(counts: Array) -> tuple[Array, Array]:
+    """Each position as often as its count, and beside it 0, 1, 2 and so on."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
+def expanded(frame: Frame, weight: Any, nodes: list[Node]) -> tuple[Frame, Any, float]:
+    """A row for each value of these draws, its weight, and the most chance that was left off any state.
+
+    A draw whose arguments are wrong is undefined, which matters only if it is used.
+    """
+    dropped, share = 0.0, np.ones(frame.size)
+    for node in (node for node in nodes if node not in frame.drawn):
+        args, family = np.array([frame.numbers(arg) for arg in node.args]), node.value[0]
+        firsts, group = distinct(args)
+        valid = draws.is_valid(family, args := args[:, firsts])
+        args[:, ~valid] = 1
+        for tail in (_DEEP, TAIL):
+            low, high = draws.window(family, args, tail)
+            if (size := (counts := np.where(valid, high - low + 1, 1))[group].sum()) <= _FEW_VALUES:
+                break
+        if size > _MOST_VALUES:
+            raise StateLimitError(
+                f"{family}() can take {size:.1e} values in all, which is too many to follow."
+            )
+        case, offset = ragged(counts.astype(np.int64))
+        values = np.where(valid[case], low[case] + offset, np.nan)
+        chances = np.where(valid[case], draws.chances(family, args[:, case], np.nan_to_num(values)), 1.0)
+        kept = chances > tail * (family != "choice") / counts[case]
+        counts = np.bincount(case[kept], minlength=len(counts))
+        rows, offset = ragged(counts[group])
+        taken = np.flatnonzero(kept)[(np.cumsum(counts) - counts)[group][rows] + offset]
+        if frame.drawn and family != "choice":  # values that are unlikely together are left off too
+            likely = share[rows] * chances[taken] > tail / size
+            rows, taken = rows[likely], taken[likely]
+        frame, share = frame.only(rows), share[rows] * chances[taken]
+        weight = (weight[rows] if np.ndim(weight) else weight) * chances[taken]
+        frame.drawn[node] = values[taken]
+        dropped += 3 * tail * (tail > _DEEP and family != "choice")
+    return frame, weight, dropped
+
+
+Values = Callable[[Node], list[tuple[Node, Node]]]  # of a draw: each with its chance
+
+
+def _swapped(old: Node, new: Node, node: Node) -> Node:
+    return new if node is old else node
+
+
+def _split(program: Program, values_of: Values) -> Program:
+    def branches(old: Branch) -> Iterator[Branch]:
+        if not old.draws:
+            yield old
+            return
+        for value, chance in values_of(first := old.draws[0]):
+            fixed = partial(rewrite, change=partial(_swapped, first, value))
+            updates = {slot: fixed(node) for slot, node in old.updates.items()}
+            if (chance := apply("mul", fixed(old.chance), chance)).op != "const" or chance.value > TAIL:
+                yield from branches(Branch(chance, updates, old.key))
+
+    actions = []
+    for action in program.actions:
+        listed = itertools.islice(itertools.chain(*map(branches, action.branches)), _MOST_BRANCHES + 1)
+        actions.append(replace(action, branches=tuple(listed)))
+        if len(actions[-1].branches) > max(_MOST_BRANCHES, len(action.branches)):
+            raise StateLimitError(f"the draws of {action.name} take more than {_MOST_BRANCHES:,} values")
+    return replace(program, actions=tuple(actions))
+
+
+@lru_cache(maxsize=8)
+def averaged(program: Program) -> Program:
+    """With each draw replaced by its mean."""
+    return _split(program, lambda node: [(draws.mean(node), ONE)])
+
+
+@lru_cache(maxsize=8)
+def rounded(program: Program) -> Program:
+    """With each draw replaced by the whole numbers beside its mean, which it keeps."""
+
+    def values(node: Node) -> list[tuple[Node, Node]]:
+        if node.value[0] == "choice":
+            return [(const(k), chance) for k, chance in enumerate(node.args)]
+        low = apply("floor", mean := draws.mean(node))
+        part = apply("sub", mean, low)
+        return [(low, apply("sub", ONE, part)), (apply("add", low, ONE), part)]
+
+    try:
+        return _split(program, values) if program.has_draws else program
+    except StateLimitError:
+        return _split(
+            program, lambda node: [(apply("floor", apply("add", draws.mean(node), const(0.5))), ONE)]
+        )
+
+
+def listed(program: Program) -> Program:
+    """With a branch for each value of each draw.
+
+    Raises StateLimitError, which says why there are too many.
+    """
+    ranges = Ranges(bounds(program))
+
+    def values(node: Node) -> list[tuple[Node, Node]]:
+        family = node.value[0]
+        if family == "choice":
+            return [(const(k), chance) for k, chance in enumerate(node.args)]
+        highs = np.array([[ranges.interval(arg).high] for arg in node.args])
+        if not np.isfinite(highs[0, 0]):
+            raise StateLimitError(f"the arguments of {family}() have no bound")
+        most = highs[0, 0] if family == "binomial" else draws.window(family, highs, _LISTED_TAIL)[1][0]
+        if most > _MOST_BRANCHES:
+            raise StateLimitError(f"{family}() takes more than {_MOST_BRANCHES:,} values")
+        counts = np.arange(family == "geometric", most + 1)
+        if any(arg.reads for arg in node.args):
+            return [(const(k), _chance(node, const(k))) for k in counts]
+        chances = draws.chances(family, highs, counts)
+        least = _LISTED_TAIL / len(counts) * (family != "binomial")
+        return [(const(k), const(p)) for k, p in zip(counts, chances, strict=True) if p > least]
+
+    return _split(program, values) if program.has_draws else program
+
+
+def _chance(node: Node, k: Node) -> Node:
+    first = node.args[0]
+    if node.value[0] == "geometric":
+        failing = apply("sub", ONE, apply("div", ONE, first))
+        return apply("div", apply("pow", failing, apply("sub", k, ONE)), first)
+    if node.value[0] == "poisson":
+        powered = apply("mul", k, apply("log", first)) if k is not ZERO else ZERO
+        return apply("exp", apply("sub", powered, apply("add", first, const(math.lgamma(k.value + 1)))))
+    successes, failures = apply("pow", node.args[1], k), apply("sub", ONE, node.args[1])
+    factors = [apply("comb", first, k), successes, apply("pow", failures, apply("sub", first, k))]
+    return apply("if", apply("le", k, first), reduce("mul", factors), ZERO)
+
+
+def is_linear(root: Node, piecewise: bool = False) -> bool:
+    """Whether an expression is linear in its draws, and they in those that they read."""
+    for node in (node for node in (*root.order, root) if DRAWN in node.reads):
+        drawn = [DRAWN in arg.reads for arg in node.args]
+        allowed = {
+            "add": True,
+            "sub": True,
+            "mul": not all(drawn),
+            "div": not drawn[-1],
+            "draw": sum(drawn) <= 1 and (node.op != "draw" or node.value[0] != "choice"),
+            "if": not drawn[0],
+            "select": not drawn[0],
+        }
+        is_choice = node.op == "draw" and node.value[0] == "choice"
+        is_piece = is_choice or node.op in ("min", "max", "floor", "floordiv", "select", "abs")
+        if not allowed.get(node.op) and not (piecewise and is_piece):
+            return False
+    return True

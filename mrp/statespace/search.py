@@ -1,0 +1,256 @@
+"""Finding the reachable states.
+
+Whole frontiers are expanded at once, with a hash table to recognise old states. Once that has cost
+as much as visiting every combination of values would (thin frontiers, or a well-filled box), the
+whole box is expanded instead and the reachable part is picked from it.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.distributions.arguments import SUMS_TO_ONE
+from mrp.errors import StateLimitError
+from mrp.language.evaluation import Frame
+from mrp.language.program import Kind, Program
+from mrp.numerics.compiled import is_worth_compiling
+from mrp.statespace.cuts import Cut, ceilings
+from mrp.statespace.firing import ROUNDING, STAY, Step
+from mrp.statespace.graph import Move, matrix, reachable
+from mrp.statespace.packing import Numbering, Packing
+
+MAX_STATES = 15_000_000
+_EDGES_PER_STATE = 12  # the limit on edges, as a multiple of that on states
+_CHUNK = 32_768  # states expanded together: their columns stay in the cache
+_DRAWING_CHUNK = 2_048  # the same, if each may have thousands of edges
+_FRONTIER_COST = 4_000  # the fixed cost of one frontier, in box states
+_HASHING_COST = 30  # a state found by hashing; high, since it also foretells how many more will come
+_STEP_COST = 60  # interpreted steps that one action costs on a frontier
+_STATES_PER_STEP = 100  # of that frontier, which add one more step
+_TRACING_COST = 200  # the same for writing the compiled search's instructions
+_FILLED = 8  # a box with no more than so many cells for each state is expanded whole
+
+_Found = tuple[Array, list[Move], Array, Array]  # keys, moves, vanishing, the numbers of the starts
+
+
+class _Untraced(Exception):
+    """The compiled search gave up."""
+
+
+class Search:
+    def __init__(
+        self, program: Program, cuts: Sequence[Cut], packing: Packing, limit: int, lenient: bool
+    ) -> None:
+        self.program, self.cuts, self.packing = program, cuts, packing
+        self.limit, self.lenient = limit, lenient
+        self._pieces: dict[tuple[int, int], list[Move]] = {}
+        self._edges, self.dropped = 0, 0.0
+        self._edge_limit = _EDGES_PER_STATE * max(limit, MAX_STATES)
+        self._chunk = _DRAWING_CHUNK if program.has_draws else _CHUNK
+
+    def by_frontier(self, starts: Array) -> _Found | None:
+        for slot, high in enumerate(
+            ceilings(self.program, self.cuts) if self.packing.box > self.limit else ()
+        ):
+            if (high or 0) - int(starts[slot, 0]) >= self.limit and self._is_ladder(starts[:, :1], slot):
+                self._refuse(f"{self.limit:,} states")
+        numbering = Numbering(self.packing.words)
+        first = numbering.add(self.packing.pack(starts))
+        done, frontiers, vanishing, spent, may_trace = 0, 0, [], 0.0, True
+        while done < numbering.size:
+            frontiers += 1
+            if self.packing.box <= min(
+                self.limit, _FRONTIER_COST * frontiers + _HASHING_COST * numbering.size
+            ):
+                self._pieces, self._edges = {}, 0
+                return None
+            keys = numbering.keys[done : done + self._chunk]
+            cost = (_STEP_COST + len(keys) / _STATES_PER_STEP) * len(self.program.actions)
+            if (
+                may_trace
+                and is_worth_compiling(cost)
+                and cost + spent > _TRACING_COST * len(self.program.actions)
+            ):
+                may_trace = False
+                with suppress(_Untraced):
+                    return self._traced(starts)
+            spent += cost
+            step = self._expand(keys, np.arange(done, done + len(keys), dtype=np.int32), numbering.add)
+            if step.faults and not self.lenient:
+                step.check(min(int(rows[0]) for rows, _ in step.faults))
+            vanishing.append(step.vanishing)
+            done += len(keys)
+            self._guard(numbering.size)
+        order = (
+            np.argsort(numbering.keys[:, 0])
+            if self.packing.words == 1
+            else np.lexsort(numbering.keys.T[::-1])
+        )
+        rank = np.empty(len(order), dtype=np.int32)
+        rank[order] = np.arange(len(order))
+        return (
+            numbering.keys[order],
+            _renumbered(self._joined(), rank),
+            np.concatenate(vanishing)[order],
+            rank[first],
+        )
+
+    def _traced(self, starts: Array) -> _Found | None:
+        """By the compiled search. None if the box proves to be well filled."""
+        from mrp.statespace import compiled_search  # loads numba
+
+        most = self.packing.box / _FILLED if self.packing.box <= self.limit else self.limit
+        try:
+            found = compiled_search.trace(
+                self.program, self.cuts, self.packing, starts, most, self._edge_limit
+            )
+        except compiled_search.Untraceable:
+            raise _Untraced from None
+        if found is None and most == self.limit:
+            self._refuse(f"{self.limit:,} states, or {self._edge_limit:,} transitions")
+        if found is None:
+            self._pieces, self._edges = {}, 0
+            return None
+        moves = []
+        for (action, branch), begin, end in zip(found.moves, [0, *found.ends], found.ends, strict=False):
+            if end > begin:
+                weights, bits = found.weights[begin:end], found.cut[begin:end]
+                cut = {k: rows for k in range(len(self.cuts)) if len(rows := np.flatnonzero(bits & 1 << k))}
+                edges = found.sources[begin:end], found.targets[begin:end]
+                moves.append(
+                    self._move(action, branch, *edges, weights if np.ptp(weights) else weights[0], cut)
+                )
+        return found.keys, *self._settled(moves, len(found.keys)), found.starts
+
+    def _is_ladder(self, start: Array, slot: int) -> bool:
+        """Whether steps of 1 in this variable alone lead past the limit.
+
+        A search would take them one by one.
+        """
+        for begin in range(0, self.limit, self._chunk):
+            table = np.repeat(start.astype(np.int64), min(self._chunk, self.limit - begin), axis=1)
+            table[slot] += begin + np.arange(table.shape[1])
+            step, rises = Step(self.program, table, self.cuts), np.zeros(table.shape[1], dtype=bool)
+            for firing in step.firings:
+                is_rung = (firing.changes.get(slot, 0) == 1) & (np.asarray(firing.weight) > 0)
+                for other in firing.changes.keys() - {slot}:
+                    is_rung = is_rung & (firing.changes[other] == 0)
+                rises[firing.rows] |= is_rung
+            if step.faults or not rises.all():
+                return False
+        return True
+
+    def _settled(self, moves: list[Move], size: int) -> tuple[list[Move], Array]:
+        """With weights shared out, and staying put added. Also the mask of the vanishing states."""
+
+        def total(kind: Kind) -> Array:
+            totals = np.zeros(size)
+            for move in (move for move in moves if move.kind is kind):
+                totals[move.sources] += move.weights
+            return totals
+
+        passing, timed, program = total(Kind.IMMEDIATE), total(Kind.CLOCK), self.program
+        shared = {Kind.IMMEDIATE: passing, Kind.CLOCK: None}
+        if program.shares_steps:
+            shared[Kind.CLOCK] = timed if (np.abs(timed - 1) > ROUNDING)[timed > 0].any() else None
+        elif timed.max() > 1 + SUMS_TO_ONE and not program.is_concurrent:
+            raise _Untraced
+        moves = [
+            m if (by := shared.get(m.kind)) is None else replace(m, weights=m.weights / by[m.sources])
+            for m in moves
+        ]
+        left = 1.0 * (timed == 0) if program.shares_steps else 1 - timed
+        if program.discrete and len(
+            rows := np.flatnonzero((left > ROUNDING) & (passing == 0)).astype(np.int32)
+        ):
+            moves.insert(0, self._move(STAY, 0, rows, rows.copy(), left[rows], {}))
+        return moves, passing > 0
+
+    def _move(self, action: int, branch: int, sources: Array, targets: Array, weights: Any, cut: Any) -> Move:
+        kind = Kind.STEP if action == STAY else self.program.actions[action].kind
+        kind, clock = (Kind.CLOCK, STAY) if kind is Kind.STEP else (kind, action)
+        return Move(kind, sources, targets, weights, action, branch, clock, cut)
+
+    def by_box(self, starts: Array) -> _Found:
+        size = self.packing.box
+        vanishing, faulty = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+        for begin in range(0, size, self._chunk):
+            keys = np.arange(begin, min(size, begin + self._chunk))[:, None]
+            for cut in self.cuts:
+                if cut.node.op != "var":
+                    keys = keys[Frame(self.packing.unpack(keys)).numbers(cut.node) <= cut.cap]
+            numbers = keys[:, 0].astype(np.int32)
+            step = self._expand(keys, numbers, lambda targets: targets[:, 0].astype(np.int32))
+            vanishing[numbers] = step.vanishing
+            for rows, _ in step.faults:
+                faulty[numbers[rows]] = True
+            self._guard(0)
+        moves, first = self._joined(), self.packing.pack(starts)[:, 0]
+        keep = reachable(matrix([(move.sources, move.targets, 1.0) for move in moves], (size, size)), first)
+        if (keep & faulty).any() and not self.lenient:
+            # Report a first mistake, not its sequel.
+            sound = [move.only(~faulty[move.sources]).edges for move in moves]
+            key = (reachable(matrix(sound, (size, size)), first) & faulty).argmax()
+            Step(self.program, self.packing.unpack(np.array([[key]])), self.cuts).check(0)
+        rank = (np.cumsum(keep) - 1).astype(np.int32)
+        if not keep.all():
+            for position, move in enumerate(moves):
+                moves[position] = move.only(keep[move.sources])
+            moves = _renumbered(moves, rank)
+        return np.flatnonzero(keep)[:, None], moves, vanishing[keep], rank[first]
+
+    def _expand(self, keys: Array, numbers: Array, number: Callable[[Array], Array]) -> Step:
+        step = Step(self.program, self.packing.unpack(keys), self.cuts)
+        shifted = [
+            self.packing.shift(keys.take(firing.rows, axis=0), firing.changes) for firing in step.firings
+        ]
+        targets, end = number(np.concatenate([keys[:0], *shifted])), 0
+        for firing in step.firings:
+            begin, end = end, end + len(firing.rows)
+            edges = numbers.take(firing.rows), targets[begin:end].copy(), firing.weight
+            move = self._move(firing.action, firing.branch, *edges, firing.cut)
+            self._pieces.setdefault((firing.action, firing.branch), []).append(move)
+        self._edges, self.dropped = self._edges + end, max(self.dropped, step.dropped)
+        return step
+
+    def _joined(self) -> list[Move]:
+        moves = []
+        for key in sorted(self._pieces):
+            pieces = self._pieces.pop(key)
+            sources, targets = (np.concatenate([piece.edges[k] for piece in pieces]) for k in (0, 1))
+            weights = pieces[0].weights
+            if any(np.ndim(piece.weights) or piece.weights != weights for piece in pieces):
+                weights = np.concatenate(
+                    [np.broadcast_to(piece.weights, len(piece.sources)) for piece in pieces]
+                )
+            offsets = np.cumsum([0] + [len(piece.sources) for piece in pieces])
+            cut = {
+                number: np.concatenate(
+                    [p.cut[number] + o for p, o in zip(pieces, offsets, strict=False) if number in p.cut]
+                )
+                for number in {number for piece in pieces for number in piece.cut}
+            }
+            moves.append(replace(pieces[0], sources=sources, targets=targets, weights=weights, cut=cut))
+        return moves
+
+    def _guard(self, states: int) -> None:
+        if states > self.limit or self._edges > self._edge_limit:
+            self._refuse(
+                f"{self.limit:,} states" if states > self.limit else f"{self._edge_limit:,} transitions"
+            )
+
+    def _refuse(self, size: str) -> None:
+        raise StateLimitError(
+            f"{self.program.source}: the model has more than {size}, the limit. Raise max_states "
+            "(--max-states), truncate more tightly, or use simulate, which builds no state space."
+        )
+
+
+def _renumbered(moves: list[Move], rank: Array) -> list[Move]:
+    for move in moves:
+        move.sources[:], move.targets[:] = rank.take(move.sources), rank.take(move.targets)
+    return moves

@@ -1,1 +1,0 @@
-"""Inverting generating functions and Laplace transforms, on plain callables."""

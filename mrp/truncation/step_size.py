@@ -1,0 +1,235 @@
+"""How far one round is from the tolerance, and the cuts for the next. A poor plan costs only time."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from mrp.statespace.cuts import Cut
+from mrp.statespace.levels import aligned
+from mrp.truncation.attractors import Trap
+from mrp.truncation.iterates import SAFETY, UNMEASURED, Round, Shortfall, past, span
+from mrp.truncation.model_structure import Survey
+
+CHEAP_STATES = 250_000  # the limit on growth that is only wished for
+_MEASURABLE = 1e-4  # the share of a quantity that may stay hidden, for a response to be measured well
+_MOST_GROWTH = {1: 7.0, 2: 3.0}  # in one round, as a multiple of the range, by the number of variables
+_MOST_GROWTH_OF_MANY = 16.0  # with more variables, as a multiple of the states
+_WISHFUL_GROWTH = 40  # times its range: a cut is not grown further for a wish
+_MEASURED = 1e3  # a larger response is seldom real, and is measured again before it is planned for
+_LEAST_FALL = 10.0  # in what a cut hides: a smaller one measures no response
+_OVERSHOOT = 1.08  # of a step, since one more round costs more than a slightly larger one
+_SLOWING, _LONG_TAIL = 1.3, 100  # a slope that falls by this factor, over so many levels, shows a long tail
+_PAST_A_TRAP = 0.2  # of the way there, so that the trap's own tail shows
+_CLOSE_CAPS = 0.75  # a cap this close to the total's saves few states, and would distort its tail
+_WORTHWHILE = 1.3  # the least growth in states for which another round is solved
+_FORECASTING = 10_000  # states: the decay on fewer is no ground for giving up
+_UNFIT = 2.0  # how far a forecast of the states may be out
+_HOPELESS = 8  # times the limit on states, at which a second mode is not even tried
+
+
+class Plan:
+    """The first `given` cuts stay as they are, and the others limit `dimension` variables."""
+
+    def __init__(
+        self, survey: Survey, given: int, dimension: int, now: Round[Any], last: Round[Any] | None, tol: float
+    ) -> None:
+        self._survey, self._given, self._dimension = survey, given, dimension
+        self._now, self._last, self.tol = now, last, tol
+        self.cuts = [cut for cut in sorted({*now.biting, *now.short}) if cut >= given]
+        self._needs = {name: tol * q.size for name, q in now.quantities.items() if q.size < math.inf}
+        self._wishes = {name: tol * min(q.size, q.wish) for name, q in now.quantities.items()}
+        self.excess = self._excess(self._needs, with_rounding=True) if self.cuts else 0.0
+        self.is_rounding = (
+            self._excess(self._needs, with_rounding=False) < self.excess / 2 and self.excess > 2
+        )
+
+    def _excess(self, allowed: Mapping[str, float], with_rounding: bool) -> float:
+        now, worst = self._now, 0.0
+        for name, most in allowed.items():
+            error = (
+                sum(now.part(name, cut) for cut in self.cuts) + with_rounding * now.quantities[name].rounding
+            )
+            worst = max(worst, error / most if most else math.inf if error else 0.0)
+        return math.inf if any(cut in now.short for cut in self.cuts) else worst
+
+    def _fall(self, cut: int, allowed: Mapping[str, float]) -> float:
+        """By what factor the hidden parts of a cut must fall."""
+        now, factor = self._now, 1.0
+        if not now.is_bound and now.is_early(self.cuts):
+            shares = [q.hidden.get(cut, 0.0) / q.size for q in now.quantities.values() if q.size]
+            return max(max(shares) / _MEASURABLE, 1.0)
+        for name, most in allowed.items():
+            hidden = now.quantities[name].hidden
+            if not hidden.get(cut) or not most:
+                continue
+            if now.is_bound:
+                error = hidden[cut]
+            else:  # the next change will be about the whole of the present error, and be put down to this cut
+                responses = [now.responses.get((name, other), 1.0) for other in self.cuts]
+                change = 2 * min(responses) * sum(hidden.get(other, 0.0) for other in self.cuts)
+                measured = min(now.responses.get((name, cut), 0), _MEASURED) * hidden[cut]
+                error = SAFETY * min(max(change, measured), UNMEASURED * hidden[cut])
+            factor = max(factor, 2 * len(self.cuts) * error / most)
+        return factor if now.is_bound else max(factor, _LEAST_FALL)
+
+    def _step(self, cut: int, allowed: Mapping[str, float]) -> float:
+        """How many levels a cut should gain."""
+        now, last, length = self._now, self._last, span(self._now.space, cut)
+        if (fall := self._fall(cut, allowed)) <= 1:
+            return 0.0
+        slope = _slope(now, cut)
+        if last is not None and (gained := length - span(last.space, cut)) > 0:
+            ratios = [
+                last.quantities[name].hidden.get(cut, 0.0) / hidden
+                for name, q in now.quantities.items()
+                if name in allowed
+                and name in last.quantities
+                and 0 < (hidden := q.hidden.get(cut, 0.0)) < math.inf
+                and now.part(name, cut) > allowed[name] / len(self.cuts)
+            ]
+            ratio = min(ratios, default=0.0)
+            if 0 < ratio < 2:  # that step did not help, so neither will the slope
+                return max(length, math.log(fall) / slope if slope else math.inf)
+            if not now.edge and 0 < ratio < math.inf:
+                slope = math.log(ratio) / gained
+            elif length > _LONG_TAIL and _slope(last, cut) > _SLOWING * slope:
+                slope /= 3
+        if slope:
+            return _OVERSHOOT * math.log(fall) / slope
+        return math.inf if now.edge else length
+
+    def _moved(
+        self, steps: Mapping[int, float], targets: Mapping[int, float], most: float = 0.0
+    ) -> list[Cut]:
+        space, survey, dimension = self._now.space, self._survey, self._dimension
+        most, cuts = (
+            most or _MOST_GROWTH.get(dimension, _MOST_GROWTH_OF_MANY ** (1 / dimension) - 1),
+            list(space.cuts),
+        )
+        caps = {cut: cuts[cut].cap + min(step, most * span(space, cut)) for cut, step in steps.items()}
+        for cut, level in targets.items():
+            caps[cut] = max(caps.get(cut, level), level + _PAST_A_TRAP * (level - cuts[cut].cap) + 4)
+        if dimension > 2:  # the last cut is on the total, and hides the others or is hidden by them
+            total, gain = len(cuts) - 1, max(cap - cuts[cut].cap for cut, cap in caps.items())
+            caps = {cut: caps.get(cut, cuts[cut].cap + gain) for cut in range(total - dimension, total + 1)}
+            caps[total] = max(caps[total], min(max(caps.values()), cuts[total].cap + gain))
+            caps = {
+                cut: max(cap, caps[total]) if cap > _CLOSE_CAPS * caps[total] else cap
+                for cut, cap in caps.items()
+            }
+        for cut, cap in caps.items():
+            slot = cuts[cut].node.value if cuts[cut].node.op == "var" else None
+            whole = (
+                math.ceil(cap) if slot is None else aligned(survey.program, slot, survey.levels[slot], cap)
+            )
+            cuts[cut] = replace(cuts[cut], cap=whole)
+        return cuts
+
+    def _size(self, cuts: Sequence[Cut]) -> float:
+        """About how many states these cuts would leave."""
+        space = self._now.space
+        ratios = [1 + (cut.cap - space.cuts[k].cap) / (span(space, k) + 1) for k, cut in enumerate(cuts)]
+        ratios = ratios[:-1] if self._dimension > 2 else ratios
+        return space.size * math.prod(ratios)
+
+    def _final_cuts(self, tol: float) -> list[Cut] | None:
+        """Those that a tolerance will take, if the decay that shows now is the final one."""
+        now, needs = self._now, {name: most * tol / self.tol for name, most in self._needs.items()}
+        is_geometric = all(level.repeats is not None for level in self._survey.levels.values()) or (
+            self._last is not None
+            and all(_slope(now, c) < _SLOWING * _slope(self._last, c) for c in self.cuts)
+        )
+        if not is_geometric or now.is_early(self.cuts) or not all(_slope(now, cut) for cut in self.cuts):
+            return None
+        steps = {cut: math.log(self._fall(cut, needs)) / _slope(now, cut) for cut in self.cuts}
+        return self._moved(steps, {}, math.inf)
+
+    @property
+    def forecast(self) -> float:
+        """About how many states the next round, or if that can be told the last, will have."""
+        steps = {cut: self._step(cut, self._needs) for cut in self.cuts}
+        return max(
+            self._size(self._final_cuts(self.tol) or self._now.space.cuts), self._size(self._moved(steps, {}))
+        )
+
+    def _check_fit(self, limit: int) -> None:
+        tols = [self.tol, *(10.0**k for k in range(math.floor(math.log10(self.tol)) + 1, 0))]
+        sizes = [self._size(cuts) for tol in tols if (cuts := self._final_cuts(tol))]
+        if sizes and sizes[0] > _UNFIT * limit and self._now.space.size > min(_FORECASTING, limit / 20):
+            fitting = next(
+                (tol for tol, size in zip(tols, sizes, strict=True) if size < limit / _UNFIT), None
+            )
+            advice = f"tol = {fitting:g} should fit." if fitting else "No useful tolerance would fit."
+            raise Shortfall(
+                f"it would take about {sizes[0]:.1e} states, and the limit is {limit:,}. {advice}", self._now
+            )
+
+    def needed_cuts(self, limit: int) -> list[Cut]:
+        self._check_fit(limit)
+        short = {cut: level for cut, level in self._now.short.items() if cut in self.cuts}
+        cuts = self.wished_cuts(short) or self._moved(
+            {cut: self._step(cut, self._needs) for cut in self.cuts}, short
+        )
+        space, size = self._now.space, self._size(cuts)
+        if size > _HOPELESS * limit and short:
+            raise Shortfall(
+                "the drift leads to a second mode, too far beyond the cut to be reached.", self._now
+            )
+        if size <= limit or (space.size * _WORTHWHILE > limit and size < _WORTHWHILE * limit):
+            return cuts
+        if space.size * _WORTHWHILE > limit:
+            raise Shortfall(f"it would take more than {limit:,} states.", self._now)
+        # Shorten a step that would pass the limit, since a worthwhile one is left.
+        share = math.log(0.95 * limit / space.size) / math.log(size / space.size)
+        shortened = []
+        for number, (old, new) in enumerate(zip(space.cuts, cuts, strict=True)):
+            length = span(space, number) + 1
+            shortened.append(
+                replace(new, cap=old.cap + int(length * ((1 + (new.cap - old.cap) / length) ** share - 1)))
+            )
+        return shortened
+
+    def wished_cuts(self, short: Mapping[int, float] | None = None) -> list[Cut] | None:
+        """Cuts that would meet the wishes too; None if they are met, or would cost too much."""
+        now, survey = self._now, self._survey
+        if not self.cuts or now.space.size > CHEAP_STATES:
+            return None
+        targets = (
+            {} if now.is_bound else short_of(now, survey, self._given, lambda: survey.horizon.phase_traps)
+        )
+        targets = {cut: level for cut, level in targets.items() if cut >= self._given}
+        is_met = self._excess(self._wishes, with_rounding=False) <= 1
+        steps = {cut: self._step(cut, self._wishes) for cut in self.cuts}
+        is_long = now.edge is not None and any(beyond.is_long for beyond in now.edge.cuts.values())
+        is_near = all(step <= _WISHFUL_GROWTH * span(now.space, cut) for cut, step in steps.items())
+        options = [targets] if targets else []
+        if not is_met and not is_long:
+            options.append({})
+        for levels in options if is_near else ():
+            if self._size(cuts := self._moved(steps, {**levels, **(short or {})})) <= CHEAP_STATES:
+                return cuts
+        return None
+
+
+def _slope(found: Round[Any], cut: int) -> float:
+    return found.edge.cuts[cut].slope if found.edge and cut in found.edge.cuts else 0.0
+
+
+def short_of(
+    now: Round[Any], survey: Survey, given: int, traps: Callable[[], list[Trap]]
+) -> dict[int, float]:
+    """For each cut that stops before one of the traps, the level of the farthest."""
+    cuts, levels = now.space.cuts, survey.levels
+    moving = {slot for cut in now.biting for slot in cuts[cut].node.reads} & levels.keys()
+    tops = now.space.table.max(axis=1)
+    if all((repeats := levels[slot].repeats) is not None and repeats < tops[slot] for slot in moving):
+        return {}
+    short: dict[int, float] = {}
+    for trap in traps():
+        if all(slot in moving or trap.corner[slot, 0] <= tops[slot] for slot in levels):
+            beyond = past(cuts, trap.corner)
+            fixed = {cut: level for cut, level in beyond.items() if cut < given}
+            for cut, level in (fixed or beyond).items():
+                short[cut] = max(short.get(cut, level), level)
+    return short
