@@ -6,11 +6,11 @@ from functools import cached_property
 import pandas as pd
 
 from mrp.display import Printable
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.engines.finite.model_process import Condition
 from mrp.engines.truncated import passage_times, state_distributions
 from mrp.language.evaluation import Frame
-from mrp.truncation.adaptive import Growth
+from mrp.truncation.adaptive import AdaptiveTruncation
 
 _SHOWN = 20  # states
 
@@ -19,7 +19,7 @@ _SHOWN = 20  # states
 class Ending(Printable):
     title: str
     chances: pd.Series
-    time: Law
+    time: Distribution
 
     @cached_property
     def times(self) -> dict[str, float]:
@@ -36,14 +36,14 @@ class Ending(Printable):
         ]
 
 
-def ending(growth: Growth, title: str) -> Ending | None:
+def ending(growth: AdaptiveTruncation, title: str) -> Ending | None:
     """None unless the model is sure to come to rest."""
-    at_rest, limit = growth.survey.program.at_rest, state_distributions.limit(growth)
+    at_rest, limit = growth.structure.program.at_rest, state_distributions.limit(growth)
     chances = limit[limit > 0]
     if not Frame(chances.index.to_frame().to_numpy().T).numbers(at_rest).all():
         return None
     return Ending(title, chances, time_to_rest(growth))
 
 
-def time_to_rest(growth: Growth) -> Law:
-    return passage_times.passage_time(growth, Condition(growth.survey.program.at_rest, "it comes to rest"))
+def time_to_rest(growth: AdaptiveTruncation) -> Distribution:
+    return passage_times.passage_time(growth, Condition(growth.structure.program.at_rest, "it comes to rest"))

@@ -12,35 +12,35 @@ from mrp.answer import Answer
 from mrp.arrays import Array
 from mrp.display import Printable
 from mrp.distributions.arguments import whole
-from mrp.engines.derived.matrix_analytic import Repeating
-from mrp.engines.derived.product_form import Product
-from mrp.engines.derived.regime import Counts, Regime, Sight, Unfit
+from mrp.engines.derived.matrix_analytic import MatrixAnalytic
+from mrp.engines.derived.product_form import ProductForm
+from mrp.engines.derived.regime import CountDistributions, DerivedRegime, Observation, Unfit
 from mrp.errors import InputError, StateLimitError, abridged
 from mrp.language.nodes import Node, apply, const
 from mrp.statespace.draw_expansion import listed
 from mrp.statespace.levels import with_residues
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.model_structure import ModelStructure
 
 _SHOWN = 5  # probabilities
 
 
-def derive(survey: Survey) -> Regime:
+def derive(structure: ModelStructure) -> DerivedRegime:
     """Raises an InputError that says, of each structure, which condition fails."""
-    program = survey.program
+    program = structure.program
     try:
         if program.has_draws:
-            survey = Survey(program := listed(program))
-        if len(survey.levels) != 1:
-            names = abridged([program.slots[slot].name for slot in survey.levels])
+            structure = ModelStructure(program := listed(program))
+        if len(structure.levels) != 1:
+            names = abridged([program.slots[slot].name for slot in structure.levels])
             raise Unfit(f"{names} are all unbounded" if names else "no variable is unbounded")
-        periodic = Survey(with_residues(program))
-        return Repeating(periodic.program, *next(iter(periodic.levels.items())))
+        periodic = ModelStructure(with_residues(program))
+        return MatrixAnalytic(periodic.program, *next(iter(periodic.levels.items())))
     except Unfit as reason:
         first = reason
     except StateLimitError as error:
         raise StateLimitError(f"{program.source}: no generating function can be derived: {error}") from None
     try:
-        return Product(program, survey.levels)
+        return ProductForm(program, structure.levels)
     except Unfit as second:
         raise InputError(
             f"{program.source}: no generating function can be derived. It has no one repeating level: "
@@ -53,10 +53,10 @@ def derive(survey: Survey) -> Regime:
 class GeneratingFunction(Printable):
     """E[z^count] in the stationary regime of the untruncated model. Call it on a number or an array."""
 
-    _regime: Counts
+    _regime: CountDistributions
     _node: Node
     _label: str
-    _sight: Sight
+    _sight: Observation
 
     def __call__(self, z: ArrayLike) -> Any:
         points = np.asarray(z) * 1.0

@@ -20,11 +20,11 @@ from mrp.engines import comparing
 from mrp.engines.comparison import Comparison
 from mrp.engines.derived import engine
 from mrp.engines.derived.engine import DerivedSolution
-from mrp.engines.derived.regime import Regime
+from mrp.engines.derived.regime import DerivedRegime
 from mrp.engines.finite.model_process import Finite, check_unphased, condition
 from mrp.engines.phases import extrapolation
-from mrp.engines.phases.richardson import Ladder
-from mrp.engines.phases.translation import Translation
+from mrp.engines.phases.richardson import PhaseApproximations
+from mrp.engines.phases.translation import PhaseExpansion
 from mrp.engines.sensitivities import sensitivities
 from mrp.engines.simulation.engine import REPLICATIONS, Simulator
 from mrp.engines.solution import Context, Solution, Watch, view_of
@@ -47,9 +47,9 @@ from mrp.simulation import Simulation
 from mrp.stability.boundary import boundary
 from mrp.stability.report import Check, Stability
 from mrp.statespace.cuts import parse_cuts, uncapped
-from mrp.statespace.explore import Space, explore
-from mrp.truncation.adaptive import Growth
-from mrp.truncation.model_structure import Survey
+from mrp.statespace.explore import StateSpace, explore
+from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.model_structure import ModelStructure
 
 Caps = Mapping[str, int] | None
 Start: TypeAlias = Mapping[str, Any] | pd.Series | None
@@ -101,7 +101,7 @@ class Model(Printable):
         }
         self._name, self._known = name, stability
         self._program = compile_model(source, self._tables)
-        self._rung: Survey | None = None
+        self._rung: ModelStructure | None = None
         for label, known in self._program.references.items():
             with located(f"references.{label}"):
                 self._program.expression(known.of)
@@ -152,22 +152,22 @@ class Model(Printable):
         return self._known or self._translation.stability
 
     @cached_property
-    def _translation(self) -> Translation:
-        return Translation(self._program)
+    def _translation(self) -> PhaseExpansion:
+        return PhaseExpansion(self._program)
 
     @property
-    def _survey(self) -> Survey:
-        return self._rung or self._translation.survey
+    def _survey(self) -> ModelStructure:
+        return self._rung or self._translation.structure
 
     @property
-    def _ladder(self) -> Ladder | None:
+    def _ladder(self) -> PhaseApproximations | None:
         return None if self._rung else self._translation.ladder
 
     def _at(self, order: int) -> "Model":
         """The same model, with phases of this order in place of the laws that need approximating."""
         assert self._ladder is not None
         rung = copy.copy(self)
-        rung._rung = self._ladder.survey(order)
+        rung._rung = self._ladder.structure(order)
         return rung
 
     def _table(self, find: Callable[["Model"], Any], is_chance: bool = True) -> Any:
@@ -175,7 +175,7 @@ class Model(Printable):
             return find(self)
         return extrapolation.table(self._ladder, lambda order: find(self._at(order)), is_chance)
 
-    def _space(self, truncate: Caps, max_states: int | None = None, tol: float | None = None) -> Space:
+    def _space(self, truncate: Caps, max_states: int | None = None, tol: float | None = None) -> StateSpace:
         """The space under these caps.
 
         Other unbounded variables are cut for `tol`, or else just past their last threshold.
@@ -243,7 +243,7 @@ class Model(Printable):
         how = cuts, extrapolation.rung_tolerance(tol), method, max_states, watch, False
 
         def rung(order: int) -> Solution:
-            return stationary.solve(ladder.survey(order), context, *how)
+            return stationary.solve(ladder.structure(order), context, *how)
 
         return extrapolation.solve(ladder, rung, context, tol, max_states)
 
@@ -268,8 +268,8 @@ class Model(Printable):
         if (ladder := self._ladder) is None:
             return found
 
-        def rung(order: int) -> Regime:
-            return engine.regime_of(ladder.survey(order), self.stability)
+        def rung(order: int) -> DerivedRegime:
+            return engine.regime_of(ladder.structure(order), self.stability)
 
         return replace(found, _regime=extrapolation.LimitRegime(ladder, rung, view.node, of, found._sight))
 
@@ -433,8 +433,10 @@ class Model(Printable):
         moved._program, moved._known = self._program.starting_at(start), None
         return moved
 
-    def _growth(self, truncate: Caps) -> Growth:
-        return Growth(self._survey, parse_cuts(self._program, truncate), lambda: self.stability.verdict)
+    def _growth(self, truncate: Caps) -> AdaptiveTruncation:
+        return AdaptiveTruncation(
+            self._survey, parse_cuts(self._program, truncate), lambda: self.stability.verdict
+        )
 
     def to_chain(self, *, truncate: Caps = None) -> MarkovChain | ContinuousChain:
         """The MarkovChain or ContinuousChain of a model without general clocks, immediate events resolved."""

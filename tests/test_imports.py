@@ -7,9 +7,9 @@ import pytest
 import mrp
 from tests.helpers import ROOT
 
-LAYERS = """_version _types _answer _compiled _display errors transforms solvers laws language space processes
-truncation proofs checks clocks lines generating formats analyses given fitting simulation declared questions
-model loading catalogue sweeps plots cli __main__""".split()  # noqa: SIM905
+LAYERS = """version arrays answer display errors numerics distributions language statespace regenerative
+truncation stability io queries engines generating_function simulation ending markov model loading catalogue
+sweeps plots cli __main__""".split()  # noqa: SIM905
 
 
 def imported(tree):

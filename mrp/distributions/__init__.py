@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mrp.distributions.base import Law
+from mrp.distributions.base import Distribution, Law
 from mrp.distributions.compound import busy_period, repeat
 from mrp.distributions.families import (
     deterministic,
@@ -18,7 +18,7 @@ from mrp.distributions.families import (
 from mrp.distributions.phases import hyperexponential, phase_type
 
 #: The laws of the model language, by name.
-FAMILIES: dict[str, Callable[..., Law]] = {
+FAMILIES: dict[str, Callable[..., Distribution]] = {
     "busy_period": busy_period,
     "deterministic": deterministic,
     "empirical": empirical,
@@ -33,3 +33,4 @@ FAMILIES: dict[str, Callable[..., Law]] = {
     "uniform": uniform,
     "weibull": weibull,
 }
+__all__ = ["FAMILIES", "Distribution", "Law"]

@@ -59,7 +59,7 @@ class Law(ABC):
         times = np.asarray(t, dtype=float)
         if np.isnan(times).any():
             raise InputError("a time must be a number, not NaN.")
-        values = np.where(times == np.inf, self._mass if np.isinf(times).any() else 1.0, 0.0)
+        values = np.where(times == np.inf, self.mass if np.isinf(times).any() else 1.0, 0.0)
         inside = (times >= 0) & (times < np.inf)
         if inside.any():
             values[inside] = self._cdf(times[inside], tol)
@@ -74,7 +74,9 @@ class Law(ABC):
 
     def expect(self, function: Function) -> Any:
         """E[function(S)]. The function is bounded, and maps an array of times along its first axis."""
-        rule = self._rule(np.zeros(0), lambda t: np.abs(function(t)).reshape(len(t), -1).mean(axis=1))
+        rule = self.quadrature_rule(
+            np.zeros(0), lambda t: np.abs(function(t)).reshape(len(t), -1).mean(axis=1)
+        )
         if rule is None:
             raise InputError(
                 f"{self} is known only by its transform, so nothing can be integrated against it."
@@ -102,7 +104,7 @@ class Law(ABC):
                 Answer(x, self._error * x + 2 * tol * self._is_inverted + self._hidden, exact) for x in values
             ]
         answers = []
-        for x in (self._mass if kind == "cdf" else getattr(self, kind)(point) for point in points):
+        for x in (self.mass if kind == "cdf" else getattr(self, kind)(point) for point in points):
             known = (
                 x
                 if isinstance(x, Answer)
@@ -116,12 +118,14 @@ class Law(ABC):
 
     # What a new law must define, and what it may do better.
 
-    _mass = 1.0  # P(S < infinity)
-    _delays: frozenset[float] = frozenset()  # atoms and kinks lie at sums of these
-    _atomic = False  # all the mass lies at those sums
-    _tail_index = math.inf  # moments of this order and above are infinite
-    _abscissa: float | None = None  # E[exp(sS)] is finite for s below this; None if that is not known
-    _noise = 1e-16  # the absolute error of its Poisson weights; 0 if even the smallest keep their digits
+    mass = 1.0  # P(S < infinity)
+    delays: frozenset[float] = frozenset()  # atoms and kinks lie at sums of these
+    is_atomic = False  # all the mass lies at those sums
+    tail_index = math.inf  # moments of this order and above are infinite
+    abscissa: float | None = None  # E[exp(sS)] is finite for s below this; None if that is not known
+    weight_error = (
+        1e-16  # the absolute error of its Poisson weights; 0 if even the smallest keep their digits
+    )
     _error = 1e-14  # the relative error of what has been asked of it so far
     _hidden = 0.0  # and the absolute error that a truncation adds to a chance
     _is_proved = True  # those two are bounds
@@ -139,10 +143,10 @@ class Law(ABC):
 
     @cached_property
     def _inversion(self) -> laplace_inversion.Inversion:
-        return laplace_inversion.Inversion(self._lst, self._delays)
+        return laplace_inversion.Inversion(self._lst, self.delays)
 
     def _cdf(self, t: Array, tol: float) -> Array:
-        span = laplace_inversion.lattice_span(self._delays) if self._atomic else None
+        span = laplace_inversion.lattice_span(self.delays) if self.is_atomic else None
         if span and t.max() < _MOST_ATOMS * span:
             values = self._staircase(span, (t / span * (1 + laplace_inversion.SAME_TIME)).astype(int))
         else:
@@ -168,7 +172,7 @@ class Law(ABC):
                 return bool(rough > level)
             return bool(self.cdf(t, tol) >= level * (1 - 1e-14))
 
-        if level >= self._mass:
+        if level >= self.mass:
             return math.inf
         if reached(0.0):
             return 0.0
@@ -178,27 +182,27 @@ class Law(ABC):
         while high - low > 1e-11 * high:
             middle = (low + high) / 2
             low, high = (low, middle) if reached(middle) else (middle, high)
-        breaks = laplace_inversion.breakpoints(self._delays, 2 * high)
+        breaks = laplace_inversion.breakpoints(self.delays, 2 * high)
         nearest = float(breaks[np.abs(breaks - high).argmin()])
         return nearest if abs(nearest - high) <= 1e-10 * high else high
 
     def _sample(self, size: int, random: np.random.Generator) -> Array:
         return self._quantile(random.random(size), laplace_inversion.TOLERANCE)
 
-    def _rule(
+    def quadrature_rule(
         self, edges: Array, shape: Function | None = None, low: float = -1.0, high: float = math.inf
     ) -> Rule | None:
         """A quadrature rule on (low, high] that respects `edges`; None if only the transform is known."""
         return None
 
-    def _discounted(self, rate: float, count: int, s: Array) -> Array:
+    def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
         """E[exp(-sS); k Poisson points in S], a row for each s and a column for each k < count."""
         z = pgf_inversion.circle(count)
         step = max(1, 500_000 // len(z))
         blocks = (self.lst(s[i : i + step, None] + rate * (1 - z)) for i in range(0, len(s), step))
         return np.concatenate([pgf_inversion.from_circle(block, z, count) for block in blocks])
 
-    def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
+    def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         """The chances of exactly k, and of more than k, Poisson points, for k < count."""
         # Twice as many as are needed, since rounding grows towards the last. It shows in the imaginary parts.
         z = pgf_inversion.circle(2 * count)
@@ -211,6 +215,9 @@ class Law(ABC):
         ended = beyond < _FFT_NOISE * some and not weights[-count // 4 :].any()
         # Where `beyond` is lost in rounding, a token amount says that the weights go on.
         return weights, tails(weights, 0.0 if ended else max(beyond, min(weights[-1], 1e-15)))
+
+
+Distribution = Law
 
 
 def _at(function: Function, s: ArrayLike) -> Any:
@@ -229,7 +236,7 @@ def tails(weights: Array, beyond: float) -> Array:
 class _TransformLaw(Law):
     def __init__(self, lst: Function, moment: Callable[[int], float | None], parts: Iterable[Law]) -> None:
         self._transform, self._known = lst, moment
-        self._delays = frozenset().union(*(part._delays for part in parts))
+        self.delays = frozenset().union(*(part.delays for part in parts))
 
     def _lst(self, s: Array) -> Array:
         values = np.ones(len(s), dtype=complex)

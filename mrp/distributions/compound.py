@@ -9,10 +9,10 @@ from scipy import special
 
 from mrp.arrays import Array
 from mrp.distributions.arguments import number, whole
-from mrp.distributions.base import Law
+from mrp.distributions.base import Distribution
 from mrp.distributions.families import Gamma, deterministic
 from mrp.distributions.integrable import Atoms
-from mrp.distributions.scipy_laws import as_law
+from mrp.distributions.scipy_laws import as_distribution
 from mrp.errors import ConvergenceError, InputError
 from mrp.numerics.moments import compose, series
 
@@ -21,13 +21,13 @@ _MOST_ATOMS = 100_000  # a sum of atoms with more values than this is left to it
 
 
 @lru_cache(maxsize=128)
-def _summed_counts(law: Law, copies: int, rate: float, count: int) -> tuple[Array, Array]:
+def _summed_counts(law: Distribution, copies: int, rate: float, count: int) -> tuple[Array, Array]:
     """By convolution, which never subtracts.
 
     A model asks for 1, 2, 3, ... copies, and these share their parts.
     """
     if copies == 1:
-        return law._counts(rate, count)
+        return law.poisson_weights(rate, count)
     part = copies % 16 if copies > 16 and copies % 16 else copies // 2
     (weights, more), (other, other_more) = (
         _summed_counts(law, n, rate, count) for n in (part, copies - part)
@@ -36,21 +36,21 @@ def _summed_counts(law: Law, copies: int, rate: float, count: int) -> tuple[Arra
 
 
 @lru_cache(maxsize=16)
-def _shared_discounted(law: Law, rate: float, count: int, s: tuple[complex, ...]) -> Array:
-    return law._discounted(rate, count, np.array(s))
+def _shared_discounted(law: Distribution, rate: float, count: int, s: tuple[complex, ...]) -> Array:
+    return law.discounted_poisson_weights(rate, count, np.array(s))
 
 
-class _Sum(Law):
-    def __init__(self, law: Law, copies: int) -> None:
+class _Sum(Distribution):
+    def __init__(self, law: Distribution, copies: int) -> None:
         self._law, self._copies = law, copies
-        self._delays, self._atomic, self._tail_index = law._delays, law._atomic, law._tail_index
-        self._noise, self._abscissa = law._noise, law._abscissa
+        self.delays, self.is_atomic, self.tail_index = law.delays, law.is_atomic, law.tail_index
+        self.weight_error, self.abscissa = law.weight_error, law.abscissa
 
     def __repr__(self) -> str:
         return f"repeat({self._law}, {self._copies})"
 
     def _moment(self, k: int) -> float:
-        if k >= self._tail_index:
+        if k >= self.tail_index:
             return math.inf
         binomials = np.array([float(math.comb(self._copies, j)) for j in range(k + 1)])
         return compose(binomials, series(self._law.moment, k) * (np.arange(k + 1) > 0))[k] * math.factorial(k)
@@ -66,23 +66,23 @@ class _Sum(Law):
     def _sample(self, size: int, random: np.random.Generator) -> Array:
         return _sums(self._law, np.full(size, self._copies), random)
 
-    def _discounted(self, rate: float, count: int, s: Array) -> Array:
+    def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
         one = total = _shared_discounted(self._law, rate, count, tuple(s))
         for bit in bin(self._copies)[3:]:
             for other in [total, one][: 1 + int(bit)]:
                 total = np.fft.ifft(np.fft.fft(total, 2 * count) * np.fft.fft(other, 2 * count))[:, :count]
         return total
 
-    def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
+    def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         return _summed_counts(self._law, self._copies, rate, count)
 
 
-class _BusyPeriod(Law):
+class _BusyPeriod(Distribution):
     """Its transform is the root in the unit disc of g = lst(s + rate (1 - g)) (Kendall, Takacs)."""
 
-    def __init__(self, rate: float, service: Law) -> None:
+    def __init__(self, rate: float, service: Distribution) -> None:
         self._rate, self._service, self._load = rate, service, rate * service.mean
-        self._delays, self._atomic, self._tail_index = service._delays, service._atomic, service._tail_index
+        self.delays, self.is_atomic, self.tail_index = service.delays, service.is_atomic, service.tail_index
 
     def __repr__(self) -> str:
         return f"busy_period({self._rate!r}, {self._service})"
@@ -115,7 +115,7 @@ class _BusyPeriod(Law):
             gap = image - guess
             result[left] = image
             # The second test is for rounding in the service's own transform, which no step removes.
-            rounding = 1e-13 * np.maximum(np.abs(image), bool(self._service._noise))
+            rounding = 1e-13 * np.maximum(np.abs(image), bool(self._service.weight_error))
             going = np.abs(gap) > np.where(np.abs(gap) < np.abs(old_gap), 3e-16 * np.abs(image), rounding)
             if not going.any():
                 return result
@@ -135,13 +135,13 @@ class _BusyPeriod(Law):
         return total
 
 
-class _DelayCycle(Law):
+class _DelayCycle(Distribution):
     """A first duration, then one busy period for each arrival during it."""
 
-    def __init__(self, rate: float, busy: Law, first: Law) -> None:
+    def __init__(self, rate: float, busy: Distribution, first: Distribution) -> None:
         self._rate, self._busy, self._first = rate, busy, first
-        self._delays, self._atomic = busy._delays | first._delays, busy._atomic and first._atomic
-        self._tail_index = min(busy._tail_index, first._tail_index)
+        self.delays, self.is_atomic = busy.delays | first.delays, busy.is_atomic and first.is_atomic
+        self.tail_index = min(busy.tail_index, first.tail_index)
 
     def __repr__(self) -> str:
         return f"<{self._first}, then {self._busy} for each arrival>"
@@ -166,20 +166,20 @@ class _DelayCycle(Law):
         return total
 
 
-def _sums(law: Law, copies: Array, random: np.random.Generator) -> Array:
+def _sums(law: Distribution, copies: Array, random: np.random.Generator) -> Array:
     pieces = np.array_split(copies, min(len(copies), 1 + int(copies.sum()) // 1_000_000) or 1)
     return np.concatenate(
         [np.add.reduceat(law._sample(int(n.sum()), random), np.cumsum(n) - n) for n in pieces]
     )
 
 
-def _law(family: str, name: str, value: Any) -> Law:
-    if (law := as_law(value)) is None:
+def _law(family: str, name: str, value: Any) -> Distribution:
+    if (law := as_distribution(value)) is None:
         raise InputError(f"{family}: {name} must be a law, such as deterministic(1), not {value}.")
     return law
 
 
-def repeat(law: Law, count: int) -> Law:
+def repeat(law: Distribution, count: int) -> Distribution:
     """The sum of `count` independent copies of `law`."""
     law, count = _law("repeat", "law", law), whole("repeat", "count", count, 0)
     if count <= 1:
@@ -187,18 +187,18 @@ def repeat(law: Law, count: int) -> Law:
     name = f"repeat({law}, {count})"
     if isinstance(law, Gamma):
         return Gamma(name, law._shape * count, law.mean * count)
-    if isinstance(law, Atoms) and len(law._values) == 1:
+    if isinstance(law, Atoms) and len(law.values) == 1:
         return deterministic(law.mean * count)
-    if isinstance(law, Atoms) and math.comb(count + len(law._values) - 1, count) * count <= _MOST_ATOMS:
-        values, masses = law._values, law._masses
+    if isinstance(law, Atoms) and math.comb(count + len(law.values) - 1, count) * count <= _MOST_ATOMS:
+        values, masses = law.values, law.masses
         for _ in range(count - 1):
-            values, index = np.unique(np.add.outer(values, law._values).ravel(), return_inverse=True)
-            masses = np.bincount(index, np.outer(masses, law._masses).ravel())
+            values, index = np.unique(np.add.outer(values, law.values).ravel(), return_inverse=True)
+            masses = np.bincount(index, np.outer(masses, law.masses).ravel())
         return Atoms(name, values, masses)
     return _Sum(law, count)
 
 
-def busy_period(rate: float, service: Law, first: Law | None = None) -> Law:
+def busy_period(rate: float, service: Distribution, first: Distribution | None = None) -> Distribution:
     """The busy period of an M/G/1 queue. The service that opens it may have a law of its own, `first`."""
     rate = number("busy_period", "rate", rate, or_equal=True)
     service = _law("busy_period", "service", service)

@@ -8,7 +8,7 @@ from scipy import special
 
 from mrp.arrays import Array
 from mrp.distributions.arguments import chances, number, numbers, whole
-from mrp.distributions.base import Law
+from mrp.distributions.base import Distribution
 from mrp.distributions.integrable import Atoms, Continuous
 from mrp.errors import InputError
 
@@ -18,7 +18,7 @@ class Gamma(Continuous):
 
     def __init__(self, name: str, shape: float, mean: float) -> None:
         self._name, self._shape, self._scale = name, shape, mean / shape
-        self._abscissa = 1 / self._scale
+        self.abscissa = 1 / self._scale
 
     def _moment(self, k: int) -> float:
         return math.prod((self._shape + j) * self._scale for j in range(k))
@@ -36,7 +36,7 @@ class Gamma(Continuous):
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
         return special.gammainc(self._shape, t / self._scale)
 
-    def _survival(self, t: Array) -> Array:
+    def survival(self, t: Array) -> Array:
         return special.gammaincc(self._shape, t / self._scale)
 
     def _quantile(self, p: Array, tol: float) -> Array:
@@ -48,15 +48,15 @@ class Gamma(Continuous):
     def _sample(self, size: int, random: np.random.Generator) -> Array:
         return random.gamma(self._shape, self._scale, size)
 
-    def _discounted(self, rate: float, count: int, s: Array) -> Array:
+    def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
         k, stretch = np.arange(count), special.log1p(self._scale * (rate + s))[:, None]
         steps = np.log(rate * self._scale * (self._shape + k[:-1]) / k[1:]) - stretch
         return np.exp(np.cumsum(np.hstack([-self._shape * stretch, steps]), axis=1))
 
-    def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
+    def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         chance = rate * self._scale / (1 + rate * self._scale)
         more = special.betainc(np.arange(count) + 1.0, self._shape, chance)
-        return self._discounted(rate, count, np.zeros(1))[0], more
+        return self.discounted_poisson_weights(rate, count, np.zeros(1))[0], more
 
 
 class Exponential(Gamma):
@@ -66,7 +66,7 @@ class Exponential(Gamma):
 class _Uniform(Continuous):
     def __init__(self, name: str, low: float, high: float) -> None:
         self._name, self._low, self._high, self._width = name, low, high, high - low
-        self._delays, self._abscissa = frozenset({low, high}), math.inf
+        self.delays, self.abscissa = frozenset({low, high}), math.inf
 
     def _moment(self, k: int) -> float:
         return sum(self._low**j * self._high ** (k - j) for j in range(k + 1)) / (k + 1)
@@ -81,7 +81,7 @@ class _Uniform(Continuous):
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
         return np.clip((t - self._low) / self._width, 0, 1)
 
-    def _survival(self, t: Array) -> Array:
+    def survival(self, t: Array) -> Array:
         return np.clip((self._high - t) / self._width, 0, 1)
 
     def _quantile(self, p: Array, tol: float) -> Array:
@@ -92,7 +92,7 @@ class _Uniform(Continuous):
 
 
 class _Lognormal(Continuous):
-    _abscissa = 0.0
+    abscissa = 0.0
 
     def __init__(self, name: str, mean: float, cv: float) -> None:
         self._name, self._sigma, self._median = name, math.sqrt(math.log1p(cv * cv)), mean / math.hypot(1, cv)
@@ -109,7 +109,7 @@ class _Lognormal(Continuous):
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
         return special.ndtr(self._score(t))
 
-    def _survival(self, t: Array) -> Array:
+    def survival(self, t: Array) -> Array:
         return special.ndtr(-self._score(t))
 
     def _quantile(self, p: Array, tol: float) -> Array:
@@ -122,7 +122,7 @@ class _Lognormal(Continuous):
 class _Weibull(Continuous):
     def __init__(self, name: str, shape: float, mean: float) -> None:
         self._name, self._shape, self._scale = name, shape, mean / math.gamma(1 + 1 / shape)
-        self._abscissa = 0.0 if shape < 1 else 1 / mean if shape == 1 else math.inf
+        self.abscissa = 0.0 if shape < 1 else 1 / mean if shape == 1 else math.inf
 
     def _moment(self, k: int) -> float:
         return self._scale**k * math.gamma(1 + k / self._shape)
@@ -134,7 +134,7 @@ class _Weibull(Continuous):
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
         return -np.expm1(-((t / self._scale) ** self._shape))
 
-    def _survival(self, t: Array) -> Array:
+    def survival(self, t: Array) -> Array:
         return np.exp(-((t / self._scale) ** self._shape))
 
     def _quantile(self, p: Array, tol: float) -> Array:
@@ -145,34 +145,32 @@ class _Weibull(Continuous):
 
 
 class _Pareto(Continuous):
-    _abscissa = 0.0
+    abscissa = 0.0
 
     def __init__(self, name: str, shape: float, mean: float) -> None:
-        self._name, self._tail_index, self._least = name, shape, mean * (shape - 1) / shape
-        self._delays = frozenset({self._least})
+        self._name, self.tail_index, self._least = name, shape, mean * (shape - 1) / shape
+        self.delays = frozenset({self._least})
 
     def _moment(self, k: int) -> float:
-        return (
-            self._tail_index * self._least**k / (self._tail_index - k) if k < self._tail_index else math.inf
-        )
+        return self.tail_index * self._least**k / (self.tail_index - k) if k < self.tail_index else math.inf
 
     def _density(self, t: Array) -> Array:
-        return self._tail_index / t * (self._least / t) ** self._tail_index
+        return self.tail_index / t * (self._least / t) ** self.tail_index
 
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
-        return 1 - self._survival(t)
+        return 1 - self.survival(t)
 
-    def _survival(self, t: Array) -> Array:
-        return (self._least / np.maximum(t, self._least)) ** self._tail_index
+    def survival(self, t: Array) -> Array:
+        return (self._least / np.maximum(t, self._least)) ** self.tail_index
 
     def _quantile(self, p: Array, tol: float) -> Array:
         return self._upper_quantile(1 - p)
 
     def _upper_quantile(self, p: Array) -> Array:
-        return self._least * p ** (-1 / self._tail_index)
+        return self._least * p ** (-1 / self.tail_index)
 
 
-def exponential(*, mean: float | None = None, rate: float | None = None) -> Law:
+def exponential(*, mean: float | None = None, rate: float | None = None) -> Distribution:
     """The exponential law. Give its mean or its rate, by name."""
     if (mean is None) == (rate is None):
         raise InputError("exponential: give exactly one of mean= and rate=.")
@@ -180,13 +178,13 @@ def exponential(*, mean: float | None = None, rate: float | None = None) -> Law:
     return Exponential(f"exponential(mean={mean!r})", 1.0, mean)
 
 
-def deterministic(value: float) -> Law:
+def deterministic(value: float) -> Distribution:
     """Always `value`."""
     value = number("deterministic", "value", value, or_equal=True)
     return Atoms(f"deterministic({value!r})", np.array([value]), np.ones(1))
 
 
-def empirical(values: ArrayLike, probabilities: ArrayLike | None = None) -> Law:
+def empirical(values: ArrayLike, probabilities: ArrayLike | None = None) -> Distribution:
     """One of `values`, with these probabilities or else with equal ones."""
     given = numbers("empirical", "values", values)
     weights = (
@@ -199,38 +197,38 @@ def empirical(values: ArrayLike, probabilities: ArrayLike | None = None) -> Law:
     return Atoms(f"empirical({points.tolist()}, {masses.tolist()})", points, masses)
 
 
-def erlang(k: int, mean: float) -> Law:
+def erlang(k: int, mean: float) -> Distribution:
     """The sum of k exponential stages; `mean` is that of the sum."""
     k, mean = whole("erlang", "k", k, 1), number("erlang", "mean", mean)
     return Gamma(f"erlang(k={k}, mean={mean!r})", k, mean)
 
 
-def gamma(shape: float, mean: float) -> Law:
+def gamma(shape: float, mean: float) -> Distribution:
     """The gamma law, whose squared coefficient of variation is 1 / shape."""
     shape, mean = number("gamma", "shape", shape), number("gamma", "mean", mean)
     return Gamma(f"gamma(shape={shape!r}, mean={mean!r})", shape, mean)
 
 
-def uniform(low: float, high: float) -> Law:
+def uniform(low: float, high: float) -> Distribution:
     """Uniform between `low` and `high`."""
     low = number("uniform", "low", low, or_equal=True)
     high = number("uniform", "high", high, low, or_equal=True)
     return _Uniform(f"uniform(low={low!r}, high={high!r})", low, high) if high > low else deterministic(low)
 
 
-def lognormal(mean: float, cv: float) -> Law:
+def lognormal(mean: float, cv: float) -> Distribution:
     """The lognormal law with this mean and coefficient of variation."""
     mean, cv = number("lognormal", "mean", mean), number("lognormal", "cv", cv, or_equal=True)
     return _Lognormal(f"lognormal(mean={mean!r}, cv={cv!r})", mean, cv) if cv else deterministic(mean)
 
 
-def weibull(shape: float, mean: float) -> Law:
+def weibull(shape: float, mean: float) -> Distribution:
     """The Weibull law with this shape and mean."""
     shape, mean = number("weibull", "shape", shape, 0.01), number("weibull", "mean", mean)
     return _Weibull(f"weibull(shape={shape!r}, mean={mean!r})", shape, mean)
 
 
-def pareto(shape: float, mean: float) -> Law:
+def pareto(shape: float, mean: float) -> Distribution:
     """P(S > t) = (least / t)^shape for t >= least = mean (shape - 1) / shape."""
     shape, mean = number("pareto", "shape", shape, 1.0), number("pareto", "mean", mean)
     return _Pareto(f"pareto(shape={shape!r}, mean={mean!r})", shape, mean)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions.base import Law, tails
+from mrp.distributions.base import Distribution, tails
 from mrp.distributions.quadrature import (
     Function,
     Rule,
@@ -27,50 +27,50 @@ _CANCELLING = 1e-2  # 1 - lst is integrated for itself where it is smaller than 
 _DEEP_COUNT = 2048  # in a longer series of weights, none is tiny for the want of a wider Poisson window
 
 
-class Integrable(Law):
+class Integrable(Distribution):
     """A law whose Poisson weights come by quadrature."""
 
     _name: str
-    _noise = 0.0
+    weight_error = 0.0
     _is_inverted = False
 
     def __repr__(self) -> str:
         return self._name
 
     @abstractmethod
-    def _rule(
+    def quadrature_rule(
         self, edges: Array, shape: Function | None = None, low: float = -1.0, high: float = math.inf
     ) -> Rule: ...
 
     def _far_rule(self, edges: Array) -> Rule:
         """A rule that follows the tails until they underflow."""
-        return self._rule(edges)
+        return self.quadrature_rule(edges)
 
     @cached_property
-    def _whole(self) -> Rule:
-        return self._rule(np.zeros(0))
+    def whole_rule(self) -> Rule:
+        return self.quadrature_rule(np.zeros(0))
 
     def _lst(self, s: Array) -> Array:
-        return self._whole.transform(s)
+        return self.whole_rule.transform(s)
 
     def _complement(self, s: Array) -> Array:
         values = 1 - self._lst(s)
         near = np.flatnonzero(np.abs(values) < _CANCELLING)
         for part in np.array_split(near, 1 + len(near) // 1000) if len(near) else ():
-            values[part] = self._whole.complement(s[part])
+            values[part] = self.whole_rule.complement(s[part])
         return values
 
     @abstractmethod
-    def _survival(self, t: Array) -> Array:
+    def survival(self, t: Array) -> Array:
         """P(S > t), accurate where it is small."""
 
-    def _discounted(self, rate: float, count: int, s: Array) -> Array:
-        rule = self._rule(poisson_edges(rate, count))
+    def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
+        rule = self.quadrature_rule(poisson_edges(rate, count))
         return rule.transform(s, poisson_matrix(rate * rule.points, count + 1))[:, :count]
 
-    def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
+    def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         deep = count <= _DEEP_COUNT
-        rule = (self._far_rule if deep else self._rule)(poisson_edges(rate, count, deep))
+        rule = (self._far_rule if deep else self.quadrature_rule)(poisson_edges(rate, count, deep))
         weights = poisson_mixture(rate * rule.points, rule.masses, count + 1, deep)
         return weights[:count], tails(weights[:count], weights[count])
 
@@ -78,31 +78,31 @@ class Integrable(Law):
 class Atoms(Integrable):
     """Finitely many values, each with its chance."""
 
-    _atomic = True
-    _abscissa: float | None = math.inf
+    is_atomic = True
+    abscissa: float | None = math.inf
 
     def __init__(self, name: str, values: Array, masses: Array) -> None:
-        self._name, self._values, self._masses = name, values, masses
-        self._delays = frozenset(values.tolist())
+        self._name, self.values, self.masses = name, values, masses
+        self.delays = frozenset(values.tolist())
 
     def _moment(self, k: int) -> float:
-        return float(self._masses @ self._values**k)
+        return float(self.masses @ self.values**k)
 
     def _cdf(self, t: Array, tol: float) -> Array:
-        below = np.searchsorted(self._values, t * (1 + SAME_TIME), side="right")
-        return np.concatenate([[0], np.cumsum(self._masses)[:-1], [1]])[below]
+        below = np.searchsorted(self.values, t * (1 + SAME_TIME), side="right")
+        return np.concatenate([[0], np.cumsum(self.masses)[:-1], [1]])[below]
 
-    def _survival(self, t: Array) -> Array:
-        return np.append(np.cumsum(self._masses[::-1])[::-1], 0)[np.searchsorted(self._values, t, "right")]
+    def survival(self, t: Array) -> Array:
+        return np.append(np.cumsum(self.masses[::-1])[::-1], 0)[np.searchsorted(self.values, t, "right")]
 
     def _quantile(self, p: Array, tol: float) -> Array:
-        return self._values[np.searchsorted(np.cumsum(self._masses)[:-1], p * (1 - SAME_TIME))]
+        return self.values[np.searchsorted(np.cumsum(self.masses)[:-1], p * (1 - SAME_TIME))]
 
-    def _rule(
+    def quadrature_rule(
         self, edges: Array, shape: Function | None = None, low: float = -1.0, high: float = math.inf
     ) -> Rule:
-        inside = (self._values > low) & (self._values <= high * (1 + SAME_TIME))
-        return Rule(self._values[inside], self._masses[inside])
+        inside = (self.values > low) & (self.values <= high * (1 + SAME_TIME))
+        return Rule(self.values[inside], self.masses[inside])
 
 
 class Continuous(Integrable):
@@ -141,12 +141,12 @@ class Continuous(Integrable):
                 [self._quantile(_LOWER_TAIL, 0.0), self._upper_quantile(_UPPER_TAIL), more]
             )
         least = 1e-20 * marks[len(_LOWER_TAIL)]
-        marks = np.unique(np.maximum([*marks[np.isfinite(marks)], *self._delays], least))
+        marks = np.unique(np.maximum([*marks[np.isfinite(marks)], *self.delays], least))
         steps = np.ceil(np.diff(np.log2(marks)) / 2).astype(int)
         fill = [np.geomspace(a, b, n + 1) for a, b, n in zip(marks[:-1], marks[1:], steps, strict=True)]
         return np.unique(np.concatenate([marks, *fill]))
 
-    def _rule(
+    def quadrature_rule(
         self, edges: Array, shape: Function | None = None, low: float = -1.0, high: float = math.inf
     ) -> Rule:
         return self._rule_on(self._edges, edges, shape, low, high)

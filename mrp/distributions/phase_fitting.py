@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions.base import Law
+from mrp.distributions.base import Distribution
 from mrp.distributions.families import Gamma
 from mrp.distributions.phases import _PhaseType
 from mrp.errors import InputError
@@ -44,7 +44,7 @@ def _row(initial: Array, speeds: Array) -> Phases:
     return Phases(initial, np.diag(speeds[:-1], 1), np.append(0 * speeds[1:], speeds[-1]))
 
 
-def exactly(law: Law) -> Phases | None:
+def exactly(law: Distribution) -> Phases | None:
     if isinstance(law, _PhaseType):
         return Phases(law._initial, law._generator - np.diag(law._generator.diagonal()), law._exits)
     if isinstance(law, Gamma) and law._shape % 1 == 0 and law._shape <= ORDERS[-1]:
@@ -53,13 +53,13 @@ def exactly(law: Law) -> Phases | None:
 
 
 @lru_cache(maxsize=256)
-def as_phases(law: Law, order: int) -> Phases:
+def as_phases(law: Distribution, order: int) -> Phases:
     """With the law's own mean."""
     if (found := exactly(law)) is not None:
         return found
     if not 0 < law.mean < math.inf or law.cdf(0):
         raise InputError(f"{law} runs beside another clock, so it needs a finite mean, and must never be 0.")
-    is_short = bool(law._delays) and law._abscissa == math.inf and max(law._delays) <= _SHORT * law.mean
+    is_short = bool(law.delays) and law.abscissa == math.inf and max(law.delays) <= _SHORT * law.mean
     if is_short or law.moment(2) / law.mean**2 - 1 < _NARROW:
         return _staged(law, order)
     initial, speeds, misfit = _fitted(tuple(_targets(law).round(11)), min(order, _MOST_FITTED))
@@ -67,11 +67,11 @@ def as_phases(law: Law, order: int) -> Phases:
     return _row(initial, speeds * scale)._replace(misfit=misfit)
 
 
-def _staged(law: Law, order: int) -> Phases:
+def _staged(law: Distribution, order: int) -> Phases:
     """Each duration is shared between the two numbers of stages beside it."""
     rate = order / law.mean
     count = max(math.ceil(rate * float(law.quantile(1 - _LEFT_OFF)) * (1 - 1e-12)), 1)
-    if (rule := law._rule(np.arange(count + 1) / rate)) is None:
+    if (rule := law.quadrature_rule(np.arange(count + 1) / rate)) is None:
         raise InputError(
             f"{law} runs beside another clock, but is known only by its transform. Use simulate."
         )
@@ -90,7 +90,7 @@ def _features(second: Array, complement: Array) -> Array:
     return np.vstack([second, left.real, left.imag])
 
 
-def _targets(law: Law) -> Array:
+def _targets(law: Distribution) -> Array:
     second = np.array([law.moment(2) / law.mean**2])
     return _features(second, law.one_minus_lst(_POINTS / law.mean)[:, None])[:, 0]
 

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from mrp.arrays import Array
 from mrp.distributions.arguments import chances, numbers
-from mrp.distributions.base import Law
+from mrp.distributions.base import Distribution
 from mrp.distributions.integrable import Continuous
 from mrp.errors import InputError
 
@@ -18,7 +18,7 @@ class _PhaseType(Continuous):
     def __init__(self, name: str, initial: Array, generator: Array, exits: Array) -> None:
         self._name, self._initial, self._generator, self._exits = name, initial, generator, exits
         used = _entered(initial, generator)
-        self._abscissa = -float(np.linalg.eigvals(generator[used][:, used]).real.max())
+        self.abscissa = -float(np.linalg.eigvals(generator[used][:, used]).real.max())
 
     def _moment(self, k: int) -> float:
         powers = np.linalg.matrix_power(np.linalg.inv(-self._generator), k)
@@ -40,16 +40,16 @@ class _PhaseType(Continuous):
         return self._phases_at(t) @ self._exits
 
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
-        return 1 - self._survival(t)
+        return 1 - self.survival(t)
 
-    def _survival(self, t: Array) -> Array:
+    def survival(self, t: Array) -> Array:
         return self._phases_at(t).sum(axis=1)
 
     def _upper_quantile(self, p: Array) -> Array:
         low, high = np.full(len(p), 1e-30 * self.mean), np.full(len(p), 2000 * self._slowest)
         for _ in range(55):
             middle = np.sqrt(low * high)
-            short = self._survival(middle) > p
+            short = self.survival(middle) > p
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return high
 
@@ -80,10 +80,10 @@ class _PhaseType(Continuous):
             rows, power = np.concatenate([rows, rows @ power], axis=1), power @ power
         return rows[:, :count]
 
-    def _discounted(self, rate: float, count: int, s: Array) -> Array:
+    def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
         return self._occupancies(rate, count, s) @ self._exits
 
-    def _counts(self, rate: float, count: int) -> tuple[Array, Array]:
+    def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         times = self._occupancies(rate, count, np.zeros(1))[0]
         return times @ self._exits, rate * times.sum(axis=1)
 
@@ -95,7 +95,7 @@ def _entered(initial: Array, generator: Array) -> Array:
     return entered
 
 
-def hyperexponential(probabilities: Sequence[float], means: Sequence[float]) -> Law:
+def hyperexponential(probabilities: Sequence[float], means: Sequence[float]) -> Distribution:
     """A mixture of exponential laws."""
     initial = chances("hyperexponential", "probabilities", probabilities)
     scales = numbers("hyperexponential", "means", means)
@@ -105,7 +105,7 @@ def hyperexponential(probabilities: Sequence[float], means: Sequence[float]) -> 
     return _PhaseType(name, initial, np.diag(-1 / scales), 1 / scales)
 
 
-def phase_type(initial: Sequence[float], generator: Sequence[Sequence[float]]) -> Law:
+def phase_type(initial: Sequence[float], generator: Sequence[Sequence[float]]) -> Distribution:
     """The time to leave the phases. What a row of `generator` lacks of summing to 0 is its exit rate."""
     start = chances("phase_type", "initial", initial)
     rates = numbers("phase_type", "generator", generator, dimensions=2, signed=True)

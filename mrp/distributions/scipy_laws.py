@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions.base import Law
+from mrp.distributions.base import Distribution
 from mrp.distributions.integrable import Atoms, Continuous
 from mrp.errors import InputError
 
@@ -18,8 +18,8 @@ class _Frozen(Continuous):
 
     def __init__(self, name: str, frozen: Any) -> None:
         self._name, self._frozen = name, frozen
-        self._noise = 1e-16 * (frozen.support()[1] == math.inf and not frozen.isf(1e-60) < math.inf)
-        self._delays = frozenset(float(end) for end in frozen.support() if 0 < end < math.inf)
+        self.weight_error = 1e-16 * (frozen.support()[1] == math.inf and not frozen.isf(1e-60) < math.inf)
+        self.delays = frozenset(float(end) for end in frozen.support() if 0 < end < math.inf)
         with np.errstate(all="ignore"):
             far = np.log(frozen.isf([1e-9, 1e-12, 1e-15]))
         self._is_bounded = frozen.support()[1] < math.inf
@@ -28,13 +28,13 @@ class _Frozen(Continuous):
             and np.isfinite(far).all()
             and far[2] - far[1] > 0.999 * (far[1] - far[0]) > 0.05
         ):
-            self._tail_index = round(math.log(1e3) / (far[2] - far[1]), 3)  # a straight line on log axes
-        self._abscissa = math.inf if self._is_bounded else 0.0 if self._tail_index < math.inf else None
+            self.tail_index = round(math.log(1e3) / (far[2] - far[1]), 3)  # a straight line on log axes
+        self.abscissa = math.inf if self._is_bounded else 0.0 if self.tail_index < math.inf else None
 
     def _moment(self, k: int) -> float:
         if self._is_bounded:  # scipy's own quadrature can miss the mass of a wide support
-            return float(self._whole.masses @ self._whole.points**k)
-        return math.inf if k >= self._tail_index else float(self._frozen.moment(k))
+            return float(self.whole_rule.masses @ self.whole_rule.points**k)
+        return math.inf if k >= self.tail_index else float(self._frozen.moment(k))
 
     def _density(self, t: Array) -> Array:
         return self._frozen.pdf(t)
@@ -42,7 +42,7 @@ class _Frozen(Continuous):
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
         return self._frozen.cdf(t)
 
-    def _survival(self, t: Array) -> Array:
+    def survival(self, t: Array) -> Array:
         return self._frozen.sf(t)
 
     def _quantile(self, p: Array, tol: float) -> Array:
@@ -69,11 +69,11 @@ class _FrozenAtoms(Atoms):
         masses = plain.pmf(points)
         super().__init__(name, points[masses > 0] + float(shift), masses[masses > 0])
         self._frozen, self._is_whole = frozen, high >= frozen.support()[1]
-        self._noise, self._abscissa = (0.0, math.inf) if self._is_whole else (1e-15, None)
+        self.weight_error, self.abscissa = (0.0, math.inf) if self._is_whole else (1e-15, None)
 
     def _moment(self, k: int) -> float:
         listed = super()._moment(k)
-        unlisted = self._masses[-1] * self._values[-1] ** k * len(self._values)  # roughly
+        unlisted = self.masses[-1] * self.values[-1] ** k * len(self.values)  # roughly
         return listed if self._is_whole or unlisted < 1e-11 * listed else float(self._frozen.moment(k))
 
 
@@ -89,9 +89,9 @@ class _Renamed:
         return self._variable.sample(size, rng=random_state)
 
 
-def as_law(value: Any) -> Law | None:
+def as_distribution(value: Any) -> Distribution | None:
     """`value` as a law, if it is one of ours or a distribution of scipy.stats."""
-    if isinstance(value, Law):
+    if isinstance(value, Distribution):
         return value
     if hasattr(value, "freeze") and hasattr(value, "numargs"):
         if value.numargs:

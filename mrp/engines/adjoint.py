@@ -17,9 +17,9 @@ from mrp.language.evaluation import Frame
 from mrp.language.nodes import ONE, ZERO, Node, apply
 from mrp.language.program import Action, Kind, Program
 from mrp.numerics.linear import poisson
-from mrp.regenerative.process import Regenerative
-from mrp.regenerative.rewards import Earnings
-from mrp.statespace.explore import Space, explore
+from mrp.regenerative.process import RegenerativeProcess
+from mrp.regenerative.rewards import RewardStructure
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.graph import Graph, Move
 
 _ROUNDING = 2e-16
@@ -55,13 +55,13 @@ class Adjoint:
 
     def __init__(self, solution: Solution, view: View) -> None:
         self.mean, self._space, self._steady = solution._answer(view), solution._space, solution._steady
-        steady, process = self._steady, self._steady.process
+        equilibrium, process = self._steady, self._steady.process
         is_ratio = view.actions is not None and not view.is_rate
         self._count = float(solution._rates[list(view.actions or ())].sum()) if is_ratio else 1.0
         self._view, self._unit = view, replace(view, node=ONE) if is_ratio else View(ONE, "")
-        self._x, self._h = steady.x[process.tangible], np.zeros(process.size)
+        self._x, self._h = equilibrium.x[process.tangible], np.zeros(process.size)
         self._earnings = self._net(self._space, process.graph, view)
-        rows, source = steady.members[process.tangible], self._earnings.each(process)
+        rows, source = equilibrium.members[process.tangible], self._earnings.each(process)
         if process.is_cheap_to_form:
             rows = rows & process.regenerates
             chain = process.formed() if rows.all() else process.formed()[:, rows][rows]
@@ -86,10 +86,10 @@ class Adjoint:
         change = self._by_edges(program, view) if is_linear else self._whole(program, view) - self._base
         return self.mean + change / self._count
 
-    def _net(self, space: Space, graph: Graph, view: View) -> Earnings:
+    def _net(self, space: StateSpace, graph: Graph, view: View) -> RewardStructure:
         return earnings_of(space, view, graph).less(self.mean, earnings_of(space, self._unit, graph))
 
-    def _lagrangian(self, process: Regenerative, gains: Array) -> float:
+    def _lagrangian(self, process: RegenerativeProcess, gains: Array) -> float:
         return float(self._x @ gains + (process.onward(self._x) - self._x * process.out) @ self._h)
 
     def _whole(self, program: Program, view: View) -> float:
@@ -97,7 +97,7 @@ class Adjoint:
         if not np.array_equal(space.table, self._space.table):
             raise Reshaped
         graph = space.graph if members.all() else space.graph.within(members)
-        process = Regenerative(graph, negligible=self._steady.process.negligible)
+        process = RegenerativeProcess(graph, negligible=self._steady.process.negligible)
         return self._lagrangian(process, self._net(space, graph, view).each(process))
 
     def _exposure(self, move: Move) -> Array:
@@ -142,12 +142,12 @@ class Adjoint:
 
     def _by_edges(self, program: Program, view: View) -> float:
         """The change in L, from those moves alone that have changed."""
-        space, steady, old = self._space, self._steady, self._space.program
+        space, equilibrium, old = self._space, self._steady, self._space.program
         is_same, change = view.node is self._view.node, 0.0
         if not is_same and view.actions is None:
             values = [space.values(node, view.label) for node in (view.node, self._view.node)]
-            change = steady.time @ (values[0] - values[1])
-        for move in (move for move in steady.graph.moves if move.action >= 0):
+            change = equilibrium.time @ (values[0] - values[1])
+        for move in (move for move in equilibrium.graph.moves if move.action >= 0):
             before, after = (_weight(each.actions[move.action], move.branch) for each in (old, program))
             is_seen = move.action in (view.actions or ())
             if before is after and (is_same or not is_seen):

@@ -10,8 +10,8 @@ import numpy as np
 from mrp.arrays import Array
 from mrp.engines.comparison import Comparison, beside, compare
 from mrp.engines.derived.engine import DerivedSolution, generating_function, regime_of
-from mrp.engines.derived.matrix_analytic import Repeating
-from mrp.engines.derived.regime import Regime
+from mrp.engines.derived.matrix_analytic import MatrixAnalytic
+from mrp.engines.derived.regime import DerivedRegime
 from mrp.engines.solution import Context, Solution, Watch, view_of
 from mrp.errors import ConvergenceError, InputError, MrpError, StateLimitError
 from mrp.generating_function import GeneratingFunction
@@ -19,14 +19,14 @@ from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node, Z
 from mrp.language.program import Events
 from mrp.stability.report import Stability
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.model_structure import ModelStructure
 
 _MOST_LONG = 256  # probabilities that are compared one by one under a long tail, whose cost is their square
 _MOST_COUNTS = 4  # unbounded variables whose distributions are compared, if no formula names others
 
 
 def compare_model(
-    survey: Survey,
+    structure: ModelStructure,
     stability: Stability,
     solve: Callable[[Watch | None], Solution],
     tol: float,
@@ -34,7 +34,7 @@ def compare_model(
     of: str | None,
     at: Events | None,
 ) -> Comparison:
-    program = survey.program
+    program = structure.program
     if pgf is not None and of is None:
         raise InputError(f"{program.source}: give of=, the expression whose generating function pgf= is.")
     references = {} if of is not None else program.references
@@ -45,7 +45,7 @@ def compare_model(
         if known.pgf is not None
     ]
     formulas += [(pgf, of, at, "generating function")] if pgf is not None and of is not None else []
-    regime = _regime(survey, stability, is_needed=not (means or formulas))
+    regime = _regime(structure, stability, is_needed=not (means or formulas))
 
     def quantities(view: Any) -> dict[str, float]:
         names = () if of is not None else program.measures if means or formulas else program.reported
@@ -70,7 +70,7 @@ def compare_model(
         DerivedSolution(regime, Context("", stability), partial(solve, None)),
         f"derived: {regime.method}",
     )
-    names = [of] if of else [program.slots[slot].name for slot in survey.levels][:_MOST_COUNTS]
+    names = [of] if of else [program.slots[slot].name for slot in structure.levels][:_MOST_COUNTS]
     try:
         values = {name: (value, source) for name, value in quantities(exact).items()}
         result = Comparison.of(quantities(solution), values, tol, notes, quantities=quantities)
@@ -78,7 +78,7 @@ def compare_model(
             [formula[1:3] for formula in formulas] if own else [(n, at) for n in names]
         ):
             function = generating_function(
-                survey, stability, view_of(program, program.expression(count), count, event)
+                structure, stability, view_of(program, program.expression(count), count, event)
             )
             result += beside(solution, partial(_listed, function), count, event, source)
     except MrpError:
@@ -89,13 +89,13 @@ def compare_model(
 
 
 def _listed(function: GeneratingFunction, count: int) -> Array:
-    is_long = isinstance(regime := function._regime, Repeating) and not regime.is_short
+    is_long = isinstance(regime := function._regime, MatrixAnalytic) and not regime.is_short
     return function.probabilities(min(count, _MOST_LONG) if is_long else count)
 
 
-def _regime(survey: Survey, stability: Stability, is_needed: bool) -> Regime | None:
+def _regime(structure: ModelStructure, stability: Stability, is_needed: bool) -> DerivedRegime | None:
     try:
-        return regime_of(survey, stability)
+        return regime_of(structure, stability)
     except (InputError, StateLimitError) as error:
         if is_needed:
             raise InputError(

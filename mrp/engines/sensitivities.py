@@ -92,9 +92,12 @@ class _Differences:
         root = self._solver.reader.read(question)
         if isinstance(root, tuple) or root.is_law:
             raise InputError(
-                f"{setting.survey.program.source}: {question} must be one number, to have derivatives."
+                f"{setting.structure.program.source}: {question} must be one number, to have derivatives."
             )
-        self.value, self._program = self._solver.answers({question: root})[question], setting.survey.program
+        self.value, self._program = (
+            self._solver.answers({question: root})[question],
+            setting.structure.program,
+        )
         leaves = list(self._solver.reader.leaves)
         self._adjoints: list[Adjoint] | None = None
         if all(leaf.kind in ("mean", "throughput") and not inputs(leaf) for leaf in leaves):
@@ -106,7 +109,7 @@ class _Differences:
     def _near(self, parameter: _Parameter, x: float) -> Answer:
         """To first order. Its error is that which differences do not cancel."""
         assert self._adjoints is not None
-        program = self._varied(parameter, x).survey.program
+        program = self._varied(parameter, x).structure.program
         reader = Reader(program)
         root = scalar(reader.read(self._question))
         if len(reader.leaves) != len(self._adjoints) or support(program) != support(self._program):
@@ -129,7 +132,7 @@ class _Differences:
         for side in (1, -1):
             with suppress(InputError):
                 moved = parameter.value + side * (_STEP * (abs(parameter.value) or 1))
-                is_same = _shape(self._varied(parameter, moved).survey.program) == _shape(self._program)
+                is_same = _shape(self._varied(parameter, moved).structure.program) == _shape(self._program)
                 sides += [side] * (is_same and (side > 0 or parameter.value != 0))
         return sides
 
@@ -185,7 +188,7 @@ def sensitivities(
     differences, found = _Differences(setting, vary, question), {}
     if not math.isfinite(differences.value) or (elasticities and not differences.value):
         raise InputError(
-            f"{setting.survey.program.source}: {question} is {differences.value:g}, so it has no such slope."
+            f"{setting.structure.program.source}: {question} is {differences.value:g}, so it has no such slope."
         )
     for parameter in _numbers(parameters):
         if (slope := differences.derivative(parameter)) is not None:

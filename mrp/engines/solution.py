@@ -23,11 +23,11 @@ from mrp.errors import InputError, MrpError, MrpWarning, NeverFires
 from mrp.language.evaluation import distinct
 from mrp.language.nodes import ONE, Node
 from mrp.language.program import Events, Kind, Program
-from mrp.regenerative.equilibrium import Steady
+from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage_time import interval
-from mrp.regenerative.tagged.sojourn_time import Flows
+from mrp.regenerative.tagged.sojourn_time import LineFlows
 from mrp.stability.report import Stability
-from mrp.statespace.explore import Space, labels
+from mrp.statespace.explore import StateSpace, labels
 
 _SHARP = 1e-6  # a view whose bound on the solver's error is a larger share of it than this is solved again
 _ROUNDING = 1e-13  # the relative error of a mean that comes from elimination
@@ -106,8 +106,8 @@ class Solution(Printable):
     Without `at` they are time averages. An expression may also be the name of a measure.
     """
 
-    def __init__(self, space: Space, steady: Steady, context: Context) -> None:
-        self._space, self._steady, self._context = space, steady, context
+    def __init__(self, space: StateSpace, equilibrium: Equilibrium, context: Context) -> None:
+        self._space, self._steady, self._context = space, equilibrium, context
         self._program = space.program
         self._seen: dict[tuple[Any, ...], tuple[Array | None, Array]] = {}
         self._accepted: dict[View, float] = {}  # the means that the cuts were grown for, in absolute terms
@@ -136,9 +136,9 @@ class Solution(Printable):
     @cached_property
     def truncation(self) -> Truncation | None:
         """None if nothing was cut off."""
-        if not self._space.biting:
+        if not self._space.active_cuts:
             return None
-        estimate, cuts = self._context.estimate, [self._space.cuts[k] for k in self._space.biting]
+        estimate, cuts = self._context.estimate, [self._space.cuts[k] for k in self._space.active_cuts]
         known, is_proved = estimate.errors() if estimate and self.stability != "unstable" else ({}, False)
         errors = {
             name: known.get(name, math.inf) for name in (*(v.label for v in self._context.views), *known)
@@ -205,12 +205,12 @@ class Solution(Printable):
     def _sharpen(self, share: float) -> bool:
         """Whether solving again, for a result that is this share of its range, has changed anything."""
         try:
-            steady = self._steady if self._is_stuck else self._steady.sharpened(share)
+            equilibrium = self._steady if self._is_stuck else self._steady.refined(share)
         except MrpError:
-            steady, self._is_stuck = self._steady, True
-        if steady is self._steady:
+            equilibrium, self._is_stuck = self._steady, True
+        if equilibrium is self._steady:
             return False
-        self._steady, self._seen = steady, {}
+        self._steady, self._seen = equilibrium, {}
         vars(self).pop("_rates", None)
         return True
 
@@ -242,9 +242,9 @@ class Solution(Printable):
     def _weights(self, view: View) -> tuple[Array | None, Array]:
         """The states that are seen (None: all), and their probabilities."""
         if view.actions is None:
-            steady = self._steady
-            rows = steady.process.tangible if steady.process.has_immediate else None
-            return rows, steady.time if rows is None else steady.time[rows]
+            equilibrium = self._steady
+            rows = equilibrium.process.tangible if equilibrium.process.has_immediate else None
+            return rows, equilibrium.time if rows is None else equilibrium.time[rows]
         if (key := (*view.actions, view.before)) not in self._seen:
             if not self._rarity(view.actions):
                 self._sharpen(0.0)
@@ -322,7 +322,7 @@ class Solution(Printable):
         def rarest() -> float:
             # Near a cut, small chances are the truncation's and not the model's, whatever the solver does.
             possible = np.unique(group[self._steady.members[slice(None) if rows is None else rows]])
-            return self._scale(view) * (1.0 if self._space.biting else float(chances()[possible].min()))
+            return self._scale(view) * (1.0 if self._space.active_cuts else float(chances()[possible].min()))
 
         self._resolve(rarest, "some probability")
         return pd.Series(chances(), index, name="probability")
@@ -355,10 +355,10 @@ class Solution(Printable):
         line = self._program.line(name)
 
         def law(solution: Solution) -> Law:
-            return Flows(solution._space, solution._steady, line).sojourn(is_whole)
+            return LineFlows(solution._space, solution._steady, line).sojourn(is_whole)
 
         estimate = self._context.estimate
-        return estimate.law(law, line.count) if estimate and self._space.biting else law(self)
+        return estimate.law(law, line.count) if estimate and self._space.active_cuts else law(self)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         context, table = self._context, self.measures.to_frame()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.errors import InputError
 from mrp.language.functions import build
 from mrp.language.nodes import ARITHMETIC, COMPARISONS, ONE, ZERO, Node
@@ -51,7 +51,7 @@ class Frame:
         """A float for each state."""
         return np.broadcast_to(_real(self.value(root)), self.size)
 
-    def laws(self, root: Node) -> tuple[list[Law | InputError], Array]:
+    def laws(self, root: Node) -> tuple[list[Distribution | InputError], Array]:
         """The distinct laws, or the errors in their place, and each state's position among them."""
         values: dict[Node, Any] = {}
         self.value(root, values)
@@ -91,9 +91,9 @@ class Frame:
         result = np.full(argument.shape, np.nan, dtype=argument.dtype)
         for position, law in enumerate(laws):
             chosen = (index == position) & np.isfinite(argument)
-            if isinstance(law, Law) and node.op == "lst":
+            if isinstance(law, Distribution) and node.op == "lst":
                 result[chosen] = law.lst(argument[chosen])
-            elif isinstance(law, Law):
+            elif isinstance(law, Distribution):
                 for order in np.unique(argument[chosen & (argument >= 0) & (argument.real % 1 == 0)]):
                     result[chosen & (argument == order)] = law.moment(order.real)
         return result
@@ -131,11 +131,11 @@ def distinct(columns: Array) -> tuple[Array, Array]:
 
 def _laws(
     node: Node, values: dict[Node, Any], rows: Array, size: int
-) -> tuple[list[Law | InputError], Array]:
+) -> tuple[list[Distribution | InputError], Array]:
     def at(arg: Node) -> Array:
         return np.broadcast_to(_real(values[arg]), size)[rows]
 
-    laws: list[Law | InputError] = []
+    laws: list[Distribution | InputError] = []
     index = np.zeros(len(rows), dtype=int)
     if node.op == "law":
         return [node.value], index

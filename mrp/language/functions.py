@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
 
-from mrp.distributions import FAMILIES, Law, competing_risks
+from mrp.distributions import FAMILIES, Distribution, competing_risks
 from mrp.distributions.families import Exponential
 from mrp.errors import InputError, unknown
 from mrp.language import draws, limits
@@ -152,8 +152,8 @@ class Recipe:
 
 
 @lru_cache(maxsize=8192)
-def build(recipe: Recipe, flat: tuple[Any, ...]) -> Law:
-    make: Callable[..., Law] = FAMILIES.get(recipe.family) or getattr(competing_risks, recipe.family)
+def build(recipe: Recipe, flat: tuple[Any, ...]) -> Distribution:
+    make: Callable[..., Distribution] = FAMILIES.get(recipe.family) or getattr(competing_risks, recipe.family)
     return make(**recipe.arguments(flat))
 
 

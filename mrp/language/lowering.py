@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mrp.distributions.scipy_laws import as_law
+from mrp.distributions.scipy_laws import as_distribution
 from mrp.errors import InputError, located, unknown
 from mrp.language import draws, functions, limits, syntax
 from mrp.language.functions import Value, scalar, vector
@@ -70,7 +70,7 @@ class Lowering:
             return const(float(given))
         if _is_list(given):
             return tuple(self.value(item, scope) for item in given)
-        if (law := as_law(given)) is not None:
+        if (law := as_distribution(given)) is not None:
             return intern("law", value=law)
         raise InputError(f"expected a number, a list, a law or an expression in quotes, not {given!r}.")
 

@@ -25,10 +25,10 @@ from mrp.markov.paths import walk
 from mrp.markov.validation import off_diagonal, stochastic
 from mrp.numerics import uniformisation
 from mrp.numerics.absorption import absorb
-from mrp.numerics.iteration import Solved
+from mrp.numerics.iteration import StationaryVector
 from mrp.numerics.linear import check_method, stationary
-from mrp.regenerative.rewards import Course, Earnings, lifetime
-from mrp.statespace.classes import Structure
+from mrp.regenerative.rewards import RewardStructure, TransientRewards, lifetime
+from mrp.statespace.classes import ClassStructure
 from mrp.statespace.explore import ONE_STEP
 from mrp.statespace.graph import Graph, Move, Timer, reachable
 
@@ -67,7 +67,7 @@ class Stationary(Labelled):
     """A process with a stationary distribution for each closed class."""
 
     @abstractmethod
-    def _stationary(self, number: int, method: str) -> Solved: ...
+    def _stationary(self, number: int, method: str) -> StationaryVector: ...
 
     def _of_class(self, number: int) -> Array:
         return self._stationary(number, "auto").vector
@@ -176,7 +176,7 @@ class Chain(Stationary):
     def _class_count(self) -> int:
         return 1 if self._is_plainly_irreducible else super()._class_count
 
-    def _stationary(self, number: int, method: str) -> Solved:
+    def _stationary(self, number: int, method: str) -> StationaryVector:
         if method == "gmres":
             raise InputError("gmres is for models with a general clock. Choose gth, lu or gauss-seidel.")
         if self._is_plainly_irreducible:
@@ -208,12 +208,15 @@ class Chain(Stationary):
         check_discount(discount)
         going = np.ones(len(self._labels), dtype=bool) if until is None else ~self._target(until)
         graph, x = self._graph.within(going), self._start(start)
-        earnings = Earnings(graph, self._rewards(rewards) * going)
+        earnings = RewardStructure(graph, self._rewards(rewards) * going)
         if t is None and not discount:
             whole = lifetime(graph, x, [], earnings)[0]
             return Answer(float(whole.value), whole.error)
         times = np.array([math.inf]) if t is None else times_of(t, whole=graph.discrete)
-        found = [Answer(float(v), e) for v, e in Course(graph, x, [], earnings, 0.0).until(times, discount)]
+        found = [
+            Answer(float(v), e)
+            for v, e in TransientRewards(graph, x, [], earnings, 0.0).until(times, discount)
+        ]
         return series(found, pd.Index(t, name="t"), "total") if np.ndim(t) else found[0]
 
     def _rewards(self, rewards: Any) -> Array:
@@ -347,8 +350,8 @@ class EmbeddedChain(MarkovChain):
         self,
         labels: pd.Index,
         form: Callable[[], Sparse],
-        structure: Structure,
-        solve: Callable[[int, str], Solved],
+        structure: ClassStructure,
+        solve: Callable[[int, str], StationaryVector],
     ) -> None:
         self._labels, self._form, self._solve = labels, form, solve
         self._structure, self._is_plainly_irreducible = structure.among_nodes(), False
@@ -357,7 +360,7 @@ class EmbeddedChain(MarkovChain):
     def _matrix(self) -> Sparse:
         return self._form()
 
-    def _stationary(self, number: int, method: str) -> Solved:
+    def _stationary(self, number: int, method: str) -> StationaryVector:
         return self._solve(number, method)
 
     @property

@@ -16,11 +16,11 @@ from mrp.distributions.arguments import SUMS_TO_ONE
 from mrp.errors import InputError, unknown
 from mrp.io.objects import index_of
 from mrp.regenerative.embedding import is_lattice
-from mrp.regenerative.equilibrium import Classes
+from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.regenerative.passage import Passage, entering
 from mrp.regenerative.passage_time import first_passage
 from mrp.stability.report import Check, Stability, report
-from mrp.statespace.classes import Structure
+from mrp.statespace.classes import ClassStructure
 from mrp.statespace.graph import Graph
 
 
@@ -43,8 +43,10 @@ class Labelled(Printable):
         return np.arange(len(self._labels))
 
     @cached_property
-    def _structure(self) -> Structure:
-        return Structure(self._graph.size, [(move.sources, move.targets, 1.0) for move in self._graph.moves])
+    def _structure(self) -> ClassStructure:
+        return ClassStructure(
+            self._graph.size, [(move.sources, move.targets, 1.0) for move in self._graph.moves]
+        )
 
     @property
     def states(self) -> Any:
@@ -207,7 +209,7 @@ class Labelled(Printable):
 
     def _of_class(self, number: int) -> Array:
         """The stationary distribution of one closed class."""
-        return Classes(self._graph, self._nodes).solve(number).time[self._nodes]
+        return ClosedClasses(self._graph, self._nodes).solve(number).time[self._nodes]
 
     def limit(self, start: Any = None) -> pd.Series:
         """The long-run share of time in each state from this start. A periodic chain has it as an average."""

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import sparse
 
 from mrp.arrays import Array, Sparse
-from mrp.distributions import Law
-from mrp.distributions.scipy_laws import as_law
+from mrp.distributions import Distribution
+from mrp.distributions.scipy_laws import as_distribution
 from mrp.errors import InputError, MrpError, located
 from mrp.io.chain_files import write_chain
 from mrp.io.text import PathLike
@@ -29,26 +29,26 @@ from mrp.markov.chains import (
     check_time,
     times_of,
 )
-from mrp.numerics.iteration import Solved
+from mrp.numerics.iteration import StationaryVector
 from mrp.numerics.laplace_inversion import TOLERANCE
 from mrp.regenerative import embedding
-from mrp.regenerative.equilibrium import Classes
+from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.regenerative.kernels import Kernel
 from mrp.regenerative.passage import Passage, entering
-from mrp.regenerative.process import Regenerative
+from mrp.regenerative.process import RegenerativeProcess
 from mrp.regenerative.residual_life import beneath
-from mrp.statespace.classes import Structure
-from mrp.statespace.explore import Space
+from mrp.statespace.classes import ClassStructure
+from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Graph, Move, Timer
 
 
-def law(given: Any) -> Law:
+def law(given: Any) -> Distribution:
     """A law from text, such as "erlang(k=2, mean=1)", or from a distribution of scipy.stats.
 
     >>> law("erlang(k=2, mean=1)").moment(2)
     1.5
     """
-    if (found := as_law(given)) is not None:
+    if (found := as_distribution(given)) is not None:
         return found
     node = functions.law(Lowering({}).value(given, {}))
     if node.op != "law":
@@ -94,7 +94,7 @@ class MarkovRenewalProcess(Stationary):
         return self._built
 
     @cached_property
-    def _structure(self) -> Structure:
+    def _structure(self) -> ClassStructure:
         return embedding.structure_at(self._graph, self._nodes)
 
     @property
@@ -107,7 +107,7 @@ class MarkovRenewalProcess(Stationary):
         """The embedded chain's transition probabilities, as a sparse array."""
         return self.chain.P
 
-    def sojourn(self, source: Hashable, target: Hashable) -> Law:
+    def sojourn(self, source: Hashable, target: Hashable) -> Distribution:
         """The law that was given for the time from one state to the next."""
         row, column = self._position(source), self._position(target)
         if self._given is None or not self.chain._matrix[row, column]:
@@ -170,7 +170,7 @@ class MarkovRenewalProcess(Stationary):
     def _sojourns(self) -> Array:
         return self._step.mean_times()
 
-    def _stationary(self, number: int, method: str) -> Solved:
+    def _stationary(self, number: int, method: str) -> StationaryVector:
         solved = self.chain._stationary(number, method)
         if not (times := solved.vector * self._sojourns).any():
             raise InputError("every sojourn has length 0, so time never passes.")
@@ -180,8 +180,8 @@ class MarkovRenewalProcess(Stationary):
 class EmbeddedProcess(MarkovRenewalProcess):
     """A model seen just after some of its events."""
 
-    def __init__(self, space: Space, actions: list[int], at: Any) -> None:
-        source, process = space.program.source, Regenerative(space.graph)
+    def __init__(self, space: StateSpace, actions: list[int], at: Any) -> None:
+        source, process = space.program.source, RegenerativeProcess(space.graph)
         moves = [move for move in space.graph.moves if move.action in actions]
         for key, clock in process.clocks.items():
             if (edges := beneath(process, key, moves, clock.timer.enabled)).nnz:
@@ -210,20 +210,20 @@ class EmbeddedProcess(MarkovRenewalProcess):
     def _title(self) -> str:
         return f"MarkovRenewalProcess on {len(self._labels):,} states"
 
-    def _seen(self, number: int, method: str) -> Solved:
-        steady = Classes(
+    def _seen(self, number: int, method: str) -> StationaryVector:
+        equilibrium = ClosedClasses(
             self._graph,
             self._nodes[:1] if self._structure.is_closed.all() and self._class_count == 1 else self._nodes,
         ).solve(number, method)
-        visits = steady.visits[self._nodes]
-        return Solved(visits / visits.sum(), steady.method, steady.residual)
+        visits = equilibrium.visits[self._nodes]
+        return StationaryVector(visits / visits.sum(), equilibrium.method, equilibrium.residual)
 
 
 def _expanded(chain: MarkovChain, sojourns: Any) -> Graph:
     """Each state leads at once to a copy for each of its laws, which leads on when that law's time is up."""
     entries, names, size = chain._matrix.tocoo(), chain._labels.tolist(), len(chain._labels)
     find = _lookup(sojourns, names)
-    laws: dict[Law, int] = {}
+    laws: dict[Distribution, int] = {}
     read: dict[Any, tuple[Any, int]] = {}
     numbers = []
     for row, column in zip(entries.row.tolist(), entries.col.tolist(), strict=True):
@@ -242,7 +242,7 @@ def _expanded(chain: MarkovChain, sojourns: Any) -> Graph:
         Move(Kind.CLOCK, size + copy, entries.col, entries.data / shares[copy]),
     ]
 
-    def starting(states: Array) -> tuple[list[Law], Array]:
+    def starting(states: Array) -> tuple[list[Distribution], Array]:
         used, index = np.unique(pairs[states - size] % len(laws), return_inverse=True)
         return [listed[number] for number in used], index
 
@@ -251,7 +251,7 @@ def _expanded(chain: MarkovChain, sojourns: Any) -> Graph:
 
 
 def _lookup(sojourns: Any, names: list[Any]) -> Callable[[int, int], Any]:
-    if isinstance(sojourns, str) or as_law(sojourns) is not None:
+    if isinstance(sojourns, str) or as_distribution(sojourns) is not None:
         return lambda row, column: sojourns
     if isinstance(sojourns, pd.DataFrame):
         return lambda row, column: sojourns.at[names[row], names[column]]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mrp.arrays import Array, Sparse
-from mrp.numerics.balance import Balance, Sweeps
+from mrp.numerics.balance import Balance, GaussSeidel
 from mrp.numerics.elimination import SMALL
 from mrp.numerics.gth import DenseGTH, Unsuitable
 from mrp.numerics.random_walks import nearest
@@ -79,7 +79,7 @@ class Blocks:
         return summed
 
     def _between(self, balance: Balance, x: Array) -> Sparse:
-        if not isinstance(balance, Sweeps):
+        if not isinstance(balance, GaussSeidel):
             return self._membership.T @ self.crossing(balance.flows(x))
         if self._rates is None or self._rates[0] is not balance:  # its few crossing rates never change
             self._rates = balance, self.crossing(balance.sketch).tocoo()
@@ -104,8 +104,8 @@ class Blocks:
             with np.errstate(all="ignore"):
                 factors = DenseGTH(flows, int(self.totals(x * balance.out).argmax())).stationary()
         else:
-            coarse = Sweeps(flows, upward=True)
-            factors = coarse.step(np.ones(self.count), sharp=True)
+            coarse = GaussSeidel(flows, upward=True)
+            factors = coarse.step(np.ones(self.count), componentwise=True)
             self._coarser = self._coarser or Blocks.around_modes(coarse, factors)
             factors = self._coarser.reweighted(coarse, factors)
         if not np.isfinite(factors).all():

@@ -36,8 +36,8 @@ class Balance(ABC):
         """R h."""
 
     @abstractmethod
-    def step(self, x: Array, sharp: bool) -> Array:
-        """A better x, never negative. If `sharp`, no entry may be disturbed by errors in larger ones."""
+    def step(self, x: Array, componentwise: bool) -> Array:
+        """A better x, never negative. If `componentwise`, no entry may be disturbed by errors in larger ones."""
 
     @abstractmethod
     def step_back(self, h: Array, source: Array) -> Array:
@@ -64,7 +64,7 @@ class Balance(ABC):
         return self
 
 
-class Sweeps(Balance):
+class GaussSeidel(Balance):
     """A sparse matrix, relaxed by Gauss-Seidel in the direction of its flow."""
 
     name = "Gauss-Seidel"
@@ -108,8 +108,8 @@ class Sweeps(Balance):
         )
         return x
 
-    def step(self, x: Array, sharp: bool) -> Array:
-        if not sharp:
+    def step(self, x: Array, componentwise: bool) -> Array:
+        if not componentwise:
             return self.relaxed(x, _NO_SOURCE, True, self.upward)
         # A rare state is reached against the flow, so half of the sweeps go that way.
         x = self.relaxed(x, _NO_SOURCE, True, not self.upward, SWEEPS // 2)
@@ -132,11 +132,11 @@ class Sweeps(Balance):
     def spread(self) -> Array:
         return self.relaxed(self._holding, _NO_SOURCE, True, self.upward, SWEEPS * _SPREADING_STEPS)
 
-    def within(self, labels: Array) -> tuple["Sweeps", float]:
+    def within(self, labels: Array) -> tuple["GaussSeidel", float]:
         kept = self.sketch.copy()
         kept.data *= labels.take(kept.indices) == np.repeat(labels, np.diff(kept.indptr))
         kept.eliminate_zeros()
-        return Sweeps(kept, self.upward), 0.0
+        return GaussSeidel(kept, self.upward), 0.0
 
 
 def _sweep(

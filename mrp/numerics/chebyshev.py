@@ -42,7 +42,7 @@ class Point(NamedTuple):
     stray: float
 
 
-class Strides:
+class ChebyshevSteps:
     """`backward` is P transposed. Errors are judged against the means of the columns of `sizes`."""
 
     def __init__(self, backward: Sparse, x: Array, sizes: Array) -> None:

@@ -43,7 +43,7 @@ _SPREADING = 100  # a fall in the mean of such logs counts this many times, sinc
 _UNSEEN = 1e-3  # the weight, all together, of the states that are still too rare to weigh for themselves
 
 
-class Solved(NamedTuple):
+class StationaryVector(NamedTuple):
     """A stationary vector, and two bounds on its error. Elimination leaves both at 0."""
 
     vector: Array
@@ -55,16 +55,20 @@ class Solved(NamedTuple):
 
 
 class Iteration:
-    """If `sharp`, every entry must be relatively accurate. `exact` solves a chain of blocks that way."""
+    """If `componentwise`, every entry must be relatively accurate. `exact` solves a chain of blocks that way."""
 
     def __init__(
-        self, balance: Balance, sharp: bool, most_steps: int, exact: Callable[[Sparse], Solved] | None
+        self,
+        balance: Balance,
+        componentwise: bool,
+        most_steps: int,
+        exact: Callable[[Sparse], StationaryVector] | None,
     ) -> None:
-        self._balance, self._sharp, self._left, self._exact = balance, sharp, most_steps, exact
+        self._balance, self._sharp, self._left, self._exact = balance, componentwise, most_steps, exact
         self._blocks = Blocks()
         self._measured: tuple[Array, Array, Array] | None = None
 
-    def solve(self, guess: Array | None) -> Solved:
+    def solve(self, guess: Array | None) -> StationaryVector:
         """Raises Unsuitable. Without `exact` it does not try to aggregate."""
         balance = self._balance
         self._x = balance.start() if guess is None or not guess.any() else guess
@@ -95,7 +99,7 @@ class Iteration:
             raise Unsuitable("the weight of some states is too small for a float")
         return flow / self._blocks.each(totals), self._blocks.each(totals)
 
-    def _converge(self, balance: Balance) -> Solved:
+    def _converge(self, balance: Balance) -> StationaryVector:
         """First the bulk. Then, if that is wanted or the blocks' weights hang on it, every small entry."""
         self._settle(balance, False, lambda shares, residual: self._imbalance(residual) / _SETTLED)
         if (imbalance := self._imbalance(self._residual(balance)[1])) > _SETTLED:
@@ -122,13 +126,13 @@ class Iteration:
     def _imbalance(self, residual: Array) -> float:
         return float(self._blocks.totals(residual).max())
 
-    def _settle(self, balance: Balance, sharp: bool, excess: Callable[[Array, Array], float]) -> None:
+    def _settle(self, balance: Balance, componentwise: bool, excess: Callable[[Array, Array], float]) -> None:
         """Iterate until `excess`, given the shares and the residual, is at most 1 or gains no more."""
         progress: list[Array] = []
         steps = balance.cycle
         while (factor := excess(*(found := self._residual(balance)))) > 1:
             shares, residual = found
-            if sharp:  # accuracy spreads from the bulk, so the worst entry may be as bad as ever
+            if componentwise:  # accuracy spreads from the bulk, so the worst entry may be as bad as ever
                 relative = np.where(shares > _TINY, np.minimum(residual / (shares + _TINY), 0.5), 1)
                 worst = float((residual / (shares + _TINY)).max())
                 progress.append(np.array([np.log(relative).mean() * _SPREADING, math.log(worst)]))
@@ -140,9 +144,9 @@ class Iteration:
                 gain = float((np.min(progress[:-2], axis=0) - np.min(progress[-2:], axis=0)).max())
             if worst < 3 * _ROUNDING or gain < _STALLED:
                 return
-            if not sharp and gain * min(self._left, self._patience) < steps * math.log(factor):
+            if not componentwise and gain * min(self._left, self._patience) < steps * math.log(factor):
                 raise Unsuitable("it converges too slowly")
-            is_done = self._cycle(balance, sharp, min(2 * factor, worst / _ROUNDING), steps)
+            is_done = self._cycle(balance, componentwise, min(2 * factor, worst / _ROUNDING), steps)
             steps = steps if is_done else min(steps + steps // 2, _LONGEST_CYCLE)
 
     def _spend(self, steps: int = 1) -> None:
@@ -150,7 +154,7 @@ class Iteration:
         if self._left < 0:
             raise Unsuitable("it converges too slowly")
 
-    def _cycle(self, balance: Balance, sharp: bool, factor: float, steps: int) -> bool:
+    def _cycle(self, balance: Balance, componentwise: bool, factor: float, steps: int) -> bool:
         """Some accelerated steps under one set of weights. Returns whether they shrank by this `factor`."""
         blocks, out = self._blocks, balance.out
 
@@ -159,11 +163,11 @@ class Iteration:
             return x / blocks.each(blocks.totals(x * out)) if blocks.are_few else x / (x @ out)
 
         def step(x: Array) -> Array:
-            return normalised(balance.step(blocks.reweighted(balance, x), sharp))
+            return normalised(balance.step(blocks.reweighted(balance, x), componentwise))
 
         x, is_done = normalised(self._x if blocks.are_few else step(self._x)), False
         shares, totals = self._shares(x)
-        scale = shares + _TINY if sharp else np.sqrt(shares + _UNSEEN / len(out))
+        scale = shares + _TINY if componentwise else np.sqrt(shares + _UNSEEN / len(out))
         anderson = Anderson(step, out / np.maximum(scale * totals, _TINY), balance.depth, positive=True)
         for number in range(steps):
             self._spend()
@@ -219,16 +223,20 @@ class Iteration:
             steps = steps if advance is step else min(2 * steps, _LONGEST_CYCLE)
             advance = Anderson(step, np.ones(len(h)), inner.depth, positive=False)
 
-    def _bounded(self, balance: Balance, h: Array, longest: float, shares: Array, residual: Array) -> Solved:
+    def _bounded(
+        self, balance: Balance, h: Array, longest: float, shares: Array, residual: Array
+    ) -> StationaryVector:
         blocks, x = self._blocks, self._x
         error = 2 * float(blocks.totals(residual * h).max())
         rarest = max(float(shares.min(initial=1, where=shares > 0)), _TINY)
         worst = float((residual / (shares + _TINY)).max())
         relative = 2 * worst * longest * (1 + math.log(longest / rarest))
-        solved = Solved(x / x.sum(), balance.name, self._imbalance(residual), error, relative, longest)
+        solved = StationaryVector(
+            x / x.sum(), balance.name, self._imbalance(residual), error, relative, longest
+        )
         return solved if blocks.count == 1 else self._across_blocks(balance, solved)
 
-    def _across_blocks(self, balance: Balance, within: Solved) -> Solved:
+    def _across_blocks(self, balance: Balance, within: StationaryVector) -> StationaryVector:
         """Add the error in the weights of the blocks to that within them."""
         assert self._exact is not None and within.memory is not None
         blocks, x = self._blocks, within.vector

@@ -75,12 +75,12 @@ class Inversion:
         self, transform: Callable[[Array], Array], delays: Iterable[float] = (), most_terms: int = 2**18
     ) -> None:
         self._transform = transform
-        self._delays = frozenset(delays)
+        self.delays = frozenset(delays)
         self._most_terms = max(most_terms, 256)
         self._samples: dict[float, Array] = {}
         self._bands: dict[tuple[float, int, int], Array] = {}
-        lengths = sorted(delay for delay in self._delays if delay > 0)
-        spans = {lattice_span(self._delays, exact=False), *lengths[:3], *lengths[-1:]}
+        lengths = sorted(delay for delay in self.delays if delay > 0)
+        spans = {lattice_span(self.delays, exact=False), *lengths[:3], *lengths[-1:]}
         self._resonances = sorted(1 / span for span in spans if span)
 
     def __call__(self, t: float, tol: float = TOLERANCE) -> Array:
@@ -88,7 +88,7 @@ class Inversion:
         if t == 0:
             return self._transform(np.array([1e100 + 0j]))[0].real
         period = 4 * 2.0 ** math.ceil(math.log2(t))
-        breaks = breakpoints(self._delays, period / 2)
+        breaks = breakpoints(self.delays, period / 2)
         after = int(np.searchsorted(breaks, t * (1 + SAME_TIME), side="right"))
         left, right = breaks[after - 1], breaks[after] if after < len(breaks) else period / 2
         terms = 256

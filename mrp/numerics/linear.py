@@ -14,12 +14,12 @@ from scipy import sparse
 
 from mrp.arrays import Array, Sparse
 from mrp.errors import ConvergenceError, unknown
-from mrp.numerics.balance import SWEEPS, Balance, Sweeps
+from mrp.numerics.balance import SWEEPS, Balance, GaussSeidel
 from mrp.numerics.components import Components, Solver
 from mrp.numerics.elimination import SMALL, Elimination, with_root, without_loops
 from mrp.numerics.gth import Unsuitable
-from mrp.numerics.iteration import Iteration, Solved, relax
-from mrp.numerics.matrix_free import Implicit, Operator
+from mrp.numerics.iteration import Iteration, StationaryVector, relax
+from mrp.numerics.matrix_free import BalanceOperator, MatrixFreeBalance
 
 METHODS = ("auto", "gth", "lu", "gauss-seidel", "gmres")
 _DIRECT_STATES = 100_000  # up to here a two-dimensional chain is eliminated without trying sweeps first
@@ -28,7 +28,7 @@ _MOST_STEPS = 5_000  # of an iteration: minutes, on a million states
 _MOST_IMPLICIT_STEPS = 2_500  # these cost ten times as much
 _ELIMINATED = 1e-15  # the relative error of an elimination
 
-_Attempt = tuple[str, Callable[[], Array | Solved]]
+_Attempt = tuple[str, Callable[[], Array | StationaryVector]]
 
 
 def check_method(method: str) -> None:
@@ -36,19 +36,21 @@ def check_method(method: str) -> None:
         raise unknown("method", method, METHODS)
 
 
-def stationary(rates: Sparse, method: str = "auto", guess: Array | None = None, sharp: bool = True) -> Solved:
+def stationary(
+    rates: Sparse, method: str = "auto", guess: Array | None = None, componentwise: bool = True
+) -> StationaryVector:
     """The stationary vector of an irreducible chain.
 
-    Unless `sharp`, small entries need be accurate only in absolute terms.
+    Unless `componentwise`, small entries need be accurate only in absolute terms.
     """
     shape = Elimination(without_loops(rates))
     if shape.size == 1:
-        return Solved(np.ones(1), "one state", 0.0)
+        return StationaryVector(np.ones(1), "one state", 0.0)
     reasons = []
-    for name, attempt in _plan(shape, method, guess, sharp):
+    for name, attempt in _plan(shape, method, guess, componentwise):
         try:
             found = attempt()
-            return found if isinstance(found, Solved) else _eliminated(shape.rates, found, name)
+            return found if isinstance(found, StationaryVector) else _eliminated(shape.rates, found, name)
         except Unsuitable as reason:
             reasons.append(f"{name}: {reason}")
     advice = (
@@ -59,13 +61,13 @@ def stationary(rates: Sparse, method: str = "auto", guess: Array | None = None, 
     )
 
 
-def _plan(shape: Elimination, method: str, guess: Array | None, sharp: bool) -> Iterator[_Attempt]:
-    def sweeps(most_steps: int, aggregating: bool) -> Solved:
-        return Iteration(Sweeps(shape.rates), sharp, most_steps, stationary if aggregating else None).solve(
-            guess
-        )
+def _plan(shape: Elimination, method: str, guess: Array | None, componentwise: bool) -> Iterator[_Attempt]:
+    def sweeps(most_steps: int, aggregating: bool) -> StationaryVector:
+        return Iteration(
+            GaussSeidel(shape.rates), componentwise, most_steps, stationary if aggregating else None
+        ).solve(guess)
 
-    patient: _Attempt = Sweeps.name, partial(sweeps, _MOST_STEPS, True)
+    patient: _Attempt = GaussSeidel.name, partial(sweeps, _MOST_STEPS, True)
     direct: list[_Attempt] = [
         (name, partial(lambda make: shape.rooted(make)[1], make))
         for name, make in shape.makers(shape.rates, method, once=True)
@@ -74,35 +76,42 @@ def _plan(shape: Elimination, method: str, guess: Array | None, sharp: bool) -> 
         yield "banded GTH", shape.band
     if method != "auto":
         yield from [patient] if method == "gauss-seidel" else direct
-    elif shape.is_cheap or (sharp and shape.width <= _QUICK_WIDTH):
-        if shape.size > _DIRECT_STATES and not sharp:
-            yield Sweeps.name, partial(sweeps, shape.sweeps // SWEEPS, False)
+    elif shape.is_cheap or (componentwise and shape.width <= _QUICK_WIDTH):
+        if shape.size > _DIRECT_STATES and not componentwise:
+            yield GaussSeidel.name, partial(sweeps, shape.sweeps // SWEEPS, False)
         yield from [*direct, patient]
     else:
         yield from [patient, *direct]
 
 
-def _eliminated(rates: Sparse, x: Array, method: str) -> Solved:
+def _eliminated(rates: Sparse, x: Array, method: str) -> StationaryVector:
     x = x / x.sum()
     flow = x * (rates @ np.ones(len(x)))
-    return Solved(x, method, float(np.abs(rates.T @ x - flow).sum() / flow.sum()))
+    return StationaryVector(x, method, float(np.abs(rates.T @ x - flow).sum() / flow.sum()))
 
 
-def _implicit(operator: Operator) -> Balance:
-    return Implicit(operator, lambda twin: stationary(twin, sharp=False).vector)
+def _implicit(operator: BalanceOperator) -> Balance:
+    return MatrixFreeBalance(
+        operator, lambda exponential_chain: stationary(exponential_chain, componentwise=False).vector
+    )
 
 
-def implicit_stationary(
-    operator: Operator, guess: Array | None = None, sharp: bool = False, aggregating: bool = True
-) -> Solved:
+def matrix_free_stationary(
+    operator: BalanceOperator,
+    guess: Array | None = None,
+    componentwise: bool = False,
+    aggregating: bool = True,
+) -> StationaryVector:
     """The same for a chain that is too costly to form. Raises Unsuitable, since forming it may still do."""
     if len(operator.out) == 1:
-        return Solved(np.ones(1), "one state", 0.0)
+        return StationaryVector(np.ones(1), "one state", 0.0)
     balance = _implicit(operator)
-    return Iteration(balance, sharp, _MOST_IMPLICIT_STEPS, stationary if aggregating else None).solve(guess)
+    return Iteration(balance, componentwise, _MOST_IMPLICIT_STEPS, stationary if aggregating else None).solve(
+        guess
+    )
 
 
-class Stopped:
+class AbsorbingChain:
     """A = diag(all the rates out of a state) - `inner`. Every state must be able to get to an exit."""
 
     def __init__(self, inner: Sparse, exits: Array) -> None:
@@ -172,7 +181,7 @@ class _Component:
 
     def _restarted(self, inner: Sparse, exits: Array, b: Array) -> Array:
         """x with x A = b: the time in each state for each unit of time in one that feeds them at rates b."""
-        chain = Sweeps(with_root(inner, exits, b / b.sum()))
+        chain = GaussSeidel(with_root(inner, exits, b / b.sum()))
         solved = Iteration(chain, True, _MOST_STEPS, stationary).solve(None)
         self.error = max(self.error, 2 * solved.relative_error)
         return solved.vector[:-1] / solved.vector[-1] * b.sum()
@@ -183,19 +192,19 @@ def signed(solve: Callable[[Array], Array], b: Array) -> Array:
     return solve(np.maximum(b, 0)) - solve(np.maximum(-b, 0))
 
 
-def poisson(chain: Sparse | Operator, x: Array, source: Array) -> tuple[Array, float]:
+def poisson(chain: Sparse | BalanceOperator, x: Array, source: Array) -> tuple[Array, float]:
     """h with (D - R) h = source, and about its error. x is stationary, and x . source = 0."""
-    balance = _implicit(chain) if isinstance(chain, Operator) else Sweeps(without_loops(chain))
+    balance = _implicit(chain) if isinstance(chain, BalanceOperator) else GaussSeidel(without_loops(chain))
     root = int((x * balance.out).argmax())
-    if isinstance(balance, Implicit) or not Elimination(balance.sketch).is_cheap:
+    if isinstance(balance, MatrixFreeBalance) or not Elimination(balance.sketch).is_cheap:
         with suppress(Unsuitable):
             return relax(balance, x, source, root, _MOST_IMPLICIT_STEPS)
-        if isinstance(balance, Implicit):
+        if isinstance(balance, MatrixFreeBalance):
             raise ConvergenceError(f"Poisson's equation was not solved on {len(x):,} states.")
     others = np.arange(len(x)) != root
     rows, h, sizes = balance.sketch.tocsr()[others], np.zeros(len(x)), np.zeros(1)
     if others.any():
-        stopped = Stopped(rows[:, others], rows @ (1.0 * ~others))
+        stopped = AbsorbingChain(rows[:, others], rows @ (1.0 * ~others))
         gains, losses = (stopped.solve(np.maximum(side * source[others], 0)) for side in (1, -1))
         h[others], sizes = gains - losses, (gains + losses) * (x * balance.out)[others] / (x @ balance.out)
     return h, _ELIMINATED * float(sizes.sum())

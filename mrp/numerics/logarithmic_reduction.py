@@ -28,7 +28,7 @@ def closed(blocks: Array, G: Array) -> Array:
     return sums
 
 
-def descent(A: Array, guess: Array | None) -> Array:
+def g_matrix(A: Array, guess: Array | None) -> Array:
     """G = sum A[k] G^k, where A[k] moves by k - 1 levels: the phase on first going down a level."""
     size = A.shape[1]
     if size == 1:
@@ -50,7 +50,7 @@ def descent(A: Array, guess: Array | None) -> Array:
     return _fixed_point(step, np.eye(size) if guess is None else guess, is_exact=len(A) <= 3)
 
 
-def ascent(A: Array, guess: Array | None) -> Array:
+def r_matrix(A: Array, guess: Array | None) -> Array:
     """R = sum R^k A[k], where A[k] moves by 1 - k levels: visits to a level for each to that below."""
     identity = np.eye(A.shape[1])
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from mrp.arrays import Array, Sparse
-from mrp.numerics.balance import SWEEPS, Balance, Sweeps
+from mrp.numerics.balance import SWEEPS, Balance, GaussSeidel
 from mrp.numerics.elimination import Elimination, with_root, without_loops
 from mrp.numerics.gth import Unsuitable
 
@@ -23,8 +23,8 @@ _TWIN_SWEEPS = 24  # for each correction: about as costly as applying a typical 
 
 
 @dataclass(frozen=True)
-class Operator:
-    """The parts of a Balance. `lift` maps time in the `twin` to x; it is None if the twin would mislead."""
+class BalanceOperator:
+    """The parts of a Balance. `lift` maps time in the `exponential_chain` to x; it is None if the twin would mislead."""
 
     out: Array
     durations: Array
@@ -32,10 +32,10 @@ class Operator:
     inflow: Callable[[Array], Array]
     outlook: Callable[[Array], Array]
     flows: Callable[[Array], Sparse]
-    twin: Sparse
+    exponential_chain: Sparse
     lift: Sparse | None
 
-    def among(self, kept: Array, entries: Array | None = None) -> "Operator":
+    def among(self, kept: Array, entries: Array | None = None) -> "BalanceOperator":
         """On the masked states. With `entries`, a last state takes all that leaves and sends it there."""
         rows, is_open = np.flatnonzero(kept), entries is not None
         if kept.all() and not is_open:
@@ -63,27 +63,27 @@ class Operator:
             return part(self.outlook(whole(h, h[-1])), 0.0 if entries is None else entries[rows] @ h[:-1])
 
         lift = None if self.lift is None else self.lift[rows][:, rows]
-        return Operator(
+        return BalanceOperator(
             part(self.out, 0.0 if entries is None else entries[rows].sum()),
             part(self.durations, 0.0),
             part(self.counted, True),
             inflow,
             outlook,
             lambda x: block(self.flows(whole(x, 0.0)), x[-1]),
-            block(self.twin, 1.0),
+            block(self.exponential_chain, 1.0),
             sparse.block_diag([lift, [[1.0]]], format="csr") if is_open and lift is not None else lift,
         )
 
 
-class Implicit(Balance):
+class MatrixFreeBalance(Balance):
     """`solve_twin` gives the stationary vector of a sparse chain."""
 
     depth, cycle = 20, 30
 
-    def __init__(self, operator: Operator, solve_twin: Callable[[Sparse], Array]) -> None:
+    def __init__(self, operator: BalanceOperator, solve_twin: Callable[[Sparse], Array]) -> None:
         self._operator, self._solve_twin = operator, solve_twin
         self.out, self.durations, self.counted = operator.out, operator.durations, operator.counted
-        self.sketch = without_loops(operator.twin)
+        self.sketch = without_loops(operator.exponential_chain)
         self._labels = np.zeros(1, dtype=int)
         self.name = "matrix-free iteration" + " with the exponential twin" * (operator.lift is not None)
 
@@ -109,8 +109,8 @@ class Implicit(Balance):
         return None
 
     @cached_property
-    def _sweeps(self) -> Sweeps:
-        return Sweeps(self.sketch)
+    def _sweeps(self) -> GaussSeidel:
+        return GaussSeidel(self.sketch)
 
     def _twin_solve(self, b: Array, left: bool) -> Array:
         if self._factored is not None:
@@ -135,15 +135,17 @@ class Implicit(Balance):
     def _plain(self, x: Array, residual: Array) -> Array:
         return x + 0.9 * residual / self.out  # a little short, so that a periodic chain settles too
 
-    def step(self, x: Array, sharp: bool) -> Array:
+    def step(self, x: Array, componentwise: bool) -> Array:
         residual, lift = self.inflow(x) - x * self.out, self._operator.lift
         if lift is None:
             return self._plain(x, residual)
-        if sharp:  # the twin's small entries are not ours, but those of the chain of our own flows are
-            flows = Sweeps(without_loops(self.flows(x := self._plain(x, residual))), self._sweeps.upward)
+        if (
+            componentwise
+        ):  # the twin's small entries are not ours, but those of the chain of our own flows are
+            flows = GaussSeidel(without_loops(self.flows(x := self._plain(x, residual))), self._sweeps.upward)
             factors = np.ones(len(x))
             for _ in range(_TWIN_SWEEPS // SWEEPS):
-                factors = flows.step(factors, sharp)
+                factors = flows.step(factors, componentwise)
             return x * np.where(factors > 0, factors, 1)
         change = lift @ self._twin_solve(residual, left=True) * self.counted
         # The twin's root is held still, which shifts all the rest. Keeping each block's flow undoes that.
@@ -157,7 +159,7 @@ class Implicit(Balance):
             return h + 0.9 * residual / np.where(self.out > 0, self.out, np.inf)
         return h + self._twin_solve(lift.T @ (residual * self.counted), left=False)
 
-    def within(self, labels: Array) -> tuple["Implicit", Array]:
+    def within(self, labels: Array) -> tuple["MatrixFreeBalance", Array]:
         """No move can be taken out. But a move between labels changes one of their bits."""
         bits = (labels >> k & 1 for k in range(int(labels.max()).bit_length()))
         leaving = np.sum(
@@ -167,15 +169,15 @@ class Implicit(Balance):
             raise Unsuitable("its blocks are joined by likely moves")
         return self, leaving
 
-    def rooted(self, labels: Array, roots: Array) -> "Implicit":
+    def rooted(self, labels: Array, roots: Array) -> "MatrixFreeBalance":
         if len(roots) == 1:
             return self
-        twin = copy.copy(self)
-        twin._labels, twin._base = labels, self._base
+        exponential_chain = copy.copy(self)
+        exponential_chain._labels, exponential_chain._base = labels, self._base
         if self._operator.lift is not None and self._factored is not None:
             is_free = np.ones(len(labels))
             is_free[roots] = 0
             free, exits = sparse.diags_array(is_free), self.sketch @ (1 - is_free) + 1 - is_free
             solve = Elimination(without_loops(free @ self.sketch @ free)).stopped(exits, dtype=np.float32)
-            twin._factored = lambda b, left: solve(b * is_free, left), self._factored[1]
-        return twin
+            exponential_chain._factored = lambda b, left: solve(b * is_free, left), self._factored[1]
+        return exponential_chain

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mrp.arrays import Array, Sparse
 from mrp.errors import StateLimitError
-from mrp.numerics.chebyshev import EPSILON, MOST_WORK, SHARE, Point, Strides, poisson, tail_sums
+from mrp.numerics.chebyshev import EPSILON, MOST_WORK, SHARE, ChebyshevSteps, Point, poisson, tail_sums
 from mrp.numerics.compiled import compiled, is_worth_compiling, unsigned
 
 _SQUARING = 3_000  # states: the most for which a dense matrix is squared
@@ -109,7 +109,7 @@ def _mixture(jumps: Sparse, x: Array, weights: Array) -> Array:
     return total
 
 
-class Path:
+class Uniformisation:
     """The means of some rewards, the columns of F, along a chain that starts as x says.
 
     `matrix` holds chances if `discrete`, and otherwise rates. One pass serves every time that is asked for.
@@ -145,11 +145,11 @@ class Path:
         return self._means[:count]
 
     @cached_property
-    def _strides(self) -> Strides:
-        return Strides(self._backward, self._start, np.abs(self._F[:, self._watched]))
+    def _strides(self) -> ChebyshevSteps:
+        return ChebyshevSteps(self._backward, self._start, np.abs(self._F[:, self._watched]))
 
     @property
-    def has_strode(self) -> bool:
+    def used_chebyshev_steps(self) -> bool:
         """Then its errors are checked, but are no strict bounds."""
         return "_strides" in vars(self)
 

@@ -150,7 +150,7 @@ def interval(
     """
     ax = labelled_axes(ax, "time t", "P(duration \u2264 t)")
     end = until or max(4 * (law.mean if 0 < law.mean < math.inf else 1), ax.get_xlim()[1] * bool(ax.lines))
-    jumps = [t * side for t in breakpoints(law._delays, end)[1:21] for side in (1 - 1e-9, 1)]
+    jumps = [t * side for t in breakpoints(law.delays, end)[1:21] for side in (1 - 1e-9, 1)]
     times, number = np.sort(np.append(np.linspace(0, end, 121), jumps)), len(ax.lines)
     style = ("-", "--", "-.", ":")[number % 4]
     ax.plot(

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from mrp.answer import Answer, series
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.engines.finite.all_states import Statewise
 from mrp.engines.finite.model_process import Condition, Finite
 from mrp.engines.phases import extrapolation
-from mrp.engines.phases.richardson import Ladder
+from mrp.engines.phases.richardson import PhaseApproximations
 from mrp.engines.solution import Context, Solution, View
 from mrp.engines.truncated import passage_times, state_distributions, stationary
 from mrp.engines.truncated.rewards import Total, totals
@@ -33,8 +33,8 @@ from mrp.queries.parser import FIRST_LEAF, Leaf, Reader
 from mrp.stability.report import Stability
 from mrp.statespace.cuts import Cut
 from mrp.statespace.explore import defined
-from mrp.truncation.adaptive import Growth
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.model_structure import ModelStructure
 
 _ROUNDING = 4e-16
 _FINEST = 1e-12  # the tolerance for leaves whose errors the arithmetic magnifies
@@ -57,7 +57,7 @@ class Source(ABC):
     def _combined(self, root: Node) -> Answer: ...
 
     @abstractmethod
-    def law(self, leaf: Leaf) -> Law: ...
+    def law(self, leaf: Leaf) -> Distribution: ...
 
     def _fixed(self, leaf: Leaf) -> Leaf:
         """With the values of the leaves that it reads put in."""
@@ -154,18 +154,18 @@ def check_numbers(program: Program, leaf: Leaf) -> None:
 class Setting:
     """A model, and how it is to be solved."""
 
-    survey: Survey
+    structure: ModelStructure
     stability: Callable[[], Stability]
     cuts: list[Cut]
     tol: float
     max_states: int | None = None
     prove: bool | None = None
-    ladder: Ladder | None = None
+    ladder: PhaseApproximations | None = None
 
 
 class Solver(Source):
     def __init__(self, setting: Setting) -> None:
-        super().__init__(setting.survey.program)
+        super().__init__(setting.structure.program)
         self.setting = setting
         self._passage, self.solution = cache(self._passage), cache(self.solution)  # type: ignore[method-assign]
         self._rung, self._sojourn = cache(self._rung), cache(self._sojourn)  # type: ignore[method-assign]
@@ -174,10 +174,10 @@ class Solver(Source):
         setting, tol = self.setting, extrapolation.rung_tolerance(self.setting.tol)
         assert setting.ladder is not None
         return Solver(
-            replace(setting, survey=setting.ladder.survey(order), tol=tol, prove=False, ladder=None)
+            replace(setting, structure=setting.ladder.structure(order), tol=tol, prove=False, ladder=None)
         )
 
-    def _limits(self, ladder: Ladder, leaves: Sequence[Leaf]) -> list[Answer]:
+    def _limits(self, ladder: PhaseApproximations, leaves: Sequence[Leaf]) -> list[Answer]:
         def beside(leaf: Leaf) -> list[Leaf]:
             is_timed = (
                 leaf.kind in ("instant", "total", "cdf")
@@ -238,18 +238,20 @@ class Solver(Source):
 
     @cached_property
     def _statewise(self) -> Statewise:
-        return Statewise(Finite.whole(self.setting.survey, self.setting.cuts))
+        return Statewise(Finite.whole(self.setting.structure, self.setting.cuts))
 
-    def _growth(self, program: Program) -> Growth:
+    def _growth(self, program: Program) -> AdaptiveTruncation:
         setting = self.setting
-        survey = setting.survey if program is self.program else Survey(program)
-        return Growth(survey, setting.cuts, lambda: setting.stability().verdict, setting.max_states)
+        structure = setting.structure if program is self.program else ModelStructure(program)
+        return AdaptiveTruncation(
+            structure, setting.cuts, lambda: setting.stability().verdict, setting.max_states
+        )
 
     def solution(self, views: tuple[View, ...], may_prove: bool = True) -> Solution:
         setting = self.setting
         context = Context(self.program.source, setting.stability(), views=views)
         return stationary.solve(
-            setting.survey,
+            setting.structure,
             context,
             setting.cuts,
             setting.tol,
@@ -294,7 +296,7 @@ class Solver(Source):
             self._growth(program), asked, np.array([each.number.value for each in batch]), self.setting.tol
         )
 
-    def law(self, leaf: Leaf) -> Law:
+    def law(self, leaf: Leaf) -> Distribution:
         if ladder := self.setting.ladder:
             may_jump = leaf.kind not in _LINES
             return extrapolation.LimitLaw(
@@ -307,10 +309,10 @@ class Solver(Source):
         names = [self.program.actions[number].name for number in leaf.actions or ()]
         return self.solution(unique_views([replace(leaf, kind="throughput")])).interval(names)
 
-    def _sojourn(self, line: str, is_whole: bool) -> Law:
+    def _sojourn(self, line: str, is_whole: bool) -> Distribution:
         return self.solution((View(self.program.line(line).count, line),), False)._sojourn(line, is_whole)
 
-    def _passage(self, leaf: Leaf) -> Law:
+    def _passage(self, leaf: Leaf) -> Distribution:
         # A finite model need not be explored past the target. In an infinite one, a proof needs it as it is.
         stop = leaf.stop if self.program.unbounded else apply("if", leaf.node, ONE, leaf.stop)
         growth = self._growth(self.program if stop is ZERO else self.program.frozen(stop))

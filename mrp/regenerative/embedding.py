@@ -8,8 +8,8 @@ import numpy as np
 from mrp.arrays import Array
 from mrp.language.program import Kind
 from mrp.numerics.laplace_inversion import lattice_span
-from mrp.regenerative.process import Regenerative
-from mrp.statespace.classes import Structure
+from mrp.regenerative.process import RegenerativeProcess
+from mrp.statespace.classes import ClassStructure
 from mrp.statespace.graph import Graph, Move
 
 MARK = -2  # stands for the action in the move that leaves a mark
@@ -41,16 +41,16 @@ def _lengths(move: Move, length: Array | float) -> Array | float:
     return lengths
 
 
-def structure_at(graph: Graph, nodes: Array) -> Structure:
+def structure_at(graph: Graph, nodes: Array) -> ClassStructure:
     """The structure of the chain whose steps end on entering these states."""
     is_node = np.zeros(graph.size)
     is_node[nodes] = 1
-    return Structure(
+    return ClassStructure(
         graph.size, [(m.sources, m.targets, _lengths(m, is_node[m.targets])) for m in graph.moves], nodes
     )
 
 
-def structure_at_regenerations(graph: Graph) -> Structure:
+def structure_at_regenerations(graph: Graph) -> ClassStructure:
     """The structure of the tangible states.
 
     A step ends with each timed event that no general clock outlasts.
@@ -88,9 +88,9 @@ def structure_at_regenerations(graph: Graph) -> Structure:
                 )
         edges.append((move.sources, targets, _lengths(move, length)))
     if not copies:
-        return Structure(size, edges, nodes)
+        return ClassStructure(size, edges, nodes)
     used = np.unique(np.concatenate([np.arange(size), *(part[k] for part in edges for k in (0, 1))]))
-    return Structure(
+    return ClassStructure(
         len(used), [(np.searchsorted(used, a), np.searchsorted(used, b), n) for a, b, n in edges], nodes
     )
 
@@ -99,11 +99,11 @@ def is_lattice(graph: Graph, recurrent: Array) -> bool:
     """Whether all time in the masked states passes under uncancelled clocks, in multiples of a span."""
     if graph.discrete or not graph.timers:
         return graph.discrete
-    process = Regenerative(graph.within(recurrent[: graph.size]))
+    process = RegenerativeProcess(graph.within(recurrent[: graph.size]))
     clocks = process.clocks.values()
     if (process.free & recurrent[process.tangible]).any() or any(clock.exits.nnz for clock in clocks):
         return False
-    if not all(law._atomic for clock in clocks for law in clock.laws):
+    if not all(law.is_atomic for clock in clocks for law in clock.laws):
         return False
-    times = frozenset(time for clock in clocks for law in clock.laws for time in law._delays if time)
+    times = frozenset(time for clock in clocks for law in clock.laws for time in law.delays if time)
     return not times or lattice_span(times) is not None

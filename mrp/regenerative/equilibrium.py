@@ -10,10 +10,10 @@ from mrp.errors import ConvergenceError, InputError
 from mrp.language.program import Kind
 from mrp.numerics.elimination import without_loops
 from mrp.numerics.gth import Unsuitable
-from mrp.numerics.iteration import Solved
-from mrp.numerics.linear import Stopped, implicit_stationary, stationary
-from mrp.regenerative.process import Regenerative
-from mrp.statespace.classes import Structure
+from mrp.numerics.iteration import StationaryVector
+from mrp.numerics.linear import AbsorbingChain, matrix_free_stationary, stationary
+from mrp.regenerative.process import RegenerativeProcess
+from mrp.statespace.classes import ClassStructure
 from mrp.statespace.graph import Graph, Move, reachable
 
 _SERIES_ERROR = 1e-11  # the share of a result that cutting a clock's series short may cost
@@ -21,21 +21,26 @@ _DRAWS_REMEMBERED = 1e9  # the moves that it may take to forget one that was lef
 _WORTH_FORMING = 2e7  # entries of a matrix that is formed to get its small entries right: a few seconds
 
 
-class Steady:
+class Equilibrium:
     """`process` must have one closed class, the masked states, and no moves outside it.
 
     With a `share` below 1, shares of time down to that one are made relatively accurate.
     """
 
     def __init__(
-        self, process: Regenerative, members: Array, method: str, guess: Array | None, share: float = 1.0
+        self,
+        process: RegenerativeProcess,
+        members: Array,
+        method: str,
+        guess: Array | None,
+        share: float = 1.0,
     ) -> None:
         self.graph, self.members, self._method, self._share = process.graph, members, method, share
         rows = members[process.tangible]
         guess = None if guess is None else guess[process.tangible] * rows
         while True:
             try:
-                solved = _solved(process, rows, method, guess, sharp=share < 1)
+                solved = _solved(process, rows, method, guess, componentwise=share < 1)
                 memory, guess = solved.memory or 1.0, solved.vector
             except _Severed as error:
                 if not process.dropped:
@@ -47,18 +52,18 @@ class Steady:
         self._keep(process, solved, memory)
 
     @classmethod
-    def given(cls, process: Regenerative, x: Array) -> "Steady":
+    def given(cls, process: RegenerativeProcess, x: Array) -> "Equilibrium":
         """The regime whose x, by tangible state, was found by other means."""
-        steady = cls.__new__(cls)
-        steady.graph, steady.members, steady._share = (
+        equilibrium = cls.__new__(cls)
+        equilibrium.graph, equilibrium.members, equilibrium._share = (
             process.graph,
             np.ones(process.graph.size, dtype=bool),
             0.0,
         )
-        steady._keep(process, Solved(x, "", 0.0), 1.0)
-        return steady
+        equilibrium._keep(process, StationaryVector(x, "", 0.0), 1.0)
+        return equilibrium
 
-    def _keep(self, process: Regenerative, solved: Solved, memory: float) -> None:
+    def _keep(self, process: RegenerativeProcess, solved: StationaryVector, memory: float) -> None:
         self.process, self._solved = process, solved
         self.method, self.residual = solved.method, solved.residual
         self._misplaced = 2 * process.dropped * memory + max((c.noise for c in process.running), default=0.0)
@@ -76,13 +81,13 @@ class Steady:
         """A bound on the error of the mean of a function from 0 to 1, if that mean is `share`."""
         return min(self._solved.error, self._solved.relative_error * share) + self._misplaced
 
-    def sharpened(self, share: float) -> "Steady":
+    def refined(self, share: float) -> "Equilibrium":
         """The same, solved again if need be so that a mean as small as `share` keeps its digits."""
         needs_more = self.process.dropped or (self._solved.error and self._share == 1)
         if share >= self._share or not needs_more:
             return self
         process = self.process.deepened(_SERIES_ERROR * share / (self._solved.memory or 1) / 1000)
-        return Steady(process, self.members, self._method, self.x, share)
+        return Equilibrium(process, self.members, self._method, self.x, share)
 
     def _spread(self, values: Array, states: Array) -> Array:
         if len(states) == self.graph.size:
@@ -110,7 +115,7 @@ class Steady:
                 inflow += np.bincount(move.targets, self.flow(move), len(inflow))
         rows, visits = self.process.immediate[vanishing], inflow[vanishing]
         if (inner := rows[:, vanishing]).nnz:
-            visits = Stopped(inner, rows @ (1.0 * ~vanishing)).solve(visits, left=True)
+            visits = AbsorbingChain(inner, rows @ (1.0 * ~vanishing)).solve(visits, left=True)
         return self._spread(visits, np.flatnonzero(vanishing))
 
     @cached_property
@@ -133,11 +138,11 @@ class Steady:
         return source.take(move.sources) * move.weights
 
 
-class Classes:
+class ClosedClasses:
     """The closed classes of a graph that is reachable from `starts`, each ready to be solved."""
 
     def __init__(self, graph: Graph, starts: Array) -> None:
-        self._graph, self._whole = graph, Regenerative(graph)
+        self._graph, self._whole = graph, RegenerativeProcess(graph)
         # The usual case needs one search: everything leads back to the start.
         plain = not self._whole.clocks and not self._whole.dormant and not self._whole.has_immediate
         self._labels = np.zeros(graph.size, dtype=np.int8)
@@ -146,7 +151,7 @@ class Classes:
             len(starts) > 1
             or not reachable((self._whole.rates if plain else graph.adjacency()).T, starts).all()
         ):
-            structure = Structure(graph.size, [move.edges for move in graph.moves])
+            structure = ClassStructure(graph.size, [move.edges for move in graph.moves])
             self._labels, self.closed = structure.labels, np.flatnonzero(structure.is_closed).tolist()
 
     @property
@@ -159,12 +164,12 @@ class Classes:
 
     def solve(
         self, number: int, method: str = "auto", guess: Array | None = None, share: float = 1.0
-    ) -> Steady:
+    ) -> Equilibrium:
         members = self.members(number)
-        process = self._whole if members.all() else Regenerative(self._graph.within(members))
-        return Steady(process, members, method, guess, share)
+        process = self._whole if members.all() else RegenerativeProcess(self._graph.within(members))
+        return Equilibrium(process, members, method, guess, share)
 
-    def __iter__(self) -> Iterator[Steady]:
+    def __iter__(self) -> Iterator[Equilibrium]:
         return map(self.solve, range(len(self.closed)))
 
 
@@ -172,15 +177,19 @@ class _Severed(Exception):
     """The formed matrix lacks edges that join the states."""
 
 
-def _solved(process: Regenerative, rows: Array, method: str, guess: Array | None, sharp: bool) -> Solved:
-    is_formed = process.is_cheap_to_form or (sharp and process.entries <= _WORTH_FORMING)
+def _solved(
+    process: RegenerativeProcess, rows: Array, method: str, guess: Array | None, componentwise: bool
+) -> StationaryVector:
+    is_formed = process.is_cheap_to_form or (componentwise and process.entries <= _WORTH_FORMING)
     if method == "gmres" or (method == "auto" and not is_formed):
         try:
             operator, is_alone = (
                 process.operator.among(rows),
                 method == "gmres" or not process.is_quick_to_form,
             )
-            solved = implicit_stationary(operator, None if guess is None else guess[rows], sharp, is_alone)
+            solved = matrix_free_stationary(
+                operator, None if guess is None else guess[rows], componentwise, is_alone
+            )
             return _among(solved, rows)
         except Unsuitable as reason:
             if method == "gmres" or process.entries > 5 * _WORTH_FORMING:
@@ -188,10 +197,10 @@ def _solved(process: Regenerative, rows: Array, method: str, guess: Array | None
                     f"no stationary vector was found for {rows.sum():,} states without forming their matrix: "
                     f'{reason}. Try method="gth".'
                 ) from None
-    return _formed(process, rows & process.regenerates, method, guess, sharp)
+    return _formed(process, rows & process.regenerates, method, guess, componentwise)
 
 
-def _among(solved: Solved, mask: Array) -> Solved:
+def _among(solved: StationaryVector, mask: Array) -> StationaryVector:
     """With 0 for the states outside the mask."""
     if mask.all():
         return solved
@@ -200,18 +209,22 @@ def _among(solved: Solved, mask: Array) -> Solved:
     return solved._replace(vector=x)
 
 
-def _formed(process: Regenerative, kept: Array, method: str, guess: Array | None, sharp: bool) -> Solved:
+def _formed(
+    process: RegenerativeProcess, kept: Array, method: str, guess: Array | None, componentwise: bool
+) -> StationaryVector:
     whole = without_loops(process.formed() if kept.all() else process.formed()[:, kept][kept])
     rates, recurrent = whole, kept.copy()
     if process.clocks or not process.rates.data.all():
         # A clock of length 0, a series cut short, or underflow can remove edges that the graph has.
         sources, targets = whole.nonzero()
-        closed = Structure(whole.shape[0], [(sources, targets, 1)], small=False).classes(closed=True)
+        closed = ClassStructure(whole.shape[0], [(sources, targets, 1)], small=False).classes(closed=True)
         if len(closed) > 1:
             raise _Severed("the chances that join the states are too small for a float.")
         if len(closed[0]) < whole.shape[0]:
             rates, recurrent[kept] = whole[:, closed[0]][closed[0]], np.isin(range(whole.shape[0]), closed[0])
-    solved = _among(stationary(rates, method, None if guess is None else guess[recurrent], sharp), recurrent)
+    solved = _among(
+        stationary(rates, method, None if guess is None else guess[recurrent], componentwise), recurrent
+    )
     if process.dropped:
         solved = solved._replace(
             memory=_memory(whole, (solved.vector * process.out)[kept], process.free[kept])
@@ -224,6 +237,8 @@ def _memory(rates: Sparse, flow: Array, free: Array) -> float:
     others = np.arange(len(flow)) != flow.argmax()
     rows = rates.tocsr()[others]
     try:
-        return 1 + Stopped(rows[:, others], rows @ (1.0 * ~others)).solve(1.0 * ~free[others]).max(initial=0)
+        return 1 + AbsorbingChain(rows[:, others], rows @ (1.0 * ~others)).solve(1.0 * ~free[others]).max(
+            initial=0
+        )
     except ConvergenceError:
         return np.inf

@@ -15,29 +15,29 @@ from scipy import sparse, special
 from scipy.sparse.linalg import spsolve
 
 from mrp.arrays import Array, Sparse
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.quadrature import poisson_edges, poisson_matrix, poisson_span
 from mrp.errors import StateLimitError
 from mrp.numerics import uniformisation
 from mrp.numerics.elimination import with_root, without_loops
 from mrp.numerics.laplace_inversion import SAME_TIME, Inversion
 from mrp.regenerative.passage import Passage
-from mrp.regenerative.passage_transform import Discounting
+from mrp.regenerative.passage_transform import PassageTransform
 from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE, scaled
-from mrp.regenerative.subordinated import Clock, Weights
+from mrp.regenerative.subordinated import SubordinatedChain, Weights
 
 _MOST_STAGES = 300_000  # beyond these, inverting the transform is quicker
 
 
 def delays(passage: Passage) -> frozenset[float]:
-    return frozenset().union(*(law._delays for clock in passage.process.running for law in clock.laws))
+    return frozenset().union(*(law.delays for clock in passage.process.running for law in clock.laws))
 
 
 def is_atomic(passage: Passage) -> bool:
     """Whether time passes only under deterministic clocks that are never cancelled."""
     clocks = passage.process.running
     fixed = all(
-        not c.exits.nnz and all(law._atomic and law.moment(2) == law.mean**2 for law in c.laws)
+        not c.exits.nnz and all(law.is_atomic and law.moment(2) == law.mean**2 for law in c.laws)
         for c in clocks
     )
     return fixed and not passage.process.free[passage.live].any()
@@ -63,7 +63,7 @@ def atoms(passage: Passage, entry: Any) -> Iterator[tuple[float, Any]]:
                     pending[later] = pending[later] + onward if later in pending else onward
 
 
-def as_path(passage: Passage, entry: Array) -> tuple[uniformisation.Path, float] | None:
+def as_path(passage: Passage, entry: Array) -> tuple[uniformisation.Uniformisation, float] | None:
     """For a Markov chain: the chance that the passage is over, and the length of a step, or 0 for none."""
     process, live = passage.process, passage.live
     lengths = {law.mean for clock in process.running for law in clock.laws}
@@ -82,7 +82,7 @@ def as_path(passage: Passage, entry: Array) -> tuple[uniformisation.Path, float]
         if lengths
         else without_loops(chain)
     )
-    return uniformisation.Path(chain, bool(lengths), start, np.eye(len(start), 1, -len(live))), min(
+    return uniformisation.Uniformisation(chain, bool(lengths), start, np.eye(len(start), 1, -len(live))), min(
         lengths, default=0.0
     )
 
@@ -142,7 +142,7 @@ class StagedCdf:
 
         total, rest = float(within(np.array([t]), masses[0])[0]), []
         for law, column in zip(self._laws, masses[1:], strict=True):
-            if (rule := law._rule(stages.edges(t, len(column)), high=t)) is None:
+            if (rule := law.quadrature_rule(stages.edges(t, len(column)), high=t)) is None:
                 rest.append((law, column))
             else:
                 total += float(rule.masses @ within(t - rule.points, column))
@@ -183,14 +183,18 @@ class Kernel:
         return sparse.csr_array(total.T)
 
     @staticmethod
-    def _weights(clock: Clock, x: Sparse, stages: Stages, number: int, t: float, tol: float) -> Weights:
+    def _weights(
+        clock: SubordinatedChain, x: Sparse, stages: Stages, number: int, t: float, tol: float
+    ) -> Weights:
         """The clock's weights on the event that it and `number` stages are over by time t."""
 
-        def column(law: Law) -> Array:
+        def column(law: Distribution) -> Array:
             if clock.terms == 1 and not number:
                 return np.array([law.cdf(t, tol)])
             if (
-                rule := law._rule(np.append(poisson_edges(clock.rate, clock.terms), stages.edges(t)), high=t)
+                rule := law.quadrature_rule(
+                    np.append(poisson_edges(clock.rate, clock.terms), stages.edges(t)), high=t
+                )
             ) is not None:
                 return (
                     rule.masses
@@ -201,7 +205,7 @@ class Kernel:
             def transform(s: Array) -> Array:
                 return (clock.discounted(law, s)[0] * (stages.rate / (stages.rate + s)) ** number).T
 
-            return np.maximum(Inversion(transform, law._delays, 2**15)(t, tol), 0)
+            return np.maximum(Inversion(transform, law.delays, 2**15)(t, tol), 0)
 
         timed = clock.timed(lambda time: stages.done(number, t - time), None, stages.edges(t), t)
         fire = np.zeros((clock.terms, len(clock.laws)))
@@ -216,7 +220,7 @@ class Kernel:
         rows, columns = passage.matrix().nonzero()
         if len(rows) > 1e6:
             raise StateLimitError(f"this kernel has {len(rows):,} entries to invert. Truncate more tightly.")
-        discounting = Discounting(passage)
+        discounting = PassageTransform(passage)
         direct, first = passage.entry[:, passage.sinks], passage.entry[:, passage.live]
 
         def batch(s: Array) -> Array:

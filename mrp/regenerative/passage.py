@@ -15,8 +15,8 @@ from mrp.arrays import Array, Sparse
 from mrp.errors import ConvergenceError
 from mrp.numerics.absorption import absorb
 from mrp.numerics.gth import Unsuitable
-from mrp.numerics.linear import Stopped, implicit_stationary
-from mrp.regenerative.process import Regenerative
+from mrp.numerics.linear import AbsorbingChain, matrix_free_stationary
+from mrp.regenerative.process import RegenerativeProcess
 from mrp.statespace.graph import Graph, reachable
 
 _SERIES_ERROR = 1e-11  # the share of a result that cutting a clock's series short may cost
@@ -56,7 +56,7 @@ class Passage:
         #: Masks the states from which no marked edge might ever be taken.
         self.uncertain = reachable(adjacency.T, np.flatnonzero(~ends))
         self.is_certain = not (reached & ~ends).any()
-        self.process = process = Regenerative(stopped.within(reached & ends), starts, joined, rates)
+        self.process = process = RegenerativeProcess(stopped.within(reached & ends), starts, joined, rates)
         self.sinks = slice(process.size - sinks, process.size)
         self.is_live = (reached & ends)[process.tangible] & process.regenerates
         self.is_live[self.sinks] = False
@@ -83,8 +83,8 @@ class Passage:
         return self.process.formed().tocsr()[self.live]
 
     @cached_property
-    def _stopped(self) -> Stopped:
-        return Stopped(self.formed[:, self.live], self.formed @ (1.0 * ~self.is_live))
+    def _stopped(self) -> AbsorbingChain:
+        return AbsorbingChain(self.formed[:, self.live], self.formed @ (1.0 * ~self.is_live))
 
     def _deep_enough(self, solve: Callable[[], tuple[Array, float]]) -> Array:
         """Repeat `solve` with longer series until they drop no more than the weight that it allows."""
@@ -145,21 +145,21 @@ class Passage:
 
     # Forward: one distribution of starts, with the inflows to all tangible states in a column.
 
-    def _occupied(self, inflow: Array, sharp: bool = False) -> Array:
+    def _occupied(self, inflow: Array, componentwise: bool = False) -> Array:
         """x, which is 0 outside the live states."""
         process, x = self.process, np.zeros(len(inflow))
         if not (total := inflow[self.live].sum()):
             return x
-        if not (process.is_cheap_to_form or (sharp and process.is_quick_to_form)):
+        if not (process.is_cheap_to_form or (componentwise and process.is_quick_to_form)):
             kept = self.is_live.copy()
             for clock in process.running:  # those met only in mid-run are part of the twin
                 kept[clock.rows] = True
             try:
                 operator = process.operator.among(kept, inflow * self.is_live / total)
-                solved = implicit_stationary(operator, None, sharp, not process.is_quick_to_form)
+                solved = matrix_free_stationary(operator, None, componentwise, not process.is_quick_to_form)
                 restarts = solved.vector[-1] / (solved.vector @ operator.out)
-                if not sharp and solved.error > _SOLVER_ERROR * restarts:
-                    solved = implicit_stationary(operator, solved.vector, sharp=True)
+                if not componentwise and solved.error > _SOLVER_ERROR * restarts:
+                    solved = matrix_free_stationary(operator, solved.vector, componentwise=True)
                 self.error = max(self.error, min(solved.error / restarts, solved.relative_error))
                 self._memory = solved.memory or 0.0
                 x[kept] = solved.vector[:-1] / solved.vector[-1] * total
@@ -171,7 +171,7 @@ class Passage:
         return x
 
     def occupied(
-        self, inflow: Array, gains: Callable[[Regenerative], Array] | None = None, order: int = 1
+        self, inflow: Array, gains: Callable[[RegenerativeProcess], Array] | None = None, order: int = 1
     ) -> Array:
         """The same, accurate enough for the chance of even the rarest sink, and for this moment of the
         total of the `gains` that each unit of x earns.
@@ -179,7 +179,7 @@ class Passage:
 
         def solve() -> tuple[Array, float]:
             is_sure = self.is_certain and self.sinks.stop - self.sinks.start == 1
-            x = self._occupied(inflow, sharp=not is_sure)
+            x = self._occupied(inflow, componentwise=not is_sure)
             ends = inflow.sum() if is_sure else (inflow + self.process.onward(x))[self.sinks].min()
             self.error = max(self.error, self.process.graph.dropped * (x @ self.process.out) / (ends or 1))
             if gains is not None and self.process.dropped:
@@ -213,7 +213,7 @@ class Passage:
         `xs` holds the derivatives of x in s that earlier calls found, and gains those found now.
         """
         if not xs or (len(xs) < order and self.process.dropped):  # a higher moment may need longer series
-            xs[:] = [self.occupied(inflows(0), Regenerative.durations, order)]
+            xs[:] = [self.occupied(inflows(0), RegenerativeProcess.durations, order)]
         process = self.process
         weights = [process.weights(order=m) for m in range(order + 1)]
 
@@ -227,7 +227,7 @@ class Passage:
             xs.append(self._occupied(inflow(len(xs))))
         if not self.is_certain:
             last = inflow(order)
-            return float((last + process.onward(self._occupied(last, sharp=True)))[self.sinks].sum())
+            return float((last + process.onward(self._occupied(last, componentwise=True)))[self.sinks].sum())
         return float(inflow(order).sum())  # all that enters comes out, so the last solve can be spared
 
 

@@ -9,15 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.errors import StateLimitError
 from mrp.numerics.laplace_inversion import SAME_TIME, Inversion
-from mrp.numerics.uniformisation import Path
+from mrp.numerics.uniformisation import Uniformisation
 from mrp.regenerative import kernels
-from mrp.regenerative.equilibrium import Steady
+from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage import Passage, entering
-from mrp.regenerative.passage_transform import Discounting
-from mrp.regenerative.residual_life import Residual, beneath, residual
+from mrp.regenerative.passage_transform import PassageTransform
+from mrp.regenerative.residual_life import ResidualLife, beneath, residual
 from mrp.statespace.graph import Graph, Move, reachable
 
 _TRANSFORM_WORK = 3e9  # states times terms times values of s, for one inversion
@@ -26,46 +26,46 @@ _ROUNDING = 1e-12
 _MOST_ATOMS = 200_000  # that are followed one by one
 
 
-class Duration(Law):
+class PassageTimeDistribution(Distribution):
     """The time until a passage ends.
 
     `prepare` builds it, the first time that more than a known mean is needed.
     """
 
     def __init__(
-        self, prepare: Callable[[], tuple[Passage, Array, Sequence[Residual]]], mean: float | None = None
+        self, prepare: Callable[[], tuple[Passage, Array, Sequence[ResidualLife]]], mean: float | None = None
     ) -> None:
         self._prepare, self._mean = prepare, mean
         self._solved: list[Array] = []
         self._is_inverted = False  # so far
 
     @cached_property
-    def _parts(self) -> tuple[Passage, Array, Sequence[Residual]]:
+    def _parts(self) -> tuple[Passage, Array, Sequence[ResidualLife]]:
         """The passage, the inflow to it at regenerations, and the runs that it joins midway."""
         return self._prepare()
 
     @cached_property
-    def _mass(self) -> float:  # type: ignore[override]
+    def mass(self) -> float:  # type: ignore[override]
         return 1.0 if self._parts[0].is_certain else float(self._parts[0].ending(self._inflow(0))[0])
 
     @cached_property
-    def _delays(self) -> frozenset[float]:  # type: ignore[override]
+    def delays(self) -> frozenset[float]:  # type: ignore[override]
         return kernels.delays(self._parts[0]).union(*(each.delays for each in self._parts[2]))
 
     @cached_property
-    def _atomic(self) -> bool:  # type: ignore[override]
+    def is_atomic(self) -> bool:  # type: ignore[override]
         passage, _, residuals = self._parts
         is_timed = not residuals and not passage.process.free[passage.live].any()
         clocks = passage.process.running
-        return is_timed and all(not c.exits.nnz and all(law._atomic for law in c.laws) for c in clocks)
+        return is_timed and all(not c.exits.nnz and all(law.is_atomic for law in c.laws) for c in clocks)
 
     @cached_property
-    def _tail_index(self) -> float:  # type: ignore[override]
+    def tail_index(self) -> float:  # type: ignore[override]
         """A heavy tail shows only if its clock can reach a state in which nothing cancels it."""
         index = min((each.tail_index for each in self._parts[2]), default=math.inf)
         for clock in self._parts[0].process.clocks.values():
             if not reachable(clock.inner.T, np.flatnonzero(clock.exits.sum(axis=1))).all():
-                index = min([index, *(law._tail_index for law in clock.laws)])
+                index = min([index, *(law.tail_index for law in clock.laws)])
         return index
 
     @property
@@ -87,17 +87,17 @@ class Duration(Law):
 
     def partial_moment(self, k: int) -> float:
         """E[T^k; it ends]."""
-        return math.inf if k >= self._tail_index else self._parts[0].moment(self._inflow, k, self._solved)
+        return math.inf if k >= self.tail_index else self._parts[0].moment(self._inflow, k, self._solved)
 
     @cached_property
-    def _discounting(self) -> Discounting:
+    def _discounting(self) -> PassageTransform:
         if self._parts[0].process.dropped:  # finding the mass makes the series as long as the passage needs
             self._parts[0].occupied(self._inflow(0))
-        return Discounting(self._parts[0])
+        return PassageTransform(self._parts[0])
 
     def _lst(self, s: Array) -> Array:
         _, entry, residuals = self._parts
-        values, wanted = np.full(len(s), self._mass, dtype=complex), np.flatnonzero(s)
+        values, wanted = np.full(len(s), self.mass, dtype=complex), np.flatnonzero(s)
         for first in range(0, len(wanted), step := self._discounting.batch):
             points = s[wanted[first : first + step]].astype(complex)
             inflow = np.outer(entry, np.ones_like(points)) + sum(each.transform(points) for each in residuals)
@@ -108,7 +108,7 @@ class Duration(Law):
     def _inversion(self) -> Inversion:
         process = self._parts[0].process
         work = process.size + sum(len(clock.rows) * clock.terms for clock in process.running)
-        return Inversion(self._lst, self._delays, int(min(_MOST_VALUES, _TRANSFORM_WORK / work)))
+        return Inversion(self._lst, self.delays, int(min(_MOST_VALUES, _TRANSFORM_WORK / work)))
 
     @cached_property
     def _exact(self) -> Callable[[float, float], float | None]:
@@ -131,7 +131,7 @@ class Duration(Law):
         return staircase
 
     @cached_property
-    def _path(self) -> tuple[Path, float] | None:
+    def _path(self) -> tuple[Uniformisation, float] | None:
         passage, entry, residuals = self._parts
         return None if residuals else kernels.as_path(passage, entry)
 
@@ -144,7 +144,7 @@ class Duration(Law):
                 found = float(path.at(time / step * (1 + SAME_TIME) // 1 if step else time)[0])
             except StateLimitError:  # too many jumps; an inversion does not count them
                 return None
-            self._is_proved &= not path.has_strode
+            self._is_proved &= not path.used_chebyshev_steps
             self._hidden = max(self._hidden, path.stray + path.share * found)
             return found
 
@@ -155,39 +155,39 @@ class Duration(Law):
         return values
 
 
-def first_passage(graph: Graph, start: Array, target: Array) -> Law:
+def first_passage(graph: Graph, start: Array, target: Array) -> Distribution:
     """The time from a distribution over the states until the masked ones are entered; 0 from within them."""
 
-    def prepare() -> tuple[Passage, Array, Sequence[Residual]]:
+    def prepare() -> tuple[Passage, Array, Sequence[ResidualLife]]:
         entry = sparse.csr_array(np.append(start * ~target, start[target].sum())[None])
         passage = Passage(graph, entering(graph, np.where(target, 0, -1)), 1, entry)
         return passage, passage.entry.toarray()[0], ()
 
-    return Duration(prepare)
+    return PassageTimeDistribution(prepare)
 
 
 def following(
-    steady: Steady,
+    equilibrium: Equilibrium,
     entries: Sequence[Move],
     rate: float,
     graph: Graph,
     marks: Sequence[Array | None],
     mean: float | None = None,
-) -> Duration:
+) -> PassageTimeDistribution:
     """The time from a stationary instant until a marked edge of `graph`, whose clocks are the regime's own.
 
     The instants are the edges of `entries`, which lead from the regime's states into `graph` at this `rate`.
     """
-    process = steady.process
+    process = equilibrium.process
 
-    def prepare() -> tuple[Passage, Array, Sequence[Residual]]:
+    def prepare() -> tuple[Passage, Array, Sequence[ResidualLife]]:
         arrivals = sum(
-            (np.bincount(m.targets, steady.flow(m), graph.size) for m in entries), np.zeros(graph.size)
+            (np.bincount(m.targets, equilibrium.flow(m), graph.size) for m in entries), np.zeros(graph.size)
         )
         running = {key: beneath(process, key, entries, graph.timers[key].enabled) for key in process.clocks}
         running = {key: edges for key, edges in running.items() if edges.nnz}
         midway: Any = sum(
-            (edges.T @ steady.time[process.clocks[key].states] for key, edges in running.items()),
+            (edges.T @ equilibrium.time[process.clocks[key].states] for key, edges in running.items()),
             0 * arrivals,
         )
         fresh = np.where(arrivals - midway > 1e-13 * arrivals, arrivals - midway, 0)  # the rest is rounding
@@ -198,20 +198,25 @@ def following(
             before, after = process.clocks[key], (passage.process.clocks | passage.process.dormant).get(key)
             edges.resize((edges.shape[0], passage.process.graph.size))
             kept, lost = passage.process.split_landing(key)
-            entry = entry + lost.T @ (edges.T @ steady.time[before.states]) / rate
+            entry = entry + lost.T @ (edges.T @ equilibrium.time[before.states]) / rate
             if after is not None and (link := (edges @ kept)[:, after.rows]).nnz:
                 for number, law in enumerate(before.laws):
-                    starts = steady.x[before.states] * (before.law_of == number) / rate
+                    starts = equilibrium.x[before.states] * (before.law_of == number) / rate
                     residuals.append(residual(law, starts, before, link, after))
         return passage, entry, residuals
 
-    return Duration(prepare, mean)
+    return PassageTimeDistribution(prepare, mean)
 
 
-def interval(steady: Steady, actions: list[int], rate: float) -> Law:
+def interval(equilibrium: Equilibrium, actions: list[int], rate: float) -> Distribution:
     """The stationary time from one of these actions to the next. They fire at this rate."""
-    moves = steady.graph.moves
+    moves = equilibrium.graph.moves
     marks = [np.zeros(len(move.sources), dtype=int) if move.action in actions else None for move in moves]
     return following(
-        steady, [move for move in moves if move.action in actions], rate, steady.graph, marks, 1 / rate
+        equilibrium,
+        [move for move in moves if move.action in actions],
+        rate,
+        equilibrium.graph,
+        marks,
+        1 / rate,
     )

@@ -13,7 +13,7 @@ from mrp.numerics.absorption import absorb_each
 from mrp.numerics.elimination import Elimination, with_root, without_loops
 from mrp.numerics.gmres import discounted
 from mrp.numerics.gth import DenseGTH, Unsuitable
-from mrp.numerics.linear import Stopped
+from mrp.numerics.linear import AbsorbingChain
 from mrp.regenerative.passage import Passage
 from mrp.regenerative.subordinated import Weights
 
@@ -25,7 +25,7 @@ _LEFT_OVER = 1e-14  # of the chance, still on its way, at which plain iteration 
 _BATCH_ENTRIES = 2_000_000  # numbers in one batch of values of s
 
 
-class Discounting:
+class PassageTransform:
     def __init__(self, passage: Passage) -> None:
         self._passage, self._process, self._live = passage, passage.process, passage.live
         clocks = self._process.running
@@ -123,17 +123,17 @@ class Discounting:
         if s.imag:
             factors = DenseGTH(with_root(without_loops(rows[:, live]), exits), len(live))
             return factors.solve(np.append(inflow, 0))[:-1]
-        return Stopped(rows[:, live].real, exits.real).solve(inflow.real, left=True)
+        return AbsorbingChain(rows[:, live].real, exits.real).solve(inflow.real, left=True)
 
     @cached_property
     def _twin(self) -> tuple[Array, Sparse, Sparse] | None:
         process = self._process
-        rates, to_starts = process.twin
+        rates, to_starts = process.exponential_chain
         inside = np.flatnonzero(self._passage.is_live | ~process.free)
         rows = rates.tocsr()[inside]
         if (
             len(inside) > _TWIN_STATES
-            or not process.resembles_twin
+            or not process.resembles_exponential_chain
             or not Elimination(rows[:, inside]).is_cheap
         ):
             return None

@@ -17,10 +17,10 @@ from mrp.errors import ConvergenceError, InputError, StateLimitError, abridged
 from mrp.language.program import Kind
 from mrp.numerics.absorption import absorb
 from mrp.numerics.elimination import Elimination
-from mrp.numerics.matrix_free import Operator
+from mrp.numerics.matrix_free import BalanceOperator
 from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE
 from mrp.regenerative.stiff import fastest_form
-from mrp.regenerative.subordinated import Clock, Weights
+from mrp.regenerative.subordinated import SubordinatedChain, Weights
 from mrp.statespace.graph import Graph, Move, matrix, reachable
 
 _CHEAP = 2e7  # multiplications to form the embedded matrix: a few hundredths of a second
@@ -31,7 +31,7 @@ _THIN_WIDTH, _THIN_REACH, _THIN_WORK = 8, 256, 1e9  # a long, thin chain is wort
 _MOST_ENTRIES = 3e8  # some gigabytes
 
 
-class Regenerative:
+class RegenerativeProcess:
     """`starts` masks the states, beyond those that moves lead to, in which the process may begin.
 
     In the states `joined[clock]` it may begin with that clock running. `rates` overrides the rates
@@ -52,8 +52,8 @@ class Regenerative:
         self.tangible = np.flatnonzero(~graph.vanishing).astype(np.int32)
         self.size = len(self.tangible)
         self.free = np.ones(self.size, dtype=bool)  # no clock runs here
-        self.clocks: dict[int, Clock] = {}
-        self.dormant: dict[int, Clock] = {}  # those that never start, and are met only in mid-run
+        self.clocks: dict[int, SubordinatedChain] = {}
+        self.dormant: dict[int, SubordinatedChain] = {}  # those that never start, and are met only in mid-run
         self._moves = self._matrix(graph.of_kind(Kind.RATE))
         for key, timer in graph.timers.items():
             if len(rows := np.flatnonzero(timer.enabled[self.tangible])):
@@ -116,7 +116,7 @@ class Regenerative:
         lost = self._with_tangible(both[:, self.size :], passing, np.zeros(self.size, dtype=bool))
         return self._with_tangible(both[:, : self.size], passing, running), cancelled + lost
 
-    def _clock(self, key: int, rows: Array) -> Clock:
+    def _clock(self, key: int, rows: Array) -> SubordinatedChain:
         timer, states = self.graph.timers[key], self.tangible[rows]
         beneath = self._moves.tocsr()[states]
         if self.graph.vanishing[beneath.indices].any():
@@ -137,7 +137,7 @@ class Regenerative:
             branch: self._resolved(matrix([(place[m.sources], m.targets, m.weights) for m in moves], shape))
             for branch, moves in branches.items()
         }
-        return Clock(timer, states, rows, sparse.csc_array(inner), sparse.csc_array(exits), fires)
+        return SubordinatedChain(timer, states, rows, sparse.csc_array(inner), sparse.csc_array(exits), fires)
 
     def _start_clocks(self, starts: Array | None, joined: Mapping[int, Array]) -> None:
         for edges in (
@@ -156,7 +156,7 @@ class Regenerative:
                 self.dormant[key] = self.clocks.pop(key)
 
     @cached_property
-    def running(self) -> list[Clock]:
+    def running(self) -> list[SubordinatedChain]:
         """The clocks, each in the form that is quickest to apply."""
         return [fastest_form(clock) for clock in self.clocks.values()]
 
@@ -165,13 +165,13 @@ class Regenerative:
         """The chance, at each start of a clock, that its series sends the process to the wrong state."""
         return max((clock.length.dropped for clock in self.running), default=0.0)
 
-    def deepened(self, negligible: float) -> "Regenerative":
+    def deepened(self, negligible: float) -> "RegenerativeProcess":
         """The same, with series that drop no more than this. Raises if they cannot."""
         if self.dropped <= negligible:
             return self
         if self.negligible <= DEEPEST:
             raise ConvergenceError(f"{self.graph.source}: a chance under a clock is too small for a float.")
-        return Regenerative(self.graph, *self._arguments, max(negligible, DEEPEST))
+        return RegenerativeProcess(self.graph, *self._arguments, max(negligible, DEEPEST))
 
     def weights(self, s: Array | None = None, order: int = 0, waits: bool = False) -> list[Weights]:
         return [
@@ -191,7 +191,7 @@ class Regenerative:
         """Whether forming and eliminating the matrix is as quick as applying it, or pays in accuracy."""
         if not (clocks := [clock for clock in self.running if clock.is_series and clock.terms > 1]):
             return True
-        if self.size > _SMALL and Elimination(self.twin[0]).width > _THIN_WIDTH:
+        if self.size > _SMALL and Elimination(self.exponential_chain[0]).width > _THIN_WIDTH:
             return False
         work = sum(len(clock.rows) * clock.reach * clock.terms for clock in clocks)
         return work <= _CHEAP or (work <= _THIN_WORK and all(clock.reach <= _THIN_REACH for clock in clocks))
@@ -270,22 +270,22 @@ class Regenerative:
         return sparse.csc_array(flows)
 
     @cached_property
-    def operator(self) -> Operator:
+    def operator(self) -> BalanceOperator:
         """The balance equations, for a solver that never forms their matrix."""
-        twin, lift = self.twin
-        return Operator(
+        exponential_chain, lift = self.exponential_chain
+        return BalanceOperator(
             self.out,
             self.durations(),
             self.regenerates,
             self.onward,
             self._outlook,
             self._flows,
-            twin,
-            lift if self.resembles_twin else None,
+            exponential_chain,
+            lift if self.resembles_exponential_chain else None,
         )
 
     @property
-    def resembles_twin(self) -> bool:
+    def resembles_exponential_chain(self) -> bool:
         """False if the events beneath a clock lead between states whose laws are far apart."""
         for clock in self.clocks.values():
             before, after = (clock.means[clock.law_of[states]] for states in clock.inner.nonzero())
@@ -296,13 +296,17 @@ class Regenerative:
         return True
 
     @cached_property
-    def twin(self) -> tuple[Sparse, Sparse]:
+    def exponential_chain(self) -> tuple[Sparse, Sparse]:
         """The rates when each clock is exponential with the same mean, and the map from its times to x."""
         rates, to_starts = self.rates, sparse.diags_array(self.free * 1.0)
         for clock in self.running:
             spread = sparse.eye_array(self.size, format="csc")[:, clock.rows]
             speeds = 1 / np.maximum(clock.means, 1e-6 * (clock.means.max() or 1 / clock.rate))[clock.law_of]
             inner = spread @ clock.inner @ spread.T
-            rates = rates + inner + spread @ (clock.exits + sparse.diags_array(speeds) @ clock.twin_fires())
+            rates = (
+                rates
+                + inner
+                + spread @ (clock.exits + sparse.diags_array(speeds) @ clock.exponential_fires())
+            )
             to_starts = to_starts + sparse.diags_array(spread @ (speeds + clock.out)) - inner
         return sparse.csc_array(rates), sparse.csr_array(to_starts.T)

@@ -19,14 +19,14 @@ from mrp.language.program import Kind
 from mrp.numerics import uniformisation
 from mrp.numerics.elimination import without_loops
 from mrp.numerics.laplace_inversion import ALIASING, Inversion
-from mrp.numerics.linear import Stopped, signed
-from mrp.numerics.uniformisation import Path
+from mrp.numerics.linear import AbsorbingChain, signed
+from mrp.numerics.uniformisation import Uniformisation
 from mrp.regenerative import kernels
 from mrp.regenerative.passage import Passage
-from mrp.regenerative.passage_transform import Discounting
-from mrp.regenerative.process import Regenerative
+from mrp.regenerative.passage_transform import PassageTransform
+from mrp.regenerative.process import RegenerativeProcess
 from mrp.regenerative.subordinated import Weights
-from mrp.statespace.classes import Structure
+from mrp.statespace.classes import ClassStructure
 from mrp.statespace.graph import Graph, Move, matrix, reachable
 
 _ROUNDING = 1e-13  # the relative error of a result that needs no inversion
@@ -37,7 +37,7 @@ _STEEPNESS = (1, 6, 24)  # values of s times t, for the bound P(T <= t) <= exp(s
 _ITERATED = 1e-13  # a transform found by iteration is not to be believed below this
 
 
-class Earnings:
+class RewardStructure:
     """`time` is earned in each unit of time in a state, and `edges(move)` on taking each of its edges.
 
     What the immediate events earn is credited to the timed event that sets them off.
@@ -55,7 +55,7 @@ class Earnings:
         immediate = graph.of_kind(Kind.IMMEDIATE)
         if (own := sum(map(by_source, immediate), np.zeros(graph.size))).any():
             rows = matrix([move.edges for move in immediate], (graph.size,) * 2).tocsr()[graph.vanishing]
-            stopped = Stopped(rows[:, graph.vanishing], rows @ (1.0 * ~graph.vanishing))
+            stopped = AbsorbingChain(rows[:, graph.vanishing], rows @ (1.0 * ~graph.vanishing))
             self.passing[graph.vanishing] = signed(stopped.solve, own[graph.vanishing])
         self.beneath = sum(map(by_source, graph.of_kind(Kind.RATE)), time)
         self.firing: dict[tuple[int, int], Array] = {}
@@ -63,7 +63,7 @@ class Earnings:
             key = move.clock, move.branch if graph.timers[move.clock].chances else 0
             self.firing[key] = self.firing.get(key, 0) + by_source(move)
 
-    def less(self, factor: float, other: "Earnings") -> "Earnings":
+    def less(self, factor: float, other: "RewardStructure") -> "RewardStructure":
         net = copy.copy(self)
         net.time, net.passing = self.time - factor * other.time, self.passing - factor * other.passing
         net.beneath = self.beneath - factor * other.beneath
@@ -75,7 +75,7 @@ class Earnings:
         """By state, the most that is earned there at once or in a unit of time."""
         return np.max(np.abs([self.beneath, self.passing, *self.firing.values()]), axis=0)
 
-    def each(self, process: Regenerative) -> Array:
+    def each(self, process: RegenerativeProcess) -> Array:
         """What a unit of x earns in each tangible state."""
         gains = _among(self.beneath, process.tangible) * process.free
         for key, clock in zip(process.clocks, process.running, strict=True):
@@ -83,7 +83,7 @@ class Earnings:
             gains[clock.rows] = clock.earned(after, self.beneath[clock.states])
         return gains
 
-    def discounted(self, process: Regenerative, x: Array, weights: list[Weights]) -> Array:
+    def discounted(self, process: RegenerativeProcess, x: Array, weights: list[Weights]) -> Array:
         """What each column of x earns, under the weights for its own value of s."""
         total = _among(self.beneath, process.tangible) @ _time_in(process, x, weights)
         for key, clock, table in zip(process.clocks, process.running, weights, strict=True):
@@ -98,7 +98,7 @@ def _among(values: Array, states: Array) -> Array:
     return np.append(values, 0)[np.minimum(states, len(values))]
 
 
-def _time_in(process: Regenerative, x: Array, weights: list[Weights]) -> Array:
+def _time_in(process: RegenerativeProcess, x: Array, weights: list[Weights]) -> Array:
     time = x * process.free[:, None]
     for clock, table in zip(process.running, weights, strict=True):
         time[clock.rows] = clock.series(x[clock.rows], table.wait)
@@ -110,11 +110,11 @@ class Found(NamedTuple):
     error: float
 
 
-class Course:
+class TransientRewards:
     """A graph from a starting distribution, with one sink for each of the `cuts`."""
 
     def __init__(
-        self, graph: Graph, start: Array, cuts: Sequence[int], earnings: Earnings, tol: float
+        self, graph: Graph, start: Array, cuts: Sequence[int], earnings: RewardStructure, tol: float
     ) -> None:
         self._graph, self._start, self._cuts, self._earnings = graph, start, cuts, earnings
         self._tol, self._at_once = max(tol / 4, _FINEST), float(start @ earnings.passing)
@@ -126,13 +126,13 @@ class Course:
         self.is_markov = graph.discrete or not self._process.clocks
 
     @cached_property
-    def _path(self) -> Path:
+    def _path(self) -> Uniformisation:
         """Its rewards are the gain, its modulus, the same two for time alone, and each sink."""
         process, earnings = self._process, self._earnings
         sinks = np.eye(process.size, len(self._cuts), len(self._cuts) - process.size)
         gains, time = earnings.each(process), _among(earnings.time, process.tangible)
         F = np.column_stack([gains, np.abs(gains), time, np.abs(time), sinks])
-        return Path(self._chain, self._graph.discrete, self._entry, F, [1, 3])
+        return Uniformisation(self._chain, self._graph.discrete, self._entry, F, [1, 3])
 
     @cached_property
     def _chain(self) -> Sparse:
@@ -142,8 +142,8 @@ class Course:
         return self._process.formed() + sparse.diags_array(1.0 * self._process.free)
 
     @cached_property
-    def _discounting(self) -> Discounting:
-        return Discounting(self._passage)
+    def _discounting(self) -> PassageTransform:
+        return PassageTransform(self._passage)
 
     def _transform(self, gain: Callable[[Array, list[Weights]], Array], s: Array) -> Array:
         """`gain` of the discounted x, for each s along the first axis."""
@@ -199,8 +199,8 @@ class Course:
         )
 
     @property
-    def has_strode(self) -> bool:
-        return "_path" in vars(self) and self._path.has_strode
+    def used_chebyshev_steps(self) -> bool:
+        return "_path" in vars(self) and self._path.used_chebyshev_steps
 
     def _for_ever(self, discount: float) -> Found:
         if not self.is_markov:
@@ -220,7 +220,7 @@ class Course:
             exits = rows @ (1.0 * ~passage.is_live) + s
         else:
             rows, exits = passage.discounted(s)
-        return Stopped(rows[:, live].real, exits.real).solve(self._entry[live], left=True)
+        return AbsorbingChain(rows[:, live].real, exits.real).solve(self._entry[live], left=True)
 
     def _crossings(self, s: float) -> Array:
         """E[exp(-sT)] for the time T at which each cut is crossed."""
@@ -260,7 +260,7 @@ class Course:
 
 
 def lifetime(
-    graph: Graph, start: Array, cuts: Sequence[int], earnings: Earnings
+    graph: Graph, start: Array, cuts: Sequence[int], earnings: RewardStructure
 ) -> tuple[Found, Array, float]:
     """The total for as long as anything can be earned; the chance of crossing each cut; and the mean time."""
     marks = graph.marks(cuts)
@@ -283,8 +283,8 @@ def lifetime(
     return Found(total, passage.error * float(x @ np.abs(gains))), lost, float(x @ process.durations())
 
 
-def _endless(graph: Graph, start: Array, earnings: Earnings) -> float:
-    structure = Structure(graph.size, [move.edges for move in graph.moves])
+def _endless(graph: Graph, start: Array, earnings: RewardStructure) -> float:
+    structure = ClassStructure(graph.size, [move.edges for move in graph.moves])
     lasting = structure.is_closed[structure.labels] & reachable(graph.adjacency(), np.flatnonzero(start))
     gains = np.array([earnings.beneath, *earnings.firing.values()])[:, lasting]
     if gains.min() < 0 < gains.max():

@@ -16,7 +16,7 @@ from mrp.arrays import Array, Sparse
 from mrp.distributions.integrable import Integrable
 from mrp.distributions.quadrature import Rule, density_rule
 from mrp.numerics.uniformisation import squared
-from mrp.regenerative.subordinated import Clock, Length, Weights
+from mrp.regenerative.subordinated import Length, SubordinatedChain, Weights
 
 _MOST_ENTRIES = 20_000  # of one matrix for each law; each has some thousands of nodes
 _LONG_SERIES = 2048  # terms: a shorter series is always quicker
@@ -25,7 +25,7 @@ _TAYLOR = 170  # terms for exp(Qt) where at most one event is expected: the next
 _UNCOVERED = 1e-12  # a share of a moment that lies beyond the rule, and is no mere rounding
 
 
-def fastest_form(clock: Clock) -> Clock:
+def fastest_form(clock: SubordinatedChain) -> SubordinatedChain:
     """The clock as it is, or as a StiffClock if that is quicker."""
     size = len(clock.states)
     is_possible = len(clock.laws) * size**2 <= _MOST_ENTRIES and all(
@@ -37,7 +37,7 @@ def fastest_form(clock: Clock) -> Clock:
     if found := clock.length_within(even, clock.negligible, clock.basis):
         clock.length = found
         return clock
-    return StiffClock(clock)
+    return StiffSubordinatedChain(clock)
 
 
 class Exponentials:
@@ -69,12 +69,12 @@ class Exponentials:
         return np.einsum("kij,kj->i", self._stack, [term(k) for k in range(count)])
 
 
-class StiffClock(Clock):
+class StiffSubordinatedChain(SubordinatedChain):
     """Its terms are the nodes of two rules for each law in turn: one for firing, and one for waiting."""
 
     is_series = False
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: SubordinatedChain) -> None:
         vars(self).update(vars(clock))
         self._rules = [rule for law in self.laws for rule in self._rules_of(law)]  # type: ignore[arg-type]
         self._ends = np.cumsum([0, *(len(rule.points) for rule in self._rules)])
@@ -111,13 +111,13 @@ class StiffClock(Clock):
             """Every feature of exp(Qt) shows in this, so that the panels are made fine enough for it."""
             return np.tensordot(self._at(t), blend, 2) + (self._kinks(t) if self.timer.chances else 0)
 
-        whole = law._whole
+        whole = law.whole_rule
         top = max(whole.highs.max(initial=0), whole.points.max())
         octaves = 2.0 ** np.arange(math.ceil(math.log2(max(self.rate * top, 1)))) / self.rate
-        edges = np.unique(np.concatenate([[0, top], octaves, whole.lows, whole.highs, list(law._delays)]))
+        edges = np.unique(np.concatenate([[0, top], octaves, whole.lows, whole.highs, list(law.delays)]))
         unit = law.mean or 1.0
-        waiting = density_rule(edges[edges <= top], lambda t: law._survival(t) / unit, None, shape)
-        return law._rule(octaves, shape), Rule(
+        waiting = density_rule(edges[edges <= top], lambda t: law.survival(t) / unit, None, shape)
+        return law.quadrature_rule(octaves, shape), Rule(
             waiting.points, waiting.masses * unit, waiting.lows, waiting.highs
         )
 

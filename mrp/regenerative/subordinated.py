@@ -18,7 +18,7 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from mrp.arrays import Array, Sparse
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.quadrature import Function, Rule, poisson_edges, poisson_matrix
 from mrp.errors import InputError, StateLimitError
 from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE, Powers, added, scaled
@@ -36,9 +36,9 @@ _OUTLASTED = 1e-43  # times `negligible`: a long clock's moments magnify what ha
 
 
 @lru_cache(maxsize=256)
-def _counts(law: Law, rate: float, count: int) -> tuple[Array, Array]:
+def _poisson_weights(law: Distribution, rate: float, count: int) -> tuple[Array, Array]:
     """Each round of a truncation asks for the same ones again."""
-    return law._counts(rate, count)
+    return law.poisson_weights(rate, count)
 
 
 class Length(NamedTuple):
@@ -61,7 +61,7 @@ class Weights(NamedTuple):
         )
 
 
-class Clock:
+class SubordinatedChain:
     """`inner` holds the rates that leave it running, `exits` those that cancel it, `fires` where it leads.
 
     `states` are numbers in the graph and `rows` their positions among the tangible states, which
@@ -87,7 +87,7 @@ class Clock:
         self.laws, index = self.timer.laws(self.states[starts])
         self.law_of = index[np.maximum(np.cumsum(starts) - 1, 0)]
         self.means = np.array([law.mean for law in self.laws])
-        self.noise = max(law._noise for law in self.laws) * bool(self.out.any())
+        self.noise = max(law.weight_error for law in self.laws) * bool(self.out.any())
         self.negligible = negligible
         is_cheap = len(self.states) <= _FEW_STATES and len(self.laws) <= _FEW_LAWS and not self.noise
         self._wished = DEEPEST if is_cheap else negligible
@@ -116,7 +116,7 @@ class Clock:
         """The shortest series that drops no more than `negligible`, if it has at most about `most` terms."""
         count = _FIRST_COUNT
         while True:
-            left = np.max([_counts(law, self.rate, count)[1] for law in self.laws], axis=0)
+            left = np.max([_poisson_weights(law, self.rate, count)[1] for law in self.laws], axis=0)
             left *= np.maximum(1, np.arange(count) / _QUADRATIC_FROM) ** 2
             if ended := left[-1] < negligible:
                 count = int(np.argmax(left < negligible)) + 1
@@ -179,13 +179,15 @@ class Clock:
         fire, wait = (np.stack([table[k] for table in tables], axis=1) for k in (0, 1))
         return Weights(fire, wait, self.timed(lambda t: t**order, s))
 
-    def _raised(self, law: Law, order: int) -> tuple[Array, Array]:
+    def _raised(self, law: Distribution, order: int) -> tuple[Array, Array]:
         total = law.moment(order)
         if not self.out.any():
             return np.array([total]), np.array([law.mean * (not order)])
         # t^m times the chance of k points is a multiple of the chance of k + m points.
         enough = max(_FIRST_COUNT, 1 << (self.terms + order - 1).bit_length())
-        exactly, more = (weights[: self.terms + order] for weights in _counts(law, self.rate, enough))
+        exactly, more = (
+            weights[: self.terms + order] for weights in _poisson_weights(law, self.rate, enough)
+        )
         factor = special.poch(np.arange(self.terms) + 1.0, order) / self.rate**order
         fire, wait = exactly[order:] * factor, more[order:] * factor / self.rate
         if not order:
@@ -197,10 +199,10 @@ class Clock:
                 fire[-1] += max(total - fire.sum(), 0)
         return fire, wait
 
-    def discounted(self, law: Law, s: Array, waits: bool = False) -> tuple[Array, Array]:
+    def discounted(self, law: Distribution, s: Array, waits: bool = False) -> tuple[Array, Array]:
         if not self.out.any():
             return law.lst(s)[None] + 0j, law.one_minus_lst(s)[None] / s if waits else np.zeros((1, len(s)))
-        fire = law._discounted(self.rate, self.terms, s).T + 0j
+        fire = law.discounted_poisson_weights(self.rate, self.terms, s).T + 0j
         wait = np.zeros(fire.shape, dtype=complex)
         if self.exits.nnz or waits:
             wait = waiting_weights(fire, law.one_minus_lst(self.rate + s), self.rate, s)
@@ -268,7 +270,9 @@ class Clock:
     def _expansion(self, number: int, edges: Sequence[float] | Array, until: float) -> tuple[Rule, Sparse]:
         """A rule for one law, and the weight of each term at each of its points."""
         law = self.laws[number]
-        rule = law._rule(np.append(poisson_edges(self.rate, self.terms), edges), self._kinks, high=until)
+        rule = law.quadrature_rule(
+            np.append(poisson_edges(self.rate, self.terms), edges), self._kinks, high=until
+        )
         if rule is None:
             raise InputError(
                 f"events.{self.timer.name}: outcomes cannot use elapsed under {law}, which is known only by "
@@ -328,7 +332,7 @@ class Clock:
             total = total + self.basis.gather(beneath, weights.wait, self.law_of)
         return total
 
-    def twin_fires(self) -> Sparse:
+    def exponential_fires(self) -> Sparse:
         """Where it leads, with outcomes that use elapsed averaged under the first law."""
         if self.plain.timed is None:
             return self.fires[0]

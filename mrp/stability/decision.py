@@ -8,51 +8,51 @@ import numpy as np
 from mrp.arrays import Array
 from mrp.errors import MrpError, StateLimitError
 from mrp.language.nodes import ONE
-from mrp.regenerative.equilibrium import Classes
+from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.stability import foster, mean_effects, reachable_regions
 from mrp.stability.mean_drift import Drifts
 from mrp.stability.report import Stability
 from mrp.statespace.draw_expansion import listed
-from mrp.statespace.explore import Space, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.levels import with_residues, with_slots
-from mrp.truncation.model_structure import QUICK_STATES, SAMPLE_STATES, Survey
+from mrp.truncation.model_structure import QUICK_STATES, SAMPLE_STATES, ModelStructure
 
 _FINITE = "and a finite chain always has a stationary distribution."
 
 
-def decide(survey: Survey) -> Stability:
-    if not survey.program.unbounded:
+def decide(structure: ModelStructure) -> Stability:
+    if not structure.program.unbounded:
         return Stability("stable", f"Every variable is bounded, {_FINITE}")
     try:
-        sample = survey.sample  # the model's own mistakes surface here
+        sample = structure.sample  # the model's own mistakes surface here
     except StateLimitError:
-        found = survey.program.has_draws and mean_effects.by_mean_draws(
-            survey.program, survey.program.start()
+        found = structure.program.has_draws and mean_effects.by_mean_draws(
+            structure.program, structure.program.start()
         )
         return found or Stability("undecided", "Even a small truncation has too many states to examine.")
-    if not sample.biting:
+    if not sample.active_cuts:
         return Stability("stable", f"Only {sample.size:,} states can be reached, {_FINITE}")
-    found = _of_draws(survey) if survey.program.has_draws else _Proofs(survey, sample).verdict()
+    found = _of_draws(structure) if structure.program.has_draws else _Proofs(structure, sample).verdict()
     if found.verdict == "undecided":
         return replace(found, evidence=f"{found.evidence} {_suggestion(sample)}".strip())
     return found
 
 
-def _of_draws(survey: Survey) -> Stability:
+def _of_draws(structure: ModelStructure) -> Stability:
     """A tail that is left off a listed draw weighs less than the rounding of the other chances."""
-    if found := mean_effects.by_mean_draws(survey.program, survey.sample.table):
+    if found := mean_effects.by_mean_draws(structure.program, structure.sample.table):
         return found
     with suppress(StateLimitError):
-        if mean_effects.has_linear_draws(survey.program, piecewise=True):
-            plain = Survey(listed(survey.program))
+        if mean_effects.has_linear_draws(structure.program, piecewise=True):
+            plain = ModelStructure(listed(structure.program))
             return _Proofs(plain, plain.sample).verdict()
     return Stability("undecided", "No linear function falls on average, and the draws cannot all be listed.")
 
 
-def of_several_clocks(concurrent: Survey, phased: Survey, is_exact: bool) -> Stability:
+def of_several_clocks(concurrent: ModelStructure, phased: ModelStructure, is_exact: bool) -> Stability:
     """From the clocks as they are declared, or else from their phases."""
     program = concurrent.program
-    if not program.unbounded or not concurrent.sample.biting:
+    if not program.unbounded or not concurrent.sample.active_cuts:
         return decide(phased) if is_exact else decide(concurrent)
     if found := mean_effects.by_mean_clocks(concurrent):
         return found
@@ -68,15 +68,15 @@ def of_several_clocks(concurrent: Survey, phased: Survey, is_exact: bool) -> Sta
     )
 
 
-def _suggestion(sample: Space) -> str:
+def _suggestion(sample: StateSpace) -> str:
     """How the time spent near the edge changes as a truncation grows."""
     shares: list[tuple[int, float]] = []
     cuts = sample.cuts
     try:
         while len(shares) < 4:
             space = explore(sample.program, cuts, max_states=QUICK_STATES // 6)
-            time = Classes(space.graph, space.starts).solve(0).time
-            values = [space.values(cuts[k].node, "") for k in space.biting]
+            time = ClosedClasses(space.graph, space.starts).solve(0).time
+            values = [space.values(cuts[k].node, "") for k in space.active_cuts]
             near = np.any([y > 0.75 * y.max() + 0.25 * y.min() for y in values], axis=0)
             shares.append((space.size, float(time[near].sum())))
             cuts = [replace(cut, cap=cut.cap + max(abs(cut.cap), 4)) for cut in cuts]
@@ -94,11 +94,11 @@ def _suggestion(sample: Space) -> str:
 
 
 class _Proofs:
-    def __init__(self, survey: Survey, sample: Space) -> None:
-        self._program = with_residues(survey.program)
-        survey = survey if self._program is survey.program else Survey(self._program)
-        self._levels, self._sample = survey.levels, survey.sample
-        cut = {slot for number in sample.biting for slot in sample.cuts[number].node.reads}
+    def __init__(self, structure: ModelStructure, sample: StateSpace) -> None:
+        self._program = with_residues(structure.program)
+        structure = structure if self._program is structure.program else ModelStructure(self._program)
+        self._levels, self._sample = structure.levels, structure.sample
+        cut = {slot for number in sample.active_cuts for slot in sample.cuts[number].node.reads}
         self._quiet = {slot: int(sample.table[slot].max()) for slot in self._levels if slot not in cut}
 
     def verdict(self) -> Stability:
@@ -155,6 +155,6 @@ class _Proofs:
                 if bounded := known.keys() - reached:
                     tops = {s: replace(program.slots[s], high=int(cells[s].max())) for s in bounded}
                     self._program = with_slots(program, tops)
-                    self._levels = Survey(self._program).levels
+                    self._levels = ModelStructure(self._program).levels
                 return cells, {slot: known[slot] for slot in sorted(reached)}
         return None, {}

@@ -18,18 +18,18 @@ from mrp.errors import MrpError, StateLimitError
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node
 from mrp.language.program import Kind, Program
-from mrp.regenerative.equilibrium import Classes, Steady
+from mrp.regenerative.equilibrium import ClosedClasses, Equilibrium
 from mrp.stability.foster import axis_signs
 from mrp.stability.lyapunov.pieces import Axis
 from mrp.stability.reachable_regions import cells, climbs
 from mrp.stability.report import Stability
 from mrp.statespace.cuts import caps
-from mrp.statespace.explore import Space, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.levels import SETTLED, Level, far_out, with_slots
-from mrp.truncation.adaptive import Growth
-from mrp.truncation.iterates import Quantity, Round, Shortfall
-from mrp.truncation.model_structure import QUICK_STATES, SAMPLE_STATES, Survey
-from mrp.truncation.tail_estimate import Edge
+from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.iterates import Iterate, Quantity, ToleranceNotMet
+from mrp.truncation.model_structure import QUICK_STATES, SAMPLE_STATES, ModelStructure
+from mrp.truncation.tail_estimate import TailEstimates
 
 _MARGIN = 1e-11  # a drift this small, beside the total movement, counts as zero
 _AXIS_LEVELS = (0, 8, 40, 200)  # past its last threshold, up to which a proof may tabulate the near variable
@@ -62,7 +62,7 @@ class _Regime:
     """A closed class of the chain that remains when the `far` variables are at infinity."""
 
     far: list[int]
-    space: Space
+    space: StateSpace
     members: Array
     drifts: dict[int, _Drift]
     is_cut: bool
@@ -99,22 +99,26 @@ class Drifts:
         starts[far] = 0
         space = explore(program, caps(program, cut), starts, SAMPLE_STATES, lenient=True)
         regimes = []
-        for steady in Classes(space.graph, space.starts):
-            is_cut = any(len(edges) for move in steady.graph.moves for edges in move.cut.values())
-            drifts = {slot: self._drift(space, steady, steps, slot) for slot in far}
-            regimes.append(_Regime(far, space, steady.members, drifts, is_cut))
+        for equilibrium in ClosedClasses(space.graph, space.starts):
+            is_cut = any(len(edges) for move in equilibrium.graph.moves for edges in move.cut.values())
+            drifts = {slot: self._drift(space, equilibrium, steps, slot) for slot in far}
+            regimes.append(_Regime(far, space, equilibrium.members, drifts, is_cut))
         return regimes
 
     def _drift(
-        self, space: Space, steady: Steady, steps: Mapping[tuple[int, int, int], Node], slot: int
+        self,
+        space: StateSpace,
+        equilibrium: Equilibrium,
+        steps: Mapping[tuple[int, int, int], Node],
+        slot: int,
     ) -> _Drift:
         up = down = most = 0.0
-        for move in steady.graph.moves:
+        for move in equilibrium.graph.moves:
             if len(move.sources) and (step := steps.get((move.action, move.branch, slot))) is not None:
-                flow, sizes = steady.flow(move), Frame(space.table, move.sources).numbers(step)
+                flow, sizes = equilibrium.flow(move), Frame(space.table, move.sources).numbers(step)
                 up, down = up + flow @ np.maximum(sizes, 0), down + flow @ np.maximum(-sizes, 0)
                 most += np.abs(sizes * move.weights).max() if move.kind is Kind.RATE else flow @ np.abs(sizes)
-        return _Drift(up, down, self._margin * (up + down) + steady.error() * most)
+        return _Drift(up, down, self._margin * (up + down) + equilibrium.error() * most)
 
     def _escapes(self, regime: _Regime) -> bool:
         """Whether the model can really get far out in this regime, whose drifts point nowhere inward."""
@@ -241,17 +245,24 @@ class Drifts:
         program, steps = far_out(self._program, [far])
         start = self._cells[:, self._cells[far] == self._floors[far]][:, 0].tolist()
         slots = {k: replace(slot, start=start[k]) for k, slot in enumerate(program.slots) if k != far}
-        survey = Survey(replace(with_slots(program, slots), mixture=None))
+        structure = ModelStructure(replace(with_slots(program, slots), mixture=None))
 
-        def analysis(space: Space, last: Any) -> Round[_Drift]:
-            steady = Classes(space.graph, space.starts).solve(0)
-            drift, edge = self._drift(space, steady, steps, far), Edge(space, steady, survey.levels)
+        def analysis(space: StateSpace, last: Any) -> Iterate[_Drift]:
+            equilibrium = ClosedClasses(space.graph, space.starts).solve(0)
+            drift, edge = (
+                self._drift(space, equilibrium, steps, far),
+                TailEstimates(space, equilibrium, structure.levels),
+            )
             size = drift.up + drift.down
             quantity = Quantity(drift.up - drift.down, edge.effect(None, size)[0], size)
-            return Round(space, drift, {"drift": quantity}, edge=edge)
+            return Iterate(space, drift, {"drift": quantity}, edge=edge)
 
         try:
-            drift = Growth(survey, [], lambda: "stable", QUICK_STATES).until(analysis, _AXIS_TOLERANCE).result
-        except (MrpError, Shortfall):
+            drift = (
+                AdaptiveTruncation(structure, [], lambda: "stable", QUICK_STATES)
+                .until(analysis, _AXIS_TOLERANCE)
+                .result
+            )
+        except (MrpError, ToleranceNotMet):
             return ""
         return f" Its drift is estimated, not proved, to be {drift.up - drift.down:+.3g}."

@@ -11,7 +11,7 @@ from mrp.stability.foster import linear_return
 from mrp.stability.report import Stability
 from mrp.statespace.draw_expansion import averaged, is_linear
 from mrp.statespace.levels import FAR, first_level
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.model_structure import ModelStructure
 
 _MARGIN = 1e-11  # a drift this small, beside the total movement, counts as zero
 
@@ -34,7 +34,7 @@ def by_mean_draws(program: Program, reached: Array) -> Stability | None:
     """The mean of a linear function after a move is its value after the mean move."""
     if not has_linear_draws(program, False) or any(action.kind is Kind.CLOCK for action in program.actions):
         return None
-    mean = Survey(averaged(program))
+    mean = ModelStructure(averaged(program))
     return linear_return(mean.program, mean.levels, reached) or _growth(program, reached)
 
 
@@ -102,9 +102,9 @@ def _growth(program: Program, reached: Array) -> Stability | None:
     )
 
 
-def by_mean_clocks(survey: Survey) -> Stability | None:
+def by_mean_clocks(structure: ModelStructure) -> Stability | None:
     """With one variable that is large, each copy of each clock is a renewal process of its own."""
-    program, name = survey.program, survey.program.slots[0].name
+    program, name = structure.program, structure.program.slots[0].name
     if not _is_plain(program) or not has_linear_draws(program, False):
         return None
     far = Ranges({0: (FAR, math.inf)}, 0)
@@ -136,7 +136,11 @@ def by_mean_clocks(survey: Survey) -> Stability | None:
     )
     if up < min(down * (1 - _MARGIN), 1e30):
         return Stability("stable", f"{text} It always comes back.")
-    if not is_fixed or (repeats := survey.levels[0].repeats) is None or survey.sample.table.max() < repeats:
+    if (
+        not is_fixed
+        or (repeats := structure.levels[0].repeats) is None
+        or structure.sample.table.max() < repeats
+    ):
         return None
     if up > down * (1 + _MARGIN):
         return Stability("unstable", f"{text} It can grow for ever.")

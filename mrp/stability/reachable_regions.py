@@ -9,7 +9,7 @@ from mrp.errors import StateLimitError
 from mrp.language.evaluation import distinct
 from mrp.language.program import Program
 from mrp.statespace.cuts import caps
-from mrp.statespace.explore import Space, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.graph import Move, matrix, reachable
 from mrp.statespace.levels import Level
 from mrp.truncation.model_structure import SAMPLE_STATES
@@ -43,7 +43,7 @@ def cells(
         starts = table.astype(np.int64)
 
 
-def uncut(space: Space) -> list[Move]:
+def uncut(space: StateSpace) -> list[Move]:
     """The moves that are the model's own."""
     moves = []
     for move in space.graph.moves:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mrp.display import Printable
 from mrp.errors import abridged
-from mrp.statespace.classes import Structure
+from mrp.statespace.classes import ClassStructure
 
 Verdict = Literal["stable", "unstable", "undecided"]
 
@@ -71,7 +71,7 @@ class Check(Printable):
 
 
 def report(
-    structure: Structure, labels: pd.Index, lattice: bool, stability: Stability, subject: str
+    structure: ClassStructure, labels: pd.Index, lattice: bool, stability: Stability, subject: str
 ) -> Check:
     names = labels.tolist()
     recurrent, transient = (

@@ -18,7 +18,7 @@ from mrp.statespace.graph import Edges, matrix
 NETWORKX_EDGES = 10_000  # networkx takes about 25 ms here, and csgraph under 1 ms
 
 
-class Structure:
+class ClassStructure:
     """The structure of a chain observed at some `nodes` of a graph (default: all).
 
     An edge's third entry is its length: 1 if it completes a step of the chain, 0 if it does not,
@@ -64,9 +64,9 @@ class Structure:
             closed[self.labels[sources[self.labels[sources] != self.labels[targets]]]] = False
         return closed
 
-    def among_nodes(self) -> "Structure":
+    def among_nodes(self) -> "ClassStructure":
         """The same answers, for a chain whose states are just the nodes."""
-        seen = Structure(len(self._nodes), [])
+        seen = ClassStructure(len(self._nodes), [])
         seen.labels, seen.is_closed, seen.period = self.labels[self._nodes], self.is_closed, self.period
         return seen
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.families import deterministic
 from mrp.errors import InputError
 from mrp.language.evaluation import Frame
@@ -24,7 +24,7 @@ ONE_STEP = deterministic(1)
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class StateSpace:
     """The reachable states of a truncated model, in sorted order, and its moves."""
 
     program: Program
@@ -44,7 +44,7 @@ class Space:
         return np.bincount(self.starts, self.program.start_chances, self.size)
 
     @cached_property
-    def biting(self) -> list[int]:
+    def active_cuts(self) -> list[int]:
         """The cuts that drop something. With none, this is the whole model."""
         return sorted(
             {number for move in self.graph.moves for number, edges in move.cut.items() if len(edges)}
@@ -98,7 +98,7 @@ def explore(
     starts: Array | None = None,
     max_states: int = MAX_STATES,
     lenient: bool = False,
-) -> Space:
+) -> StateSpace:
     """Build the space.
 
     The cuts must bound every variable. If `lenient`, moves that are mistakes are left out.
@@ -115,7 +115,7 @@ def explore(
     keys, moves, vanishing, numbers = search.by_frontier(starts) or search.by_box(starts)
     table = search.packing.unpack(keys)
     graph = replace(_graph(program, table, moves, vanishing), dropped=search.dropped)
-    return Space(program, cuts, table, graph, numbers, search.packing)
+    return StateSpace(program, cuts, table, graph, numbers, search.packing)
 
 
 def _graph(program: Program, table: Array, moves: list[Move], vanishing: Array) -> Graph:
@@ -142,14 +142,16 @@ def _graph(program: Program, table: Array, moves: list[Move], vanishing: Array) 
     )
 
 
-def starting_laws(program: Program, action: Action, table: Array, states: Array) -> tuple[list[Law], Array]:
+def starting_laws(
+    program: Program, action: Action, table: Array, states: Array
+) -> tuple[list[Distribution], Array]:
     """The laws with which a clock starts in these states."""
     laws, index = Frame(table, states).laws(action.intensity)
     for position, law in enumerate(laws):
         if isinstance(law, InputError):
             state = program.describe(table[:, states[np.argmax(index == position)]])
             raise InputError(f"{program.source}, events.{action.name}.after, in state {state}: {law}")
-    return [law for law in laws if isinstance(law, Law)], index
+    return [law for law in laws if isinstance(law, Distribution)], index
 
 
 def _chances(

@@ -156,7 +156,7 @@ class Step:
 
     def _probe(self, action: Action, frame: Frame) -> tuple[Array, Array, Array]:
         """The outcomes' chances at a spread of times, to learn which outcomes can happen at all."""
-        rule = action.intensity.value._rule(np.zeros(0)) if action.intensity.op == "law" else None
+        rule = action.intensity.value.quadrature_rule(np.zeros(0)) if action.intensity.op == "law" else None
         times = _PROBES
         if rule is not None:
             ordered = np.sort(rule.points[rule.masses > 0])

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from mrp.arrays import Array, Sparse
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.language.program import Kind
 
 Edges = tuple[Array, Array, Any]  # sources, targets, and one weight or a weight each
@@ -52,7 +52,7 @@ class Timer:
 
     name: str
     enabled: Array
-    laws: Callable[[Array], tuple[list[Law], Array]]
+    laws: Callable[[Array], tuple[list[Distribution], Array]]
     chances: Callable[[Array], tuple[Array, Callable[[Array], Array]]] | None = None
 
 

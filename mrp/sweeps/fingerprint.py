@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mrp.catalogue import CatalogueModel
-from mrp.distributions import Law
-from mrp.distributions.scipy_laws import as_law
+from mrp.distributions import Distribution
+from mrp.distributions.scipy_laws import as_distribution
 from mrp.model import Model
 
 _FORMAT = 1  # of the results file
@@ -34,12 +34,12 @@ def _digest(thing: Any) -> str:
     return "s" + hashlib.sha256(repr(thing).encode()).hexdigest()[:12]
 
 
-def opaque_laws(thing: Any) -> list[Law]:
+def opaque_laws(thing: Any) -> list[Distribution]:
     """The laws in it that come from scipy or from a transform: two of these may have one name."""
     if isinstance(thing, Mapping | list | tuple):
         items = thing.values() if isinstance(thing, Mapping) else thing
         return [law for item in items for law in opaque_laws(item)]
-    law = as_law(thing)
+    law = as_distribution(thing)
     return [law] if law is not None and ("scipy." in repr(law) or "<law" in repr(law)) else []
 
 
@@ -59,4 +59,4 @@ def identity(thing: Any) -> Any:
     if isinstance(thing, list | tuple) or hasattr(thing, "tolist"):
         listed = thing.tolist() if hasattr(thing, "tolist") else thing
         return [identity(item) for item in listed] if isinstance(listed, list | tuple) else listed
-    return as_law(thing) or thing
+    return as_distribution(thing) or thing

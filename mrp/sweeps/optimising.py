@@ -274,7 +274,7 @@ def optimise(
     assert goal is not None
     constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
     axes, ranges = _split(model, over)
-    reader = Reader(declaration(model)._setting(tol, truncate, max_states).survey.program)
+    reader = Reader(declaration(model)._setting(tol, truncate, max_states).structure.program)
     for text in (goal, *constraints):
         found = reader.read(text)
         with located(text):

@@ -14,11 +14,11 @@ from tqdm import tqdm
 from mrp.errors import ConvergenceError, MrpError, StateLimitError
 from mrp.language.evaluation import Frame
 from mrp.statespace.cuts import Cut, uncapped
-from mrp.statespace.explore import Space, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.search import MAX_STATES
-from mrp.truncation.iterates import EARLY, Analysis, Result, Round, Shortfall, span
-from mrp.truncation.model_structure import Survey
-from mrp.truncation.step_size import Plan, short_of
+from mrp.truncation.iterates import EARLY, Analysis, Iterate, Result, ToleranceNotMet, span
+from mrp.truncation.model_structure import ModelStructure
+from mrp.truncation.step_size import CapPlanner, short_of
 
 GROWN_STATES = 4_000_000  # the default limit on automatic growth
 _MOST_ROUNDS = 40
@@ -27,7 +27,7 @@ _SUSPECT_WORK = 5e6  # ... if the states times the levels are as many as this
 _LONGEST_HEAVY = 1e5  # levels: a long-tailed clock's series cannot be summed on more
 
 
-class Growth:
+class AdaptiveTruncation:
     """The `given` cuts, and cuts on the other unbounded variables that only ever grow.
 
     `verdict` gives the model's stability, when that is needed. Unless it is stable, or `max_states` is
@@ -35,23 +35,27 @@ class Growth:
     """
 
     def __init__(
-        self, survey: Survey, given: Sequence[Cut], verdict: Callable[[], str], max_states: int | None = None
+        self,
+        structure: ModelStructure,
+        given: Sequence[Cut],
+        verdict: Callable[[], str],
+        max_states: int | None = None,
     ) -> None:
-        self.survey, self._given, self.verdict = survey, len(given), verdict
-        self._free = uncapped(survey.program, given)
+        self.structure, self._given, self.verdict = structure, len(given), verdict
+        self._free = uncapped(structure.program, given)
         self.limit = max_states or (GROWN_STATES if self._free else MAX_STATES)
         self._is_patient = max_states is not None
-        self.cuts = [*given, *survey.first_cuts(self._free, lambda level: level.private)]
-        self._space: Space | None = None
+        self.cuts = [*given, *structure.first_cuts(self._free, lambda level: level.private)]
+        self._space: StateSpace | None = None
 
     def automatic(self, cuts: Sequence[int]) -> list[int]:
         return [cut for cut in cuts if cut >= self._given]
 
-    def space(self, cuts: Sequence[Cut] | None = None) -> Space:
+    def space(self, cuts: Sequence[Cut] | None = None) -> StateSpace:
         cuts = self.cuts if cuts is None else list(cuts)
         if self._space is None or self._space.cuts != cuts:
-            self._space = explore(self.survey.program, cuts, max_states=self.limit)
-            self.survey.largest = max(self.survey.largest, self._space.size)
+            self._space = explore(self.structure.program, cuts, max_states=self.limit)
+            self.structure.largest = max(self.structure.largest, self._space.size)
         return self._space
 
     def until(
@@ -59,12 +63,12 @@ class Growth:
         analyse: Analysis[Result],
         tol: float,
         limit: int | None = None,
-        before_growing: Callable[[Round[Result], float], None] = lambda now, size: None,
-    ) -> Round[Result]:
+        before_growing: Callable[[Iterate[Result], float], None] = lambda now, size: None,
+    ) -> Iterate[Result]:
         """Raises Shortfall. `before_growing` hears how many states the tolerance will take, and may raise."""
         limit, cuts = min(limit or self.limit, self.limit), self.cuts
-        last: Round[Result] | None = None
-        enough: Round[Result] | None = None  # the last round that met the tolerance, if not the wishes
+        last: Iterate[Result] | None = None
+        enough: Iterate[Result] | None = None  # the last round that met the tolerance, if not the wishes
         with tqdm(desc="truncation", unit=" rounds", delay=2, leave=False, disable=None) as progress:
             for _ in range(_MOST_ROUNDS):
                 try:
@@ -74,62 +78,71 @@ class Growth:
                         raise
                     if enough is not None:
                         return enough
-                    raise Shortfall(f"a larger truncation failed: {error}", last) from None
-                self.cuts, plan = cuts, Plan(self.survey, self._given, len(self._free), now, last, tol)
-                if plan.excess <= 1:
+                    raise ToleranceNotMet(f"a larger truncation failed: {error}", last) from None
+                self.cuts, planner = (
+                    cuts,
+                    CapPlanner(self.structure, self._given, len(self._free), now, last, tol),
+                )
+                if planner.excess <= 1:
                     self._check_endless(now)
                     enough = now
-                    if (wished := plan.wished_cuts()) is None:
+                    if (wished := planner.wished_cuts()) is None:
                         return now
                     cuts = wished
                 else:
                     enough = None
-                    self._check_hope(now, last, plan, limit)
-                    before_growing(now, plan.forecast)
-                    cuts = plan.needed_cuts(limit)
+                    self._check_hope(now, last, planner, limit)
+                    before_growing(now, planner.forecast)
+                    cuts = planner.needed_cuts(limit)
                 last = now
                 progress.update()
-                progress.set_postfix_str(f"{now.space.size:,} states, error {plan.excess * tol:.0e}")
+                progress.set_postfix_str(f"{now.space.size:,} states, error {planner.excess * tol:.0e}")
         assert last is not None
         if enough is not None:
             return enough
-        raise Shortfall(f"it did not settle in {_MOST_ROUNDS} rounds.", last)
+        raise ToleranceNotMet(f"it did not settle in {_MOST_ROUNDS} rounds.", last)
 
     def _round(
-        self, analyse: Analysis[Result], cuts: list[Cut], last: Round[Result] | None, limit: int
-    ) -> Round[Result]:
+        self, analyse: Analysis[Result], cuts: list[Cut], last: Iterate[Result] | None, limit: int
+    ) -> Iterate[Result]:
         space = self.space(cuts)
         if last is not None and space.size > limit:
             raise StateLimitError(f"it would take more than {limit:,} states.")
         now = analyse(space, last)
         if not now.is_bound:
-            now.short = short_of(now, self.survey, self._given, lambda: self.survey.horizon.traps)
-            if last is not None and not last.is_early(self.automatic(last.biting)):
-                now.measure(last, self.automatic(now.biting))
+            now.short = short_of(
+                now, self.structure, self._given, lambda: self.structure.drift_field.attractors
+            )
+            if last is not None and not last.is_early(self.automatic(last.active_cuts)):
+                now.measure(last, self.automatic(now.active_cuts))
         return now
 
-    def _check_endless(self, now: Round[Any]) -> None:
-        has_looked = "horizon" in vars(self.survey) and not now.is_bound and self.automatic(now.biting)
+    def _check_endless(self, now: Iterate[Any]) -> None:
+        has_looked = (
+            "drift_field" in vars(self.structure) and not now.is_bound and self.automatic(now.active_cuts)
+        )
         if (
             has_looked
-            and any(trap.is_endless for trap in self.survey.horizon.traps)
+            and any(attractor.is_endless for attractor in self.structure.drift_field.attractors)
             and self.verdict() != "stable"
         ):
-            now.short = dict.fromkeys(self.automatic(now.biting), math.inf)
-            raise Shortfall("far beyond the cut, the drift leads outward for good.", now)
+            now.short = dict.fromkeys(self.automatic(now.active_cuts), math.inf)
+            raise ToleranceNotMet("far beyond the cut, the drift leads outward for good.", now)
 
-    def _check_hope(self, now: Round[Any], last: Round[Any] | None, plan: Plan, limit: int) -> None:
+    def _check_hope(
+        self, now: Iterate[Any], last: Iterate[Any] | None, planner: CapPlanner, limit: int
+    ) -> None:
         """Stop early where no truncation within the limits can succeed."""
-        if not plan.cuts or plan.is_rounding:
-            raise Shortfall("rounding alone is larger than that.", now)
-        if not self._is_patient and self._is_out_of_reach(now, plan, limit):
-            raise Shortfall(f"it would take far more than {limit:,} states.", now)
+        if not planner.cuts or planner.is_rounding:
+            raise ToleranceNotMet("rounding alone is larger than that.", now)
+        if not self._is_patient and self._is_out_of_reach(now, planner, limit):
+            raise ToleranceNotMet(f"it would take far more than {limit:,} states.", now)
         for cut, beyond in now.edge.cuts.items() if now.edge else ():
-            if cut not in plan.cuts:
+            if cut not in planner.cuts:
                 continue
             is_far = now.space.size > _SUSPECT_STATES and beyond.span * now.space.size > _SUSPECT_WORK
             if beyond.is_piling_up and is_far and not self._is_patient and self.verdict() != "stable":
-                raise Shortfall(
+                raise ToleranceNotMet(
                     "the probability piles up at the cut as it moves, as in an unstable model.", now
                 )
             for name, quantity in now.quantities.items():
@@ -140,7 +153,7 @@ class Growth:
                 if not beyond.is_heavy or beyond.is_piling_up or quantity.size == math.inf:
                     continue
                 if hidden == math.inf:
-                    raise Shortfall(
+                    raise ToleranceNotMet(
                         f"a law has so heavy a tail that the mean of {name} appears to be infinite.", now
                     )
                 if last and beyond.span > _LONGEST_HEAVY / 25 and 0 < hidden < before < math.inf:
@@ -148,42 +161,42 @@ class Growth:
                     power = math.log(before / hidden) / math.log(max(growth, 1.01))
                     room = min(limit / now.space.size, _LONGEST_HEAVY / beyond.span)
                     if power * math.log(room) < math.log(
-                        now.part(name, cut) / (10 * plan.tol * quantity.size)
+                        now.part(name, cut) / (10 * planner.tol * quantity.size)
                     ):
-                        raise Shortfall(
+                        raise ToleranceNotMet(
                             f"a heavy tail makes the error fall only as {beyond.cut.label}^-{power:.2g}.", now
                         )
 
-    def _is_out_of_reach(self, now: Round[Any], plan: Plan, limit: int) -> bool:
+    def _is_out_of_reach(self, now: Iterate[Any], planner: CapPlanner, limit: int) -> bool:
         """Whether one round is left, and a geometric tail still hides too much for it to succeed."""
         tops = now.space.table.max(axis=1)
         is_geometric = all(
             level.repeats is not None and level.repeats <= tops[slot]
-            for slot, level in self.survey.levels.items()
+            for slot, level in self.structure.levels.items()
         )
         if (
             now.is_bound
             or now.short
-            or not (is_geometric and now.is_early(plan.cuts) and plan.forecast > limit)
+            or not (is_geometric and now.is_early(planner.cuts) and planner.forecast > limit)
         ):
             return False
         stretch = (limit / now.space.size) ** (1 / len(self._free))  # of each cut
-        return EARLY ** min(stretch**2, 1000) > plan.tol  # such a tail falls only by the power `stretch`
+        return EARLY ** min(stretch**2, 1000) > planner.tol  # such a tail falls only by the power `stretch`
 
-    def weigh_given(self, now: Round[Result], analyse: Analysis[Result]) -> None:
+    def weigh_given(self, now: Iterate[Result], analyse: Analysis[Result]) -> None:
         """Measure the responses to the cuts that the user fixed, by one more round under tighter ones."""
         fixed = [
             cut
-            for cut in now.biting
+            for cut in now.active_cuts
             if cut < self._given and (next(iter(now.quantities)), cut) not in now.responses
         ]
         if not fixed:
             return
-        cuts, starts = list(now.space.cuts), self.survey.program.start()
+        cuts, starts = list(now.space.cuts), self.structure.program.start()
         for cut in fixed:
             lowest = int(Frame(starts).numbers(cuts[cut].node).max())
             cuts[cut] = replace(
                 cuts[cut], cap=max(cuts[cut].cap - math.ceil(span(now.space, cut) / 4), lowest)
             )
         with suppress(MrpError):  # so tight a cut can break a model; the responses then stay unmeasured
-            now.measure(analyse(explore(self.survey.program, cuts, max_states=self.limit), None), fixed)
+            now.measure(analyse(explore(self.structure.program, cuts, max_states=self.limit), None), fixed)

@@ -18,7 +18,7 @@ from mrp.language.evaluation import Frame, distinct
 from mrp.language.functions import mean
 from mrp.language.nodes import Node, apply, walk
 from mrp.language.program import Kind, Program
-from mrp.numerics.linear import Stopped
+from mrp.numerics.linear import AbsorbingChain
 from mrp.statespace.draw_expansion import rounded
 from mrp.statespace.firing import STAY, Firing, Step
 from mrp.statespace.graph import matrix, reachable
@@ -61,15 +61,15 @@ def speeds(program: Program, table: Array) -> Iterator[tuple[Firing, Array]]:
         yield firing, np.nan_to_num(speed, posinf=1e200)
 
 
-class Trap(NamedTuple):
+class Attractor(NamedTuple):
     """`corner` has the least value there of each variable that the drift raises to get there."""
 
     corner: Array
     is_endless: bool  # the drift still leads outward at the end of the grid
 
 
-class Horizon:
-    """`traps` are those of the drift averaged over the phases, and `phase_traps` those of any one phase."""
+class DriftField:
+    """`attractors` are those of the drift averaged over the phases, and `phase_attractors` those of any one phase."""
 
     def __init__(self, program: Program, levels: Mapping[int, Level]) -> None:
         self._program, self._levels, self._slots = program, levels, list(levels)
@@ -141,7 +141,7 @@ class Horizon:
         averaged = movement
         if edges:
             chances = matrix([(a, b, speed / total[a]) for a, b, speed in edges], (size, size))
-            frozen = Stopped(chances, np.full(size, _FORGETTING))
+            frozen = AbsorbingChain(chances, np.full(size, _FORGETTING))
             averaged = np.array([[frozen.solve(part) for part in side] for side in movement])
         signs = [
             np.sign(up - down) * (np.abs(up - down) > _ROUNDING * (up + down))
@@ -150,19 +150,22 @@ class Horizon:
         return axes, signs[0].reshape(-1, count, points), signs[1].reshape(-1, count, points)
 
     @cached_property
-    def traps(self) -> list[Trap]:
+    def attractors(self) -> list[Attractor]:
         axes, _, averaged = self._drifts
         return self._trapped((averaged > 0).any(axis=1), (averaged < 0).any(axis=1)) if axes else []
 
     @cached_property
-    def phase_traps(self) -> list[Trap]:
+    def phase_attractors(self) -> list[Attractor]:
         axes, own, _ = self._drifts
         phases = own.transpose(1, 0, 2) if axes and own.shape[1] > 1 else ()
         return [
-            trap for signs in phases for trap in self._trapped(signs > 0, signs < 0) if not trap.is_endless
+            attractor
+            for signs in phases
+            for attractor in self._trapped(signs > 0, signs < 0)
+            if not attractor.is_endless
         ]
 
-    def _trapped(self, rises: Any, falls: Any) -> list[Trap]:
+    def _trapped(self, rises: Any, falls: Any) -> list[Attractor]:
         """The traps, given for each variable the points from which it goes up, and down."""
         from scipy import ndimage  # slow to import, and seldom needed
 
@@ -202,9 +205,9 @@ class Horizon:
         )
         if len(ends):
             found = np.hstack([found, ends[(ends[:, :-1] < shape - 1).all(axis=1)].T])
-        traps = []
+        attractors = []
         for *corner, endless in found.T:
             state = np.array([[slot.low] for slot in self._program.slots])
             state[self._slots, 0] = [axis[place] for axis, place in zip(axes, corner, strict=True)]
-            traps.append(Trap(state, bool(endless)))
-        return traps
+            attractors.append(Attractor(state, bool(endless)))
+        return attractors

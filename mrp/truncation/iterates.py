@@ -17,8 +17,8 @@ import pandas as pd
 from mrp.arrays import Array
 from mrp.language.evaluation import Frame
 from mrp.statespace.cuts import Cut
-from mrp.statespace.explore import Space
-from mrp.truncation.tail_estimate import Edge
+from mrp.statespace.explore import StateSpace
+from mrp.truncation.tail_estimate import TailEstimates
 
 SAFETY = 4.0  # for what a measured response may still gain further out
 UNMEASURED = 1e8  # the response assumed until one is measured: that of a queue at load 0.9999
@@ -39,21 +39,21 @@ class Quantity:
 
 
 @dataclass
-class Round(Generic[Result]):
+class Iterate(Generic[Result]):
     """One analysis of one truncation. With an `edge`, its quantities' hidden parts are estimates."""
 
-    space: Space
+    space: StateSpace
     result: Result
     quantities: Mapping[str, Quantity]
     is_bound: bool = False
-    edge: Edge | None = None
-    estimated: "Round[Result] | None" = None  # beside a bound, the estimates for the same truncation
+    edge: TailEstimates | None = None
+    estimated: "Iterate[Result] | None" = None  # beside a bound, the estimates for the same truncation
     responses: dict[tuple[str, int], float] = field(default_factory=dict)  # by quantity and cut
     #: The cuts that stop before the horizon, and where that is.
     short: dict[int, float] = field(default_factory=dict)
 
     @cached_property
-    def biting(self) -> list[int]:
+    def active_cuts(self) -> list[int]:
         return sorted({cut for quantity in self.quantities.values() for cut in quantity.hidden})
 
     def part(self, name: str, cut: int, hidden: float | None = None) -> float:
@@ -64,7 +64,7 @@ class Round(Generic[Result]):
         return hidden if self.is_bound else SAFETY * self.responses.get((name, cut), UNMEASURED) * hidden
 
     def error(self, name: str) -> float:
-        return float(sum(self.part(name, cut) for cut in self.biting) + self.quantities[name].rounding)
+        return float(sum(self.part(name, cut) for cut in self.active_cuts) + self.quantities[name].rounding)
 
     def is_early(self, cuts: Sequence[int]) -> bool:
         return any(
@@ -73,7 +73,7 @@ class Round(Generic[Result]):
             for cut in cuts
         )
 
-    def measure(self, tighter: "Round[Any]", cuts: Sequence[int]) -> None:
+    def measure(self, tighter: "Iterate[Any]", cuts: Sequence[int]) -> None:
         """Find the responses to these cuts, from a round in which they were tighter."""
         for name in self.quantities.keys() & tighter.quantities.keys():
             now, before = self.quantities[name], tighter.quantities[name]
@@ -88,13 +88,15 @@ class Round(Generic[Result]):
                     self.responses[name, cut] = min(max(change / fall, 1.0), UNMEASURED)
 
 
-Analysis = Callable[[Space, Round[Result] | None], Round[Result]]  # of a space, given the round before
+Analysis = Callable[
+    [StateSpace, Iterate[Result] | None], Iterate[Result]
+]  # of a space, given the round before
 
 
-class Shortfall(Exception):
+class ToleranceNotMet(Exception):
     """The tolerance was not met. `best` is the last round."""
 
-    def __init__(self, reason: str, best: Round[Any]) -> None:
+    def __init__(self, reason: str, best: Iterate[Any]) -> None:
         super().__init__(reason)
         self.best = best
 
@@ -105,7 +107,7 @@ def past(cuts: Sequence[Cut], state: Array) -> dict[int, float]:
     return {number: level for number, level in levels.items() if level > cuts[number].cap}
 
 
-def span(space: Space, number: int) -> float:
+def span(space: StateSpace, number: int) -> float:
     """The range of a cut's expression."""
     cut, lows = space.cuts[number], np.array([[slot.low] for slot in space.program.slots])
     return max(cut.cap - float(np.nan_to_num(Frame(lows).numbers(cut.node)[0], posinf=0, neginf=0)), 1.0)

@@ -7,9 +7,9 @@ from mrp.errors import StateLimitError
 from mrp.language.nodes import reduce, var
 from mrp.language.program import Program
 from mrp.statespace.cuts import Cut, caps
-from mrp.statespace.explore import Space, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.levels import Level, aligned, level
-from mrp.truncation.attractors import Horizon
+from mrp.truncation.attractors import DriftField
 
 SAMPLE_STATES = 1_500_000  # in any chain that is built only to learn about a model
 QUICK_STATES = 60_000  # for explorations that are only worth a moment
@@ -17,7 +17,7 @@ _FIRST_ROOM = {1: 16, 2: 12, 3: 6}  # levels past the last threshold, by the num
 _LEAST_ROOM = 4  # levels, or largest jumps
 
 
-class Survey:
+class ModelStructure:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.largest = 0  # the most states that a truncation of it has had
@@ -27,8 +27,8 @@ class Survey:
         return {slot: level(self.program, slot) for slot in self.program.unbounded}
 
     @cached_property
-    def horizon(self) -> Horizon:
-        return Horizon(self.program.original or self.program, self.levels)
+    def drift_field(self) -> DriftField:
+        return DriftField(self.program.original or self.program, self.levels)
 
     def first_cuts(self, slots: list[int], floor: Callable[[Level], int | None], extra: int = 0) -> list[Cut]:
         """Small caps on these variables, past their starts and `floor`, and on their sum if they are many."""
@@ -48,7 +48,7 @@ class Survey:
         return cuts
 
     @cached_property
-    def sample(self) -> Space:
+    def sample(self) -> StateSpace:
         """A small truncation that shows every kind of state, and the whole model if that is finite."""
         program, slots = self.program, self.program.unbounded
         try:
@@ -60,7 +60,7 @@ class Survey:
         # A closed population may be all in one place at first.
         own = program.slots[: len(program.visible)]
         population = sum((slot.start if slot.high is None else slot.high) - slot.low for slot in own)
-        if space.biting and population > 4:
+        if space.active_cuts and population > 4:
             try:
                 wider = explore(
                     program,
@@ -70,7 +70,7 @@ class Survey:
                 )
             except StateLimitError:
                 return space
-            return wider if len(wider.biting) < len(space.biting) else space
+            return wider if len(wider.active_cuts) < len(space.active_cuts) else space
         return space
 
 

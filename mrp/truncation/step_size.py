@@ -7,9 +7,9 @@ from typing import Any
 
 from mrp.statespace.cuts import Cut
 from mrp.statespace.levels import aligned
-from mrp.truncation.attractors import Trap
-from mrp.truncation.iterates import SAFETY, UNMEASURED, Round, Shortfall, past, span
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.attractors import Attractor
+from mrp.truncation.iterates import SAFETY, UNMEASURED, Iterate, ToleranceNotMet, past, span
+from mrp.truncation.model_structure import ModelStructure
 
 CHEAP_STATES = 250_000  # the limit on growth that is only wished for
 _MEASURABLE = 1e-4  # the share of a quantity that may stay hidden, for a response to be measured well
@@ -20,7 +20,7 @@ _MEASURED = 1e3  # a larger response is seldom real, and is measured again befor
 _LEAST_FALL = 10.0  # in what a cut hides: a smaller one measures no response
 _OVERSHOOT = 1.08  # of a step, since one more round costs more than a slightly larger one
 _SLOWING, _LONG_TAIL = 1.3, 100  # a slope that falls by this factor, over so many levels, shows a long tail
-_PAST_A_TRAP = 0.2  # of the way there, so that the trap's own tail shows
+_PAST_AN_ATTRACTOR = 0.2  # of the way there, so that the trap's own tail shows
 _CLOSE_CAPS = 0.75  # a cap this close to the total's saves few states, and would distort its tail
 _WORTHWHILE = 1.3  # the least growth in states for which another round is solved
 _FORECASTING = 10_000  # states: the decay on fewer is no ground for giving up
@@ -28,15 +28,21 @@ _UNFIT = 2.0  # how far a forecast of the states may be out
 _HOPELESS = 8  # times the limit on states, at which a second mode is not even tried
 
 
-class Plan:
+class CapPlanner:
     """The first `given` cuts stay as they are, and the others limit `dimension` variables."""
 
     def __init__(
-        self, survey: Survey, given: int, dimension: int, now: Round[Any], last: Round[Any] | None, tol: float
+        self,
+        structure: ModelStructure,
+        given: int,
+        dimension: int,
+        now: Iterate[Any],
+        last: Iterate[Any] | None,
+        tol: float,
     ) -> None:
-        self._survey, self._given, self._dimension = survey, given, dimension
+        self._survey, self._given, self._dimension = structure, given, dimension
         self._now, self._last, self.tol = now, last, tol
-        self.cuts = [cut for cut in sorted({*now.biting, *now.short}) if cut >= given]
+        self.cuts = [cut for cut in sorted({*now.active_cuts, *now.short}) if cut >= given]
         self._needs = {name: tol * q.size for name, q in now.quantities.items() if q.size < math.inf}
         self._wishes = {name: tol * min(q.size, q.wish) for name, q in now.quantities.items()}
         self.excess = self._excess(self._needs, with_rounding=True) if self.cuts else 0.0
@@ -102,14 +108,14 @@ class Plan:
     def _moved(
         self, steps: Mapping[int, float], targets: Mapping[int, float], most: float = 0.0
     ) -> list[Cut]:
-        space, survey, dimension = self._now.space, self._survey, self._dimension
+        space, structure, dimension = self._now.space, self._survey, self._dimension
         most, cuts = (
             most or _MOST_GROWTH.get(dimension, _MOST_GROWTH_OF_MANY ** (1 / dimension) - 1),
             list(space.cuts),
         )
         caps = {cut: cuts[cut].cap + min(step, most * span(space, cut)) for cut, step in steps.items()}
         for cut, level in targets.items():
-            caps[cut] = max(caps.get(cut, level), level + _PAST_A_TRAP * (level - cuts[cut].cap) + 4)
+            caps[cut] = max(caps.get(cut, level), level + _PAST_AN_ATTRACTOR * (level - cuts[cut].cap) + 4)
         if dimension > 2:  # the last cut is on the total, and hides the others or is hidden by them
             total, gain = len(cuts) - 1, max(cap - cuts[cut].cap for cut, cap in caps.items())
             caps = {cut: caps.get(cut, cuts[cut].cap + gain) for cut in range(total - dimension, total + 1)}
@@ -121,7 +127,9 @@ class Plan:
         for cut, cap in caps.items():
             slot = cuts[cut].node.value if cuts[cut].node.op == "var" else None
             whole = (
-                math.ceil(cap) if slot is None else aligned(survey.program, slot, survey.levels[slot], cap)
+                math.ceil(cap)
+                if slot is None
+                else aligned(structure.program, slot, structure.levels[slot], cap)
             )
             cuts[cut] = replace(cuts[cut], cap=whole)
         return cuts
@@ -161,7 +169,7 @@ class Plan:
                 (tol for tol, size in zip(tols, sizes, strict=True) if size < limit / _UNFIT), None
             )
             advice = f"tol = {fitting:g} should fit." if fitting else "No useful tolerance would fit."
-            raise Shortfall(
+            raise ToleranceNotMet(
                 f"it would take about {sizes[0]:.1e} states, and the limit is {limit:,}. {advice}", self._now
             )
 
@@ -173,13 +181,13 @@ class Plan:
         )
         space, size = self._now.space, self._size(cuts)
         if size > _HOPELESS * limit and short:
-            raise Shortfall(
+            raise ToleranceNotMet(
                 "the drift leads to a second mode, too far beyond the cut to be reached.", self._now
             )
         if size <= limit or (space.size * _WORTHWHILE > limit and size < _WORTHWHILE * limit):
             return cuts
         if space.size * _WORTHWHILE > limit:
-            raise Shortfall(f"it would take more than {limit:,} states.", self._now)
+            raise ToleranceNotMet(f"it would take more than {limit:,} states.", self._now)
         # Shorten a step that would pass the limit, since a worthwhile one is left.
         share = math.log(0.95 * limit / space.size) / math.log(size / space.size)
         shortened = []
@@ -192,11 +200,13 @@ class Plan:
 
     def wished_cuts(self, short: Mapping[int, float] | None = None) -> list[Cut] | None:
         """Cuts that would meet the wishes too; None if they are met, or would cost too much."""
-        now, survey = self._now, self._survey
+        now, structure = self._now, self._survey
         if not self.cuts or now.space.size > CHEAP_STATES:
             return None
         targets = (
-            {} if now.is_bound else short_of(now, survey, self._given, lambda: survey.horizon.phase_traps)
+            {}
+            if now.is_bound
+            else short_of(now, structure, self._given, lambda: structure.drift_field.phase_attractors)
         )
         targets = {cut: level for cut, level in targets.items() if cut >= self._given}
         is_met = self._excess(self._wishes, with_rounding=False) <= 1
@@ -212,23 +222,23 @@ class Plan:
         return None
 
 
-def _slope(found: Round[Any], cut: int) -> float:
+def _slope(found: Iterate[Any], cut: int) -> float:
     return found.edge.cuts[cut].slope if found.edge and cut in found.edge.cuts else 0.0
 
 
 def short_of(
-    now: Round[Any], survey: Survey, given: int, traps: Callable[[], list[Trap]]
+    now: Iterate[Any], structure: ModelStructure, given: int, attractors: Callable[[], list[Attractor]]
 ) -> dict[int, float]:
     """For each cut that stops before one of the traps, the level of the farthest."""
-    cuts, levels = now.space.cuts, survey.levels
-    moving = {slot for cut in now.biting for slot in cuts[cut].node.reads} & levels.keys()
+    cuts, levels = now.space.cuts, structure.levels
+    moving = {slot for cut in now.active_cuts for slot in cuts[cut].node.reads} & levels.keys()
     tops = now.space.table.max(axis=1)
     if all((repeats := levels[slot].repeats) is not None and repeats < tops[slot] for slot in moving):
         return {}
     short: dict[int, float] = {}
-    for trap in traps():
-        if all(slot in moving or trap.corner[slot, 0] <= tops[slot] for slot in levels):
-            beyond = past(cuts, trap.corner)
+    for attractor in attractors():
+        if all(slot in moving or attractor.corner[slot, 0] <= tops[slot] for slot in levels):
+            beyond = past(cuts, attractor.corner)
             fixed = {cut: level for cut, level in beyond.items() if cut < given}
             for cut, level in (fixed or beyond).items():
                 short[cut] = max(short.get(cut, level), level)

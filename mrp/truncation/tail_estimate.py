@@ -20,9 +20,9 @@ import numpy as np
 from mrp.arrays import Array
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import ONE, Node
-from mrp.numerics.linear import Stopped
-from mrp.regenerative.equilibrium import Steady
-from mrp.statespace.explore import Space
+from mrp.numerics.linear import AbsorbingChain
+from mrp.regenerative.equilibrium import Equilibrium
+from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import matrix, reachable
 from mrp.statespace.levels import Level
 from mrp.truncation.attractors import FARTHEST, conditions, speeds, thresholds
@@ -48,26 +48,28 @@ class _Part(NamedTuple):
     shares: Array
 
 
-class Beyond:
+class TailEstimate:
     """`slope` is that of the first part: 0 if the probability does not fall at all."""
 
-    def __init__(self, space: Space, steady: Steady, number: int, levels: Mapping[int, Level]) -> None:
-        self._space, self._steady, self._number, self._levels = space, steady, number, levels
+    def __init__(
+        self, space: StateSpace, equilibrium: Equilibrium, number: int, levels: Mapping[int, Level]
+    ) -> None:
+        self._space, self._steady, self._number, self._levels = space, equilibrium, number, levels
         self.cut = cut = space.cuts[number]
         self._y = space.table[cut.node.value] if cut.node.op == "var" else space.values(cut.node, cut.label)
         self._slots = sorted(cut.node.reads & levels.keys() or cut.node.reads)
         self.span = max(cut.cap - float(self._y.min()), 1.0)
         #: The size that the cut's expression mostly has.
-        self.typical = max(float(steady.time[: space.size] @ np.abs(self._y.astype(float))), 1.0)
+        self.typical = max(float(equilibrium.time[: space.size] @ np.abs(self._y.astype(float))), 1.0)
         stride = max([1, *(levels[slot].stride for slot in self._slots if slot in levels)])
         width = stride * max(1, round(max(self.span / _WINDOWS, 2 if self.span >= 12 else 1) / stride))
 
         near = np.flatnonzero(self._y > cut.cap - 3 * width)
         window = ((cut.cap - self._y[near].astype(float)) // width).astype(int)
-        presence = steady.presence[near]
+        presence = equilibrium.presence[near]
         names, phase = np.unique(self._phase_names(near), return_inverse=True)
         top, second, third = np.bincount(window * len(names) + phase, presence, 3 * len(names)).reshape(3, -1)
-        noise = _NOISE * steady.error() + math.exp(_UNDERFLOW)
+        noise = _NOISE * equilibrium.error() + math.exp(_UNDERFLOW)
         lingers = (second >= third * math.exp(-width / self.span)) & (top > 0)
         is_edge = window == window.min(initial=2)
 
@@ -124,7 +126,7 @@ class Beyond:
         ends = reachable(flows.T, np.flatnonzero(exits))
         self.is_piling_up = presence[~ends[phase]].sum() > noise
         reach, rows = np.zeros(count), flows.tocsr()[ends]
-        reach[ends] = Stopped(rows[:, ends], exits[ends] + rows @ (1.0 * ~ends)).solve(drops[ends])
+        reach[ends] = AbsorbingChain(rows[:, ends], exits[ends] + rows @ (1.0 * ~ends)).solve(drops[ends])
         reach *= max([1, *(self._levels[slot].jump for slot in self._slots if slot in self._levels)])
         classes = np.log10(1 + reach[phase]).astype(int)
         for chosen in (classes == each for each in np.unique(classes)):
@@ -218,9 +220,9 @@ class Beyond:
         """For each law of a clock under which the level climbs: its tail index, the time to climb past the
         cut, and a quadrature rule for longer runs, whose masses are starts per unit of time.
         """
-        steady, found = self._steady, []
-        for clock in steady.process.running:
-            time = steady.time[clock.states]
+        equilibrium, found = self._steady, []
+        for clock in equilibrium.process.running:
+            time = equilibrium.time[clock.states]
             if not clock.out.any() or not time.any():
                 continue
             y = self._y[clock.states].astype(float)
@@ -228,13 +230,15 @@ class Beyond:
             cancelling = float(time @ clock.exits.sum(axis=1) / time.sum())
             if speed <= 1e-9 * (time @ clock.out) / time.sum():
                 continue
-            starts = np.bincount(clock.law_of, steady.x[clock.states], len(clock.laws))
+            starts = np.bincount(clock.law_of, equilibrium.x[clock.states], len(clock.laws))
             for law, rate in zip(clock.laws, starts, strict=True):
                 rule = (
-                    law._rule(np.zeros(0), low=self.span / speed) if len(clock.laws) <= _MOST_LAWS else None
+                    law.quadrature_rule(np.zeros(0), low=self.span / speed)
+                    if len(clock.laws) <= _MOST_LAWS
+                    else None
                 )
                 times, masses = (np.zeros(0),) * 2 if rule is None else (rule.points, rule.masses)
-                index = law._tail_index if rate and not cancelling else math.inf
+                index = law.tail_index if rate and not cancelling else math.inf
                 found.append((index, self.span / speed, times, rate * masses * np.exp(-cancelling * times)))
         return found
 
@@ -267,12 +271,14 @@ class Beyond:
         return any(index < math.inf for index, *_ in self._risers)
 
 
-class Edge:
+class TailEstimates:
     """What lies beyond each of the cuts that drop something from a stationary regime."""
 
-    def __init__(self, space: Space, steady: Steady, levels: Mapping[int, Level]) -> None:
-        numbers = {number for move in steady.graph.moves for number, edges in move.cut.items() if len(edges)}
-        self.cuts = {number: Beyond(space, steady, number, levels) for number in sorted(numbers)}
+    def __init__(self, space: StateSpace, equilibrium: Equilibrium, levels: Mapping[int, Level]) -> None:
+        numbers = {
+            number for move in equilibrium.graph.moves for number, edges in move.cut.items() if len(edges)
+        }
+        self.cuts = {number: TailEstimate(space, equilibrium, number, levels) for number in sorted(numbers)}
         self.mass = self.hidden(ONE)
 
     def hidden(self, node: Node) -> dict[int, float]:

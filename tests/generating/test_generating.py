@@ -141,16 +141,16 @@ def levels(draw):
     levels(),
     st.sampled_from([(None, False), ("e0", True), ("e1", False), ("e3", False), (["e0", "e2"], True)]),
 )
-def test_the_derived_and_the_truncated_answers_agree(declared, sight):
+def test_the_derived_and_the_truncated_answers_agree(declared, observation):
     if declared.stability.verdict == "stable":
         function, solution = (
-            declared.generating_function("n + k", *sight),
+            declared.generating_function("n + k", *observation),
             declared.solve(1e-11, max_states=10**5),
         )
-        chances = solution.distribution("n + k", *sight).reindex(range(12), fill_value=0).to_numpy()
+        chances = solution.distribution("n + k", *observation).reindex(range(12), fill_value=0).to_numpy()
         assert function.probabilities(12) == approx(chances, abs=1e-10)
-        assert function.moment(2) == closely(solution.mean("(n + k) ** 2", *sight), 1e-7)
-        assert function(-0.5) == approx(solution.mean("(-0.5) ** (n + k)", *sight), abs=1e-10)
+        assert function.moment(2) == closely(solution.mean("(n + k) ** 2", *observation), 1e-7)
+        assert function(-0.5) == approx(solution.mean("(-0.5) ** (n + k)", *observation), abs=1e-10)
 
 
 def line(*loads, serves="n[i] > 0"):

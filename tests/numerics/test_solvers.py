@@ -7,7 +7,7 @@ from scipy import sparse, special, stats
 
 import mrp
 from mrp.numerics.gth import DenseGTH
-from mrp.numerics.linear import Stopped, stationary
+from mrp.numerics.linear import AbsorbingChain, stationary
 from mrp.numerics.multifrontal import SparseGTH
 from tests.helpers import MODELS, exact_stationary
 
@@ -115,12 +115,16 @@ SLOW_MODES = {
 
 @pytest.mark.parametrize("sharp", [False, True])
 @pytest.mark.parametrize("name", SLOW_MODES)
-def test_iteration_aggregates_slow_modes_and_its_bounds_hold(name, sharp):
+def test_iteration_aggregates_slow_modes_and_its_bounds_hold(name, componentwise):
     parts = SLOW_MODES[name]
-    solved, exact = stationary(product(*parts), "gauss-seidel", sharp=sharp), balanced(*parts)
+    solved, exact = stationary(product(*parts), "gauss-seidel", componentwise=componentwise), balanced(*parts)
     assert ("blocks" in solved.method) == (name != "none")
     assert np.abs(solved.vector - exact).sum() <= solved.error < 1e-8
-    assert np.abs(solved.vector / exact - 1).max() <= solved.relative_error <= (1e-7 if sharp else np.inf)
+    assert (
+        np.abs(solved.vector / exact - 1).max()
+        <= solved.relative_error
+        <= (1e-7 if componentwise else np.inf)
+    )
 
 
 @pytest.mark.parametrize("left", [False, True])
@@ -131,7 +135,7 @@ def test_a_wide_stopped_chain_that_is_hardly_ever_left(left):
     up, falls = (15 - np.arange(7)) * 1e-4, np.arange(7.0)
     weights = np.cumprod(np.append(1, up[:-1] / falls[1:]))
     exact = (np.cumsum(weights) / (weights * up)).sum()
-    chain, start = Stopped(rates[:, live], rates @ (1.0 * ~live)), 1.0 * (down[live] == 0)
+    chain, start = AbsorbingChain(rates[:, live], rates @ (1.0 * ~live)), 1.0 * (down[live] == 0)
     found = chain.solve(start, left=True).sum() if left else chain.solve(np.ones(live.sum()))[0]
     assert found == approx(exact, rel=1e-9)
 
@@ -146,7 +150,9 @@ def test_components_are_solved_in_the_order_of_their_edges(seed, block, left):
     exits, b = random.random(size) + 0.01, random.random(size) * (random.random(size) < 0.1)
     system = np.diag(rates.sum(axis=1) + exits) - rates
     expected = np.linalg.solve(system.T if left else system, b)
-    assert Stopped(sparse.csr_array(rates), exits).solve(b, left) == approx(expected, rel=1e-9, abs=1e-13)
+    assert AbsorbingChain(sparse.csr_array(rates), exits).solve(b, left) == approx(
+        expected, rel=1e-9, abs=1e-13
+    )
 
 
 def test_a_time_beyond_any_float_is_refused():

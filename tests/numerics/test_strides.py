@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
-from mrp.numerics.uniformisation import Path
+from mrp.numerics.uniformisation import Uniformisation
 
 
 def units(ups, downs):
@@ -23,9 +23,11 @@ def units(ups, downs):
 def test_a_stiff_chain_keeps_the_digits_of_a_rare_state(failing, t):
     downs = np.geomspace(1e-2, 100, 12)
     rates, start = units(failing * downs, downs), np.eye(4096)[0]
-    path = Path(rates, False, start, np.column_stack([np.arange(4096) == 4095, np.arange(4096) % 2]))
+    path = Uniformisation(
+        rates, False, start, np.column_stack([np.arange(4096) == 4095, np.arange(4096) % 2])
+    )
     shares = failing / (1 + failing) * -np.expm1(-(1 + failing) * downs * t)
-    assert path.at(t) == approx([shares.prod(), shares[0]], rel=1e-9, abs=0) and path.has_strode
+    assert path.at(t) == approx([shares.prod(), shares[0]], rel=1e-9, abs=0) and path.used_chebyshev_steps
     assert path.until(t, 0)[1] == approx((failing * t - shares[0] / downs[0]) / (1 + failing), rel=1e-9)
 
 
@@ -33,7 +35,7 @@ def test_a_ring_whose_series_blows_up_is_still_right():
     size, t = 4000, 9000.0
     ring = sparse.csr_array((np.ones(size), (np.arange(size), (np.arange(size) + 1) % size)))
     turn = 2 * math.pi / size
-    found = Path(ring, False, np.eye(size)[0], 1 + np.cos(turn * np.arange(size))[:, None]).at(t)
+    found = Uniformisation(ring, False, np.eye(size)[0], 1 + np.cos(turn * np.arange(size))[:, None]).at(t)
     assert found == approx(1 + math.exp(t * (math.cos(turn) - 1)) * math.cos(t * math.sin(turn)), rel=1e-10)
 
 
@@ -42,6 +44,6 @@ def test_a_leap_over_a_slow_decay():
     leaking = sparse.block_array(
         [[units(downs, downs), np.full((4096, 1), 1e-6)], [None, sparse.csr_array((1, 1))]]
     )
-    path = Path(sparse.csr_array(leaking), False, np.eye(4097)[0], np.eye(4097, 1, -4096))
+    path = Uniformisation(sparse.csr_array(leaking), False, np.eye(4097)[0], np.eye(4097, 1, -4096))
     assert path.at(1e6) == approx(1 - math.exp(-1), rel=path.share)
     assert path.until(1e6, 0) == approx(1e6 * math.exp(-1), rel=2 * path.share) and path.share < 1e-7

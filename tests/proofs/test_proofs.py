@@ -34,8 +34,8 @@ def tandem(lam, first=None):
 
 
 def pieces_of(declared):
-    survey = declared._survey
-    return Pieces(survey.program, survey.levels, survey.sample.table, 10**12, 1000)
+    structure = declared._survey
+    return Pieces(structure.program, structure.levels, structure.sample.table, 10**12, 1000)
 
 
 def test_the_checker_accepts_a_function_worked_out_by_hand():

@@ -9,7 +9,7 @@ from pytest import approx
 
 import mrp
 from mrp import Variable
-from mrp.statespace.classes import Structure
+from mrp.statespace.classes import ClassStructure
 from tests.helpers import after, birth_death, gim1, mg1, model, now, rate, step
 
 BIT = Variable(max=1)
@@ -26,7 +26,7 @@ def test_networkx_and_csgraph_agree_with_the_definitions(successors):
     closed = sorted(map(sorted, nx.attracting_components(graph)))
     period = math.lcm(*(math.gcd(*map(len, nx.simple_cycles(graph.subgraph(states)))) for states in closed))
     for small in (True, False):
-        structure = Structure(len(successors), [(*np.array(graph.edges).T, 1.0)], small=small)
+        structure = ClassStructure(len(successors), [(*np.array(graph.edges).T, 1.0)], small=small)
         assert [group.tolist() for group in structure.classes(closed=True)] == closed
         assert (structure.period, structure.is_irreducible) == (period, nx.is_strongly_connected(graph))
 

@@ -95,13 +95,13 @@ def test_a_mode_switch_far_out_is_found():
         rate(1, "stuck = 1", "n >= 90 and not stuck"),
         rate(1e-40, "stuck = 0", "stuck"),
     ]
-    trap = model(
+    attractor = model(
         {"n": Variable(), "stuck": Variable(max=1)},
         rate(0.5, "n += 1", "not stuck"),
         *events[1:],
         measures={"stuck": "stuck"},
     )
-    assert trap.solve().measures["stuck"] == approx(1)
+    assert attractor.solve().measures["stuck"] == approx(1)
 
 
 @pytest.mark.parametrize("service", ["pareto(1.5, 1)", "pareto(2, 1)"])

@@ -12,19 +12,21 @@ import numpy as np
 from scipy import sparse
 
 from mrp.arrays import Array, Sparse
-from mrp.engines.derived.regime import Sight, Unfit
+from mrp.engines.derived.regime import Observation, Unfit
 from mrp.errors import StateLimitError
 from mrp.language.program import Kind, Program
 from mrp.numerics.absorption import absorb
-from mrp.regenerative.process import Regenerative
+from mrp.regenerative.process import RegenerativeProcess
 from mrp.regenerative.subordinated import Weights
-from mrp.statespace.classes import Structure
+from mrp.statespace.classes import ClassStructure
 from mrp.statespace.cuts import Cut, caps
-from mrp.statespace.explore import Space, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.graph import matrix
 from mrp.statespace.levels import Level, aligned
 
-STARTS = Sight(())  # stands for the unknowns themselves: the time in a free state, or the starts of a clock
+STARTS = Observation(
+    ()
+)  # stands for the unknowns themselves: the time in a free state, or the starts of a clock
 _MOST_STATES = 3_000_000
 _FIRST_HEIGHT, _MOST_HEIGHT = 24, 2_000  # in largest steps: the levels in which a pattern is looked for
 _MOST_WIDTH = 2_500  # states in a block
@@ -34,7 +36,7 @@ _DENSE_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
+class RepeatingPattern:
     """The recurrent states: those `below` some level, then `block` for ever, each time `period` higher."""
 
     program: Program
@@ -54,7 +56,7 @@ class Pattern:
         return np.hstack([self.below, blocks])
 
 
-def pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> Pattern:
+def pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> RepeatingPattern:
     name, height = program.slots[slot].name, _FIRST_HEIGHT * level.jump
     if level.repeats is None:
         raise Unfit(f"the dynamics never stop depending on {name}")
@@ -62,10 +64,10 @@ def pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> P
     while height <= _MOST_HEIGHT * level.jump:
         top = caps(program, {slot: aligned(program, slot, level, floor + height)})
         space = explore(program, [*top, *cuts], max_states=_MOST_STATES)
-        closed = Structure(space.size, [move.edges for move in space.graph.moves]).classes(closed=True)
+        closed = ClassStructure(space.size, [move.edges for move in space.graph.moves]).classes(closed=True)
         if len(closed) > 1:
             raise Unfit("its states form several closed classes")
-        if not space.biting or space.biting[0]:
+        if not space.active_cuts or space.active_cuts[0]:
             raise Unfit(f"{name} does not grow without bound")
         if found := _repeated(space, closed[0], slot, floor, height):
             return found
@@ -73,8 +75,10 @@ def pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> P
     raise Unfit(f"its phases, or the moves that immediate events make, do not repeat as {name} grows")
 
 
-def _repeated(space: Space, members: Array, slot: int, floor: int, height: int) -> Pattern | None:
-    process, levels = Regenerative(space.graph), space.table[slot].astype(np.int64)
+def _repeated(
+    space: StateSpace, members: Array, slot: int, floor: int, height: int
+) -> RepeatingPattern | None:
+    process, levels = RegenerativeProcess(space.graph), space.table[slot].astype(np.int64)
     is_member = np.isin(np.arange(space.size), members)
 
     def steps(edges: Sparse, sources: Array, targets: Array) -> Array:
@@ -102,18 +106,18 @@ def _repeated(space: Space, members: Array, slot: int, floor: int, height: int) 
         if lower.size and np.array_equal(lower, upper):
             jumps = (max(int(x), 0) for x in (every.max(), -every.min(), beneath.max(), -beneath.min()))
             below, block = between(table[slot, 0], base), between(base, base + period)
-            return Pattern(space.program, slot, space.cuts[1:], below, block, period, *jumps)
+            return RepeatingPattern(space.program, slot, space.cuts[1:], below, block, period, *jumps)
     return None
 
 
-class Window:
+class BlockExtraction:
     """The states below the pattern, then `count` blocks of `periods` periods each.
 
     `states` numbers them in the graph. `fresh` is the positions among the tangible states of those in which
     the process regenerates. Runs will be followed for this many `steps`.
     """
 
-    def __init__(self, found: Pattern, periods: int, count: int, steps: int, is_short: bool) -> None:
+    def __init__(self, found: RepeatingPattern, periods: int, count: int, steps: int, is_short: bool) -> None:
         self.pattern, self.stride, self.count = found, periods * found.period, count
         self.below, self.width = found.below.shape[1], found.block.shape[1] * periods
         if self.width > _MOST_WIDTH:
@@ -129,7 +133,7 @@ class Window:
         self.graph = space.graph.crossing([0]).within(is_ours)
         if not all((is_ours[move.targets] | (move.targets == space.size)).all() for move in self.graph.moves):
             raise Unfit("its phases do not repeat from level to level")
-        self.process = process = Regenerative(self.graph)
+        self.process = process = RegenerativeProcess(self.graph)
         for clock in process.clocks.values() if not is_short and self.stride > 1 else ():
             clock.rate *= 2  # or the place within a block would go round, and mix only slowly
         position = np.cumsum(~self.graph.vanishing) - 1
@@ -162,7 +166,7 @@ class Runs:
     Results have a row for each column.
     """
 
-    def __init__(self, window: Window, x: Sparse, weights: Mapping[int, Weights]) -> None:
+    def __init__(self, window: BlockExtraction, x: Sparse, weights: Mapping[int, Weights]) -> None:
         self._window, process, x = window, window.process, sparse.csr_array(x)
         identity = sparse.eye_array(process.size, format="csc")
         self._x, self._time = x, sparse.diags_array(1.0 * process.free) @ x
@@ -181,17 +185,17 @@ class Runs:
         #: The chance of the next regeneration in each fresh state.
         self.onward = sparse.csr_array(onward)[window.fresh].T.tocsr()
 
-    def seen(self, sight: Sight) -> Sparse:
+    def seen(self, observation: Observation) -> Sparse:
         """The time in each of the window's states, or how often the actions are seen there."""
         window, graph = self._window, self._window.graph
         lift = sparse.eye_array(graph.size, format="csc")[:, window.process.tangible]
-        if not sight.actions:
-            return sparse.csr_array(lift @ (self._x if sight == STARTS else self._time))[
+        if not observation.actions:
+            return sparse.csr_array(lift @ (self._x if observation == STARTS else self._time))[
                 window.states
             ].T.tocsr()
         total = inflow = sparse.csr_array((graph.size, self._x.shape[1]))
         for move in sorted(graph.moves, key=lambda move: move.kind is Kind.IMMEDIATE):
-            is_seen = move.action in sight.actions
+            is_seen = move.action in observation.actions
             if not len(move.sources) or not (
                 is_seen or (window.process.has_immediate and move.kind is not Kind.IMMEDIATE)
             ):
@@ -208,7 +212,7 @@ class Runs:
             inflow = inflow if move.kind is Kind.IMMEDIATE else inflow + arrivals
             if is_seen:
                 leaving = matrix([(move.sources, move.sources, move.weights)], (graph.size,) * 2)
-                total = total + (leaving @ source if sight.before else arrivals)
+                total = total + (leaving @ source if observation.before else arrivals)
         return sparse.csr_array(total)[window.states].T.tocsr()
 
 

@@ -12,22 +12,22 @@ from scipy import sparse
 
 from mrp.arrays import Array, Sparse
 from mrp.engines.derived import moment_matching
-from mrp.engines.derived.block_extraction import Pattern, Runs, Window, dense_blocks
-from mrp.engines.derived.level_distribution import Profile
-from mrp.engines.derived.regime import Sight
+from mrp.engines.derived.block_extraction import BlockExtraction, RepeatingPattern, Runs, dense_blocks
+from mrp.engines.derived.level_distribution import LevelDistribution
+from mrp.engines.derived.regime import Observation
 from mrp.errors import ConvergenceError
 from mrp.numerics import logarithmic_reduction
 from mrp.numerics.elimination import with_root, without_loops
 from mrp.numerics.gth import DenseGTH
 from mrp.numerics.linear import stationary
-from mrp.statespace.classes import Structure
+from mrp.statespace.classes import ClassStructure
 
 
 def _boundary(chain: Sparse) -> Array:
     """The stationary vector of the chain that is watched only on the boundary."""
     chain = without_loops(chain)
     sources, targets = chain.nonzero()
-    closed = Structure(chain.shape[0], [(sources, targets, 1)], small=False).classes(closed=True)
+    closed = ClassStructure(chain.shape[0], [(sources, targets, 1)], small=False).classes(closed=True)
     if len(closed) > 1:
         raise ConvergenceError("the chances that join the states are too small for a float.")
     x = np.zeros(chain.shape[0])
@@ -35,16 +35,18 @@ def _boundary(chain: Sparse) -> Array:
     return x
 
 
-class Rising:
+class MG1Type:
     """The M/G/1 type, with this many terms of each series. The first block belongs to the boundary."""
 
     method = "matrix-analytic, M/G/1 type"
 
-    def __init__(self, found: Pattern, terms: int, order: int, is_short: bool, guess: Array | None) -> None:
+    def __init__(
+        self, found: RepeatingPattern, terms: int, order: int, is_short: bool, guess: Array | None
+    ) -> None:
         steps = terms + 1 if is_short else moment_matching.length(terms, order)
         periods = math.ceil(max(found.down + found.fall * steps, 1) / found.period)
         count = 3 + math.ceil((2 * found.up + found.rise * steps) / (periods * found.period))
-        self.window = window = Window(found, periods, count, steps, is_short)
+        self.window = window = BlockExtraction(found, periods, count, steps, is_short)
         size, edge, clocks = window.phases, window.boundary + window.phases, window.process.clocks
 
         def runs(order: int) -> Runs:
@@ -54,7 +56,7 @@ class Rising:
         plain = runs(0)
         A = dense_blocks(plain.onward[edge:], window.boundary, size)
         A = np.pad(A, ((0, max(3 - len(A), 0)), (0, 0), (0, 0)))
-        self.matrix = G = logarithmic_reduction.descent(
+        self.matrix = G = logarithmic_reduction.g_matrix(
             A, guess if guess is not None and len(guess) == size else None
         )
         powers, rising = [G], plain.onward[:edge, edge:]
@@ -79,8 +81,8 @@ class Rising:
         B = dense_blocks(sparse.csr_array(self._x[None]) @ self._runs.onward[:edge], edge, size)
         self._c = logarithmic_reduction.closed(B, G)[:, 0] @ stays
 
-    def profile(self, sight: Sight) -> Profile:
-        window, seen = self.window, self._runs.seen(sight)
+    def profile(self, observation: Observation) -> LevelDistribution:
+        window, seen = self.window, self._runs.seen(observation)
         below, width, found = window.below, window.width, window.pattern
         first = sparse.csr_array(self._x[None]) @ seen[: len(self._x)]
         W, d = dense_blocks(seen[len(self._x) :], below, width), dense_blocks(first, below, width)[:, 0]
@@ -89,18 +91,20 @@ class Rising:
             first[:, :below].toarray()[0],
             window.table[:, below : below + width],
         )
-        return Profile(found.program, found.slot, window.stride, *listed, self._c, self._R, W, d)
+        return LevelDistribution(found.program, found.slot, window.stride, *listed, self._c, self._R, W, d)
 
 
-class Falling:
+class GIM1Type:
     """The GI/M/1 type. The second block and all above it are one row of the boundary's chain."""
 
     method = "matrix-analytic, GI/M/1 type"
 
-    def __init__(self, found: Pattern, terms: int, order: int, is_short: bool, guess: Array | None) -> None:
+    def __init__(
+        self, found: RepeatingPattern, terms: int, order: int, is_short: bool, guess: Array | None
+    ) -> None:
         periods = math.ceil(max(found.up, 1) / found.period)
         count = 6 + math.ceil((found.down + found.fall * (terms + 1)) / (periods * found.period))
-        self.window = window = Window(found, periods, count, terms, is_short)
+        self.window = window = BlockExtraction(found, periods, count, terms, is_short)
         size, clocks, self._edge = window.phases, window.process.clocks, window.boundary + window.phases
         weights = {key: moment_matching.weights(clock, terms, 0) for key, clock in clocks.items()}
         high = window.boundary + (count - 3) * size
@@ -108,7 +112,7 @@ class Falling:
         A = np.zeros((count - 1, size, size))
         blocks = dense_blocks(rows, window.boundary, size)
         A[: len(blocks)] = blocks
-        self.matrix = R = logarithmic_reduction.ascent(A[::-1], guess)
+        self.matrix = R = logarithmic_reduction.r_matrix(A[::-1], guess)
         if not np.abs(np.linalg.eigvals(R)).max() < 1:
             raise ConvergenceError("the level does not come back down.")
         powers = [np.eye(size)]
@@ -120,10 +124,12 @@ class Falling:
         self._x = _boundary(self._runs.onward[:, : self._edge + size])
         self.signature = np.concatenate([R.ravel(), self._x])
 
-    def profile(self, sight: Sight) -> Profile:
-        window, seen, x = self.window, self._runs.seen(sight), self._x[self._edge :]
+    def profile(self, observation: Observation) -> LevelDistribution:
+        window, seen, x = self.window, self._runs.seen(observation), self._x[self._edge :]
         below, found = window.below + 2 * window.width, window.pattern
         block = slice(below, below + window.width)
         listed = window.table[:, :below], self._x @ seen[:, :below], window.table[:, block]
         R, W = np.array([0 * self.matrix, self.matrix]), seen[self._edge :, block].toarray()
-        return Profile(found.program, found.slot, window.stride, *listed, x[None], R, W[None], 0 * W[:1])
+        return LevelDistribution(
+            found.program, found.slot, window.stride, *listed, x[None], R, W[None], 0 * W[:1]
+        )

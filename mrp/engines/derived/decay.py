@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.engines.derived.block_extraction import Window, dense_blocks
+from mrp.engines.derived.block_extraction import BlockExtraction, dense_blocks
 from mrp.errors import MrpError
 
 _ROUNDING = 1e-14  # of an eigenvalue, beside the fastest rate
@@ -42,7 +42,7 @@ def _reaching(rates: Array, limit: float) -> float:
     return 1.0 if z < 1 + 1e3 * _ROUNDING else z
 
 
-def radius(window: Window) -> float:
+def radius(window: BlockExtraction) -> float:
     """Up to where the generating function of the blocks gained in one run of any clock converges."""
     radii = [math.inf]
     for clock in window.process.clocks.values() if window.pattern.rise and not window.pattern.fall else ():
@@ -51,7 +51,7 @@ def radius(window: Window) -> float:
         if size := len(place) // window.count:
             rates = dense_blocks(clock.inner.tocsr()[place[:size]][:, place], 0, size)
             rates[0] -= np.diag(clock.out[place[:size]])
-            limits = [law._abscissa for law in clock.laws if law._abscissa is not None]
+            limits = [law.abscissa for law in clock.laws if law.abscissa is not None]
             if len(limits) < len(clock.laws):
                 raise MrpError(f"how fast the tail of the law of {clock.timer.name} falls is not known.")
             if len(rates) > 1 and min(limits) < math.inf:

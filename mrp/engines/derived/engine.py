@@ -14,24 +14,24 @@ import pandas as pd
 
 from mrp.answer import Answer
 from mrp.arrays import Array
-from mrp.distributions import Law
-from mrp.engines.derived.matrix_analytic import Repeating
-from mrp.engines.derived.regime import Regime, Sight, Unfit
+from mrp.distributions import Distribution
+from mrp.engines.derived.matrix_analytic import MatrixAnalytic
+from mrp.engines.derived.regime import DerivedRegime, Observation, Unfit
 from mrp.engines.solution import Context, Solution, Truncation, View, never_fires, view_of
 from mrp.errors import ConvergenceError, MrpError, MrpWarning, UnstableError
 from mrp.generating_function import GeneratingFunction, derive
 from mrp.language.evaluation import distinct
 from mrp.language.nodes import ONE, apply, const
 from mrp.language.program import Events
-from mrp.regenerative.equilibrium import Steady
-from mrp.regenerative.process import Regenerative
-from mrp.regenerative.tagged.sojourn_time import Flows
+from mrp.regenerative.equilibrium import Equilibrium
+from mrp.regenerative.process import RegenerativeProcess
+from mrp.regenerative.tagged.sojourn_time import LineFlows
 from mrp.stability.report import Stability
 from mrp.statespace.cuts import caps
-from mrp.statespace.explore import Space, explore, labels
-from mrp.truncation.adaptive import Growth
-from mrp.truncation.iterates import Quantity, Round, Shortfall
-from mrp.truncation.model_structure import Survey
+from mrp.statespace.explore import StateSpace, explore, labels
+from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.iterates import Iterate, Quantity, ToleranceNotMet
+from mrp.truncation.model_structure import ModelStructure
 
 _NOTICED = 1e-9  # a distribution that leaves out more than this says so
 _SPARE = 100  # for how strongly the measures may respond to a cut
@@ -39,26 +39,28 @@ _LUMPED = (32, 128, 512, 2048)  # levels above the boundary, from which all high
 _DENSE_COST = 100  # states of a truncation that take as long as one of a dense block
 _AGREED = 1e-8  # between two of those
 
-_REGIMES: WeakKeyDictionary[Survey, Regime] = WeakKeyDictionary()
+_REGIMES: WeakKeyDictionary[ModelStructure, DerivedRegime] = WeakKeyDictionary()
 
 
-def regime_of(survey: Survey, stability: Stability) -> Regime:
+def regime_of(structure: ModelStructure, stability: Stability) -> DerivedRegime:
     if stability.verdict == "unstable":
-        raise UnstableError(f"{survey.program.source} has no stationary distribution. {stability.evidence}")
-    if survey not in _REGIMES:
-        _REGIMES[survey] = derive(survey)
-        survey.largest = max(survey.largest, _DENSE_COST * _REGIMES[survey].size)
-    return _REGIMES[survey]
+        raise UnstableError(
+            f"{structure.program.source} has no stationary distribution. {stability.evidence}"
+        )
+    if structure not in _REGIMES:
+        _REGIMES[structure] = derive(structure)
+        structure.largest = max(structure.largest, _DENSE_COST * _REGIMES[structure].size)
+    return _REGIMES[structure]
 
 
-def _sight(regime: Regime, view: View) -> Sight:
+def _sight(regime: DerivedRegime, view: View) -> Observation:
     if view.actions is not None and not regime.throughput(view.actions):
         raise never_fires(regime.program, view)
-    return Sight(view.actions, view.before)
+    return Observation(view.actions, view.before)
 
 
-def generating_function(survey: Survey, stability: Stability, view: View) -> GeneratingFunction:
-    regime = regime_of(survey, stability)
+def generating_function(structure: ModelStructure, stability: Stability, view: View) -> GeneratingFunction:
+    regime = regime_of(structure, stability)
     found = GeneratingFunction(regime, view.node, view.label, _sight(regime, view))
     found.probabilities(1)  # what is no count is refused now
     return found
@@ -67,7 +69,7 @@ def generating_function(survey: Survey, stability: Stability, view: View) -> Gen
 class DerivedSolution(Solution):
     """`truncated` solves the same model the other way."""
 
-    def __init__(self, regime: Regime, context: Context, truncated: Callable[[], Solution]) -> None:
+    def __init__(self, regime: DerivedRegime, context: Context, truncated: Callable[[], Solution]) -> None:
         self._regime, self._context, self._program, self._truncated = (
             regime,
             context,
@@ -130,9 +132,9 @@ class DerivedSolution(Solution):
         index = labels(dict(zip(nodes, columns, strict=True)), firsts)
         return pd.Series(np.bincount(group, chances), index, name="probability")
 
-    def _interval(self, event: Events) -> Law:
+    def _interval(self, event: Events) -> Distribution:
         _sight(self._regime, view_of(self._program, ONE, "", event))
-        if isinstance(regime := self._regime, Repeating):
+        if isinstance(regime := self._regime, MatrixAnalytic):
             laws = [
                 cache(lambda depth=depth: _lumped(regime, depth, self._context).interval(event))
                 for depth in _LUMPED
@@ -140,15 +142,15 @@ class DerivedSolution(Solution):
             return _Interval(1 / self.throughput(event), laws)
         return _Interval(1 / self.throughput(event), [cache(lambda: self._truncated().interval(event))])
 
-    def _sojourn(self, name: str, is_whole: bool) -> Law:
+    def _sojourn(self, name: str, is_whole: bool) -> Distribution:
         line, regime = self._program.line(name), self._regime
-        if not isinstance(regime, Repeating):
+        if not isinstance(regime, MatrixAnalytic):
             return self._truncated()._sojourn(name, is_whole)
 
         @cache
-        def flows(depth: int) -> Flows:
+        def flows(depth: int) -> LineFlows:
             lumped = _lumped(regime, depth, self._context)
-            return Flows(lumped._space, lumped._steady, line)
+            return LineFlows(lumped._space, lumped._steady, line)
 
         first, mean = flows(_LUMPED[0]), None
         if not first.abandoned and (is_whole or not first.is_interrupted):  # Little's law
@@ -163,27 +165,27 @@ class DerivedSolution(Solution):
         )
 
 
-def _lumped(regime: Repeating, depth: int, context: Context) -> Solution:
+def _lumped(regime: MatrixAnalytic, depth: int, context: Context) -> Solution:
     """The regime on finitely many states. It is right for whatever cannot tell the high levels apart."""
     found = regime.pattern
     table, x = regime.lumped(int(found.block[found.slot, 0]) + depth)
     top = caps(found.program, {found.slot: int(table[found.slot].max()) + depth * found.period})
     space = explore(found.program, [*top, *found.cuts], table[:, x > 0])
     process, spread = (
-        Regenerative(space.graph, np.isin(range(space.size), space.starts)),
+        RegenerativeProcess(space.graph, np.isin(range(space.size), space.starts)),
         np.zeros(space.size),
     )
     spread[space.starts] = x[x > 0]
-    return Solution(space, Steady.given(process, spread[process.tangible]), context)
+    return Solution(space, Equilibrium.given(process, spread[process.tangible]), context)
 
 
-class _Interval(Law):
+class _Interval(Distribution):
     """Its mean may be known. All else is asked of ever better laws, until two agree."""
 
-    def __init__(self, mean: float | None, laws: Sequence[Callable[[], Law]]) -> None:
+    def __init__(self, mean: float | None, laws: Sequence[Callable[[], Distribution]]) -> None:
         self._mean, self._laws, self._hidden, self._is_proved = mean, laws, _AGREED, False
 
-    def _agreed(self, ask: Callable[[Law], Any]) -> Any:
+    def _agreed(self, ask: Callable[[Distribution], Any]) -> Any:
         last = ask(self._laws[0]())
         for law in self._laws[1:]:
             if np.allclose(now := ask(law()), last, _AGREED, _AGREED * (np.ndim(now) > 0)):
@@ -196,8 +198,8 @@ class _Interval(Law):
         return last
 
     @property
-    def _delays(self) -> frozenset[float]:  # type: ignore[override]
-        return self._laws[0]()._delays
+    def delays(self) -> frozenset[float]:  # type: ignore[override]
+        return self._laws[0]().delays
 
     def _moment(self, k: int) -> float:
         return self._mean if k == 1 and self._mean is not None else self._agreed(lambda law: law.moment(k))
@@ -210,50 +212,60 @@ class _Interval(Law):
 
 
 def derived(
-    survey: Survey, context: Context, tol: float, best: Round[Any], truncated: Callable[[], Solution]
+    structure: ModelStructure,
+    context: Context,
+    tol: float,
+    best: Iterate[Any],
+    truncated: Callable[[], Solution],
 ) -> Solution | None:
     """The derived solution, if there is one with finite means. `best` is how far truncating has got."""
     try:
         try:
-            solution = DerivedSolution(regime_of(survey, context.stability), context, truncated)
+            solution = DerivedSolution(regime_of(structure, context.stability), context, truncated)
         except MrpError:
-            solution = _with_phases(survey, context, tol, best, truncated)
+            solution = _with_phases(structure, context, tol, best, truncated)
         return solution if np.isfinite(solution.measures).all() else None
-    except (MrpError, Unfit, Shortfall):
+    except (MrpError, Unfit, ToleranceNotMet):
         return None
 
 
 def _with_phases(
-    survey: Survey, context: Context, tol: float, best: Round[Any], truncated: Callable[[], Solution]
+    structure: ModelStructure,
+    context: Context,
+    tol: float,
+    best: Iterate[Any],
+    truncated: Callable[[], Solution],
 ) -> DerivedSolution:
     """Of two unbounded variables, the one with a long tail is the level. The other is cut, as its phases."""
     beyonds = list(best.edge.cuts.values()) if best.edge else []
     beyonds.sort(key=lambda beyond: beyond.is_long)
     if (
-        survey.program.has_draws
-        or len(survey.levels) != 2
+        structure.program.has_draws
+        or len(structure.levels) != 2
         or [beyond.is_long for beyond in beyonds] != [False, True]
     ):
         raise Unfit
-    light, slot, program = beyonds[0], beyonds[1].cut.node.value, survey.program
+    light, slot, program = beyonds[0], beyonds[1].cut.node.value, structure.program
     if not light.slope or not 0 < light.hidden(ONE) < math.inf:
         raise Unfit
 
-    def analysis(space: Space, last: Any) -> Round[DerivedSolution]:
+    def analysis(space: StateSpace, last: Any) -> Iterate[DerivedSolution]:
         cut = space.cuts[1]
         solution = DerivedSolution(
-            Repeating(program, slot, survey.levels[slot], [cut], tol / 10), context, truncated
+            MatrixAnalytic(program, slot, structure.levels[slot], [cut], tol / 10), context, truncated
         )
         edge = 1 - solution._mean(View(apply("lt", cut.node, const(cut.cap)), cut.label))  # in absolute terms
         quantities = {
             name: Quantity(mean, {1: abs(edge) * max(1, abs(mean))}, max(1, abs(mean)))
             for name, mean in solution.measures.items()
         }
-        return Round(space, solution, quantities)
+        return Iterate(space, solution, quantities)
 
     # The loop doubles a cap whose decay it cannot see, so begin at half of what that decay asks for.
     needed = light.cut.cap + max(math.log(_SPARE * light.hidden(ONE) / tol) / light.slope, 0)
-    growth = Growth(survey, survey.first_cuts([slot], lambda found: found.private), lambda: "stable")
+    growth = AdaptiveTruncation(
+        structure, structure.first_cuts([slot], lambda found: found.private), lambda: "stable"
+    )
     growth.cuts[1] = replace(
         light.cut, cap=max(math.ceil(needed / 2), program.slots[light.cut.node.value].start + 1)
     )

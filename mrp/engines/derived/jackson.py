@@ -14,13 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from mrp.arrays import Array
-from mrp.engines.derived.level_distribution import Profile
+from mrp.engines.derived.level_distribution import LevelDistribution
 from mrp.engines.derived.regime import Unfit
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import ZERO, Node, apply, reduce
 from mrp.language.program import Branch, Kind, Program
 from mrp.language.ranges import increment
-from mrp.numerics.linear import Stopped
+from mrp.numerics.linear import AbsorbingChain
 from mrp.statespace.graph import reachable
 from mrp.statespace.levels import FAR, Level
 from mrp.truncation.attractors import FARTHEST, thresholds
@@ -58,7 +58,7 @@ def routes(program: Program) -> list[Route]:
     return found
 
 
-def factors(program: Program, levels: Mapping[int, Level], moves: list[Route]) -> list[Profile]:
+def factors(program: Program, levels: Mapping[int, Level], moves: list[Route]) -> list[LevelDistribution]:
     """The stationary weights of each station, up to a constant."""
     listed = defaultdict[tuple[int, int], list[Node]](list)
     for route in (route for route in moves if route.source != route.target):
@@ -71,7 +71,7 @@ def factors(program: Program, levels: Mapping[int, Level], moves: list[Route]) -
     inner = sparse.csc_array(shares[:, :-1])
     if not reachable(inner.T, np.flatnonzero(shares[:, OUTSIDE])).all():
         raise Unfit("customers cannot leave from every station")
-    flows = Stopped(inner, shares[:, OUTSIDE]).solve(arrivals, left=True)
+    flows = AbsorbingChain(inner, shares[:, OUTSIDE]).solve(arrivals, left=True)
     routed = flows @ shares[:, :-1]
     return [station.factor(float(inflow)) for station, inflow in zip(stations, routed, strict=True)]
 
@@ -120,7 +120,7 @@ class _Station:
             raise Unfit(f"the balance equations fail, since {name} turns customers away or draws more in")
         return (arrivals + routed) / service
 
-    def factor(self, routed: float) -> Profile:
+    def factor(self, routed: float) -> LevelDistribution:
         low, last = self._declared.low, self._declared.high if self._repeats is None else self._repeats + 1
         if last is None:
             named = thresholds([self._arriving, *self._leaving.values()], low + 2)
@@ -155,4 +155,6 @@ class _Station:
             raise Unfit(f"{self._declared.name} is overloaded")
         R, one = np.array([[[0.0]], [[ratio]]]), np.ones((1, 1, 1))
         listed = states[:, :-1], weights[:-1], states[:, -1:]
-        return Profile(self._program, self._slot, 1, *listed, weights[None, -1:], R, one, 0 * one[0])
+        return LevelDistribution(
+            self._program, self._slot, 1, *listed, weights[None, -1:], R, one, 0 * one[0]
+        )

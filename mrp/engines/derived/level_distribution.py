@@ -55,7 +55,7 @@ def _degree(node: Node, slot: int) -> int | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
+class LevelDistribution:
     """The `states` have these `weights`. Block n is `block` with its level raised by n strides.
 
     The blocks' weights have the generating function d(z) + c(z) (I - R(z))^-1 W(z), where each of these is
@@ -78,7 +78,7 @@ class Profile:
         table[self.slot] += np.repeat(blocks * self.stride, self.block.shape[1])
         return table
 
-    def listed_to(self, level: float) -> "Profile":
+    def listed_to(self, level: float) -> "LevelDistribution":
         """The same, with every state below this level listed. Only non-negative numbers are added."""
         count = math.ceil((level - self.block[self.slot].min()) / self.stride)
         if count <= 0:

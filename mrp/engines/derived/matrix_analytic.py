@@ -13,10 +13,10 @@ import numpy as np
 from mrp.answer import Answer
 from mrp.arrays import Array
 from mrp.engines.derived import decay, moment_matching
-from mrp.engines.derived.block_extraction import STARTS, Pattern, Window, pattern
-from mrp.engines.derived.block_solutions import Falling, Rising
-from mrp.engines.derived.level_distribution import ROUNDING, Profile, eventually, not_a_count
-from mrp.engines.derived.regime import MISSING, Regime, Sight, Unfit
+from mrp.engines.derived.block_extraction import STARTS, BlockExtraction, RepeatingPattern, pattern
+from mrp.engines.derived.block_solutions import GIM1Type, MG1Type
+from mrp.engines.derived.level_distribution import ROUNDING, LevelDistribution, eventually, not_a_count
+from mrp.engines.derived.regime import MISSING, DerivedRegime, Observation, Unfit
 from mrp.errors import ConvergenceError
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node
@@ -41,17 +41,17 @@ def _remaining(change: Any, before: Any) -> Any:
     return change * np.minimum(1, 4 * change / (before + 1e-300))
 
 
-class Repeating(Regime):
+class MatrixAnalytic(DerivedRegime):
     """Raises Unfit. `cuts` make phases of any other unbounded variables."""
 
     def __init__(
         self, program: Program, slot: int, level: Level, cuts: Sequence[Cut] = (), accuracy: float = _AGREED
     ) -> None:
         self.program, self._slot, self._accuracy = program, slot, accuracy
-        self.pattern: Pattern = pattern(program, slot, level, cuts)
+        self.pattern: RepeatingPattern = pattern(program, slot, level, cuts)
         found = self.pattern
         self._clocks = list(
-            Window(found, 1, 1 + 4 * (found.up + found.down), 0, True).process.clocks.values()
+            BlockExtraction(found, 1, 1 + 4 * (found.up + found.down), 0, True).process.clocks.values()
         )
         short = [
             n for n in _SHORT_SERIES if all(moment_matching.has_ended(clock, n) for clock in self._clocks)
@@ -60,20 +60,20 @@ class Repeating(Regime):
         self._is_timed = any(clock.out.any() for clock in self._clocks)
         if found.rise and found.fall and not short:
             raise Unfit("the level moves both ways beneath a clock whose runs can be long")
-        self._kind = Falling if found.fall and not found.rise else Rising
+        self._kind = GIM1Type if found.fall and not found.rise else MG1Type
         self._guess: Array | None = None
         self._solved, self._profile = cache(self._solved), cache(self._profile)  # type: ignore[method-assign]
         self.method, self.size = self._kind.method, self._solved(self._mixed, _ORDER).window.table.shape[1]
 
-    def _solved(self, terms: int, order: int) -> Rising | Falling:
+    def _solved(self, terms: int, order: int) -> MG1Type | GIM1Type:
         solved = self._kind(self.pattern, terms, order, self.is_short, self._guess)
         self._guess = solved.matrix
         return solved
 
-    def _profile(self, sight: Sight, terms: int, degree: int) -> Profile:
+    def _profile(self, observation: Observation, terms: int, degree: int) -> LevelDistribution:
         """Good for the moments up to this degree."""
-        order = _ORDER if self.is_short or self._kind is Falling else max(degree + 1, _ORDER)
-        return self._solved(terms, order).profile(sight)
+        order = _ORDER if self.is_short or self._kind is GIM1Type else max(degree + 1, _ORDER)
+        return self._solved(terms, order).profile(observation)
 
     @cached_property
     def _mixed(self) -> int:
@@ -89,73 +89,80 @@ class Repeating(Regime):
         return terms
 
     def _agreed(
-        self, result: Callable[[Profile], Array], sight: Sight, degree: int, level: float
+        self,
+        result: Callable[[LevelDistribution], Array],
+        observation: Observation,
+        degree: int,
+        level: float,
     ) -> tuple[Array, Array]:
         """A result of the profile listed up to `level`, and its change when the terms last doubled."""
         terms, depth = self._mixed, level - self.pattern.block[self._slot, 0]
-        is_deep = depth > 0 and self._kind is Rising and not self.pattern.fall
+        is_deep = depth > 0 and self._kind is MG1Type and not self.pattern.fall
         while is_deep and not self.is_short and terms < depth / max(self.pattern.rise, 1):
             terms *= 2
 
         def found(terms: int) -> Array:
-            return result(self._profile(sight, terms, degree).listed_to(level))
+            return result(self._profile(observation, terms, degree).listed_to(level))
 
         last = found(terms)
         if not self._is_timed or (self.is_short and not is_deep):
             return last, 0 * np.abs(last)
         floor = max(_NOISE * max(clock.noise for clock in self._clocks), 1e-300)
-        is_unmatched = any(degree + 1 >= law._tail_index for clock in self._clocks for law in clock.laws)
+        is_unmatched = any(degree + 1 >= law.tail_index for clock in self._clocks for law in clock.laws)
         before = np.abs(last - found(terms // 2)) if terms > self._terms and not is_deep else 0 * np.abs(last)
         while True:
             now = found(terms := 2 * terms)
             change = _remaining(np.abs(now - last), before)
             if (
                 change
-                <= (self._accuracy + 10 * self._profile(sight, terms, degree).rounding) * np.abs(now) + floor
+                <= (self._accuracy + 10 * self._profile(observation, terms, degree).rounding) * np.abs(now)
+                + floor
             ).all():
                 return now, change
-            if is_unmatched and self._kind is Rising and (change > _DIVERGING * np.abs(now)).all():
+            if is_unmatched and self._kind is MG1Type and (change > _DIVERGING * np.abs(now)).all():
                 return np.copysign(math.inf, now - last), 0 * change
             last, before = now, np.abs(now - last)
 
-    def _mass(self, sight: Sight) -> float:
-        return self._profile(sight, self._mixed * (1 if self.is_short else 2), 0).mass
+    def _mass(self, observation: Observation) -> float:
+        return self._profile(observation, self._mixed * (1 if self.is_short else 2), 0).mass
 
     def throughput(self, actions: tuple[int, ...]) -> float:
-        return self._mass(Sight(actions)) / self._mass(Sight()) if actions else 0.0
+        return self._mass(Observation(actions)) / self._mass(Observation()) if actions else 0.0
 
-    def mean(self, node: Node, label: str, sight: Sight) -> Answer:
+    def mean(self, node: Node, label: str, observation: Observation) -> Answer:
         if (form := eventually(self.program, node, self._slot)) is None:
-            return self._summed(node, label, sight)
+            return self._summed(node, label, observation)
         level, degree = form
 
         # The size of the terms stands beside the mean, so that one which cancels to 0 can agree too.
-        def result(profile: Profile) -> Array:
+        def result(profile: LevelDistribution) -> Array:
             mean, size = profile.mean(node, label, degree)
             return np.array([mean + 2 * size, size])
 
-        (shifted, size), change = self._agreed(result, sight, degree, level)
-        profile = self._profile(sight, self._mixed, degree)
+        (shifted, size), change = self._agreed(result, observation, degree, level)
+        profile = self._profile(observation, self._mixed, degree)
         if math.isinf(size):
             return Answer(
                 math.copysign(math.inf, profile.listed_to(level).mean(node, label, degree)[0]), 0.0, False
             )
-        rounding = profile.rounding * (profile.rounding / ROUNDING if self._kind is Falling else 1)
+        rounding = profile.rounding * (profile.rounding / ROUNDING if self._kind is GIM1Type else 1)
         return Answer(shifted - 2 * size, 4 * change.sum() + (1 + degree) * rounding * size, False)
 
     def _depths(self) -> list[int]:
         """Ever higher levels to list to."""
         found = self.pattern
-        is_heavy = self._kind is Rising and not self.is_short
+        is_heavy = self._kind is MG1Type and not self.is_short
         most = _MOST_HEAVY_LISTED if is_heavy else _MOST_LISTED * found.period // found.block.shape[1]
         return [int(found.block[self._slot, 0]) + 2**k for k in range(5, most.bit_length())]
 
-    def _summed(self, node: Node, label: str, sight: Sight) -> Answer:
+    def _summed(self, node: Node, label: str, observation: Observation) -> Answer:
         """The mean of what is no polynomial, level by level, until the rest is negligible."""
         last = math.nan
         for level in self._depths():
-            (mean, size), _ = self._agreed(lambda profile: profile.mean(node, label, 0), sight, 0, level)
-            profile = self._profile(sight, self._mixed, 0).listed_to(level)
+            (mean, size), _ = self._agreed(
+                lambda profile: profile.mean(node, label, 0), observation, 0, level
+            )
+            profile = self._profile(observation, self._mixed, 0).listed_to(level)
             rest = abs(float(profile.rest.sum())) / profile.mass
             if abs(mean - last) <= self._accuracy * size and rest <= MISSING and size:
                 return Answer(mean, 4 * abs(mean - last) + profile.rounding * size, False)
@@ -171,32 +178,34 @@ class Repeating(Regime):
             raise not_a_count(self.program, label)
         return form[0]
 
-    def pgf(self, node: Node, label: str, sight: Sight, z: Array) -> Array:
+    def pgf(self, node: Node, label: str, observation: Observation, z: Array) -> Array:
         level = self._linear_from(node, label)
-        return self._agreed(lambda profile: 2 + profile.pgf(node, label, z), sight, 0, level)[0] - 2
+        return self._agreed(lambda profile: 2 + profile.pgf(node, label, z), observation, 0, level)[0] - 2
 
-    def probabilities(self, node: Node, label: str, sight: Sight, count: int) -> Array:
+    def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
         level = self._linear_from(node, label)
-        _, firsts, slopes = (profile := self._profile(sight, self._mixed, 0).listed_to(level)).counts(
+        _, firsts, slopes = (profile := self._profile(observation, self._mixed, 0).listed_to(level)).counts(
             node, label
         )
         blocks = np.max((count - firsts[slopes > 0]) / slopes[slopes > 0], initial=0)
         level = profile.block[self._slot].min() + blocks * profile.stride
-        return self._agreed(lambda profile: profile.probabilities(node, label, count), sight, 0, level)[0]
+        return self._agreed(lambda profile: profile.probabilities(node, label, count), observation, 0, level)[
+            0
+        ]
 
-    def listing(self, nodes: Mapping[str, Node], sight: Sight) -> tuple[Array, Array]:
+    def listing(self, nodes: Mapping[str, Node], observation: Observation) -> tuple[Array, Array]:
         forms = [eventually(self.program, node, self._slot) or (0, 1) for node in nodes.values()]
         is_finite = not any(degree for _, degree in forms)
         for level in [max(level for level, _ in forms)] if is_finite else self._depths():
             weights = self._agreed(
                 lambda p: np.append(p.weights, p.rest)[: None if is_finite else len(p.weights)] / p.mass,
-                sight,
+                observation,
                 0,
                 level,
             )[0]
-            if 1 - weights.sum() <= MISSING + self._profile(sight, self._mixed, 0).rounding:
+            if 1 - weights.sum() <= MISSING + self._profile(observation, self._mixed, 0).rounding:
                 break
-        profile = self._profile(sight, self._mixed, 0).listed_to(level)
+        profile = self._profile(observation, self._mixed, 0).listed_to(level)
         frame = Frame(np.hstack([profile.states, profile.block]), rows := np.flatnonzero(weights))
         return np.array(
             [defined(self.program, node, label, frame) for label, node in nodes.items()]
@@ -208,13 +217,18 @@ class Repeating(Regime):
         profile = self._profile(STARTS, self._mixed, 0).listed_to(level)
         return np.hstack([profile.states, profile.block]), x
 
-    def decay(self, node: Node, label: str, sight: Sight) -> float:
-        profile = self._profile(sight, self._mixed, 0).listed_to(self._linear_from(node, label))
+    def decay(self, node: Node, label: str, observation: Observation) -> float:
+        profile = self._profile(observation, self._mixed, 0).listed_to(self._linear_from(node, label))
         if not (slope := profile.counts(node, label)[2].max()):
             return 0.0
         terms, radius, last = self._mixed, decay.radius(self._solved(self._mixed, _ORDER).window), math.nan
         while True:
-            now = 1 / decay.pole(self._solved(terms, 0).profile(sight).R, radius)
-            if not self._is_timed or self._kind is Falling or self.pattern.fall or abs(now - last) <= _AGREED:
+            now = 1 / decay.pole(self._solved(terms, 0).profile(observation).R, radius)
+            if (
+                not self._is_timed
+                or self._kind is GIM1Type
+                or self.pattern.fall
+                or abs(now - last) <= _AGREED
+            ):
                 return float(now ** (1 / slope))
             terms, last = 2 * terms, now

@@ -9,21 +9,22 @@ import numpy as np
 from scipy import special
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.base import tails
 from mrp.engines.derived.regime import Unfit
-from mrp.regenerative.subordinated import Clock, Length, Weights
+from mrp.regenerative.subordinated import Length, SubordinatedChain, Weights
 
 _ENDED = 1e-18  # of the weights, times the fourth power of their number
 _SPACING = 4  # the later terms are this fraction of the first ones' number apart
 
 
-def has_ended(clock: Clock, terms: int) -> bool:
+def has_ended(clock: SubordinatedChain, terms: int) -> bool:
     """Whether so many terms are as good as all."""
     if not clock.out.any():
         return True
     return all(
-        law._counts(clock.rate, terms)[1][-1] * terms**4 < _ENDED and not law._noise for law in clock.laws
+        law.poisson_weights(clock.rate, terms)[1][-1] * terms**4 < _ENDED and not law.weight_error
+        for law in clock.laws
     )
 
 
@@ -32,7 +33,7 @@ def length(terms: int, order: int) -> int:
     return terms + 1 + order * (terms // _SPACING)
 
 
-def weights(clock: Clock, terms: int, order: int) -> Weights:
+def weights(clock: SubordinatedChain, terms: int, order: int) -> Weights:
     """They keep the moments up to `order`, as far as those are finite."""
     if not clock.out.any():
         return clock.plain
@@ -45,11 +46,11 @@ def weights(clock: Clock, terms: int, order: int) -> Weights:
     return Weights(fire, np.column_stack([tails(column, 0.0) for column in fire.T]) / clock.rate)
 
 
-def _matched(law: Law, rate: float, terms: int, order: int) -> Array:
-    exactly, more = law._counts(rate, terms)
+def _matched(law: Distribution, rate: float, terms: int, order: int) -> Array:
+    exactly, more = law.poisson_weights(rate, terms)
     fire = np.zeros(length(terms, order))
     fire[:terms] = exactly
-    finite = [j for j in range(order + 1) if j < law._tail_index]
+    finite = [j for j in range(order + 1) if j < law.tail_index]
 
     def falling(k: Array) -> Array:
         return np.array([special.poch(k - j + 1.0, j) * (k >= j) / terms**j for j in finite])

@@ -11,8 +11,8 @@ from scipy import special
 from mrp.answer import Answer
 from mrp.arrays import Array
 from mrp.engines.derived import jackson
-from mrp.engines.derived.level_distribution import Profile, eventually, not_a_count
-from mrp.engines.derived.regime import Regime, Sight
+from mrp.engines.derived.level_distribution import LevelDistribution, eventually, not_a_count
+from mrp.engines.derived.regime import DerivedRegime, Observation
 from mrp.errors import InputError, StateLimitError
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import Node, apply, const, rebuild, substitute, var
@@ -30,17 +30,17 @@ _Cases = tuple[Array, Array]  # values, as [expression, case], and their probabi
 class _Independent:
     """The stations, each with its own law."""
 
-    def __init__(self, program: Program, factors: Sequence[Profile]) -> None:
+    def __init__(self, program: Program, factors: Sequence[LevelDistribution]) -> None:
         self._program, self.factors = program, factors
 
-    def _single(self, node: Node) -> tuple[Profile, int]:
+    def _single(self, node: Node) -> tuple[LevelDistribution, int]:
         """The law of the one station that the expression reads, listed to where it is a polynomial."""
         (slot,) = node.reads
         if (form := eventually(self._program, node, slot)) is None:
             return self._listed(slot, _NEGLIGIBLE), 0
         return self.factors[slot].listed_to(form[0]), form[1]
 
-    def _listed(self, slot: int, negligible: float) -> Profile:
+    def _listed(self, slot: int, negligible: float) -> LevelDistribution:
         factor = self.factors[slot]
         ratio = float(factor.R[1, 0, 0])
         more = math.log(negligible) / math.log(ratio) if ratio and factor.rest.any() else 0
@@ -112,7 +112,7 @@ class _Independent:
         firsts, group = distinct(columns)
         return columns[:, firsts], np.bincount(group, chances)
 
-    def terms(self, node: Node, label: str) -> tuple[int, list[tuple[Profile, Node]]]:
+    def terms(self, node: Node, label: str) -> tuple[int, list[tuple[LevelDistribution, Node]]]:
         """A count as a constant, plus a count for each of some stations."""
         by_slot: dict[frozenset[int], Node] = {}
         stack = [node]
@@ -138,7 +138,7 @@ def _convolved(first: tuple[Array, Array], second: tuple[Array, Array]) -> _Case
     return (first[0].min() + second[0].min() + np.arange(len(chances)))[None], chances
 
 
-class Product(Regime):
+class ProductForm(DerivedRegime):
     """Raises Unfit."""
 
     method = "product form"
@@ -160,42 +160,42 @@ class Product(Regime):
         factors[slot] = replace(own, weights=own.weights * speeds[:-1], W=own.W * speeds[-1])
         return factors[slot].mass / own.mass, _Independent(self.program, factors)
 
-    def _mixture(self, sight: Sight) -> Iterator[tuple[float, _Independent, Mapping[int, Node]]]:
+    def _mixture(self, observation: Observation) -> Iterator[tuple[float, _Independent, Mapping[int, Node]]]:
         """Each law with its share, and what is done to its states."""
-        if sight.actions is None:
+        if observation.actions is None:
             yield 1.0, self._whole, {}
-        for route in (route for route in self._routes if route.action in (sight.actions or ())):
+        for route in (route for route in self._routes if route.action in (observation.actions or ())):
             rate, law = self._tilted(route.rate)
             if rate:
                 yield (
-                    rate / self.throughput(sight.actions or ()),
+                    rate / self.throughput(observation.actions or ()),
                     law,
-                    {} if sight.before else route.branch.updates,
+                    {} if observation.before else route.branch.updates,
                 )
 
     def throughput(self, actions: tuple[int, ...]) -> float:
         return float(sum(self._tilted(route.rate)[0] for route in self._routes if route.action in actions))
 
-    def mean(self, node: Node, label: str, sight: Sight) -> Answer:
+    def mean(self, node: Node, label: str, observation: Observation) -> Answer:
         parts = (
             share * law.moments(substitute(node, then), label, 1)[1]
-            for share, law, then in self._mixture(sight)
+            for share, law, then in self._mixture(observation)
         )
         mean, size = np.sum(list(parts), axis=0)
         return Answer(mean, 4 * size * sum(factor.rounding for factor in self._whole.factors), False)
 
-    def pgf(self, node: Node, label: str, sight: Sight, z: Array) -> Array:
+    def pgf(self, node: Node, label: str, observation: Observation, z: Array) -> Array:
         total = 0 * z
-        for share, law, then in self._mixture(sight):
+        for share, law, then in self._mixture(observation):
             constant, terms = law.terms(substitute(node, then), label)
             total = total + share * z**constant * math.prod(
                 profile.pgf(term, label, z) for profile, term in terms
             )
         return total
 
-    def probabilities(self, node: Node, label: str, sight: Sight, count: int) -> Array:
+    def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
         total = np.zeros(count)
-        for share, law, then in self._mixture(sight):
+        for share, law, then in self._mixture(observation):
             constant, terms = law.terms(substitute(node, then), label)
             chances = share * (np.arange(count) == constant)
             for profile, term in terms:
@@ -204,15 +204,15 @@ class Product(Regime):
             total += chances
         return total
 
-    def decay(self, node: Node, label: str, sight: Sight) -> float:
+    def decay(self, node: Node, label: str, observation: Observation) -> float:
         counted = [
             (p.R[1, 0, 0], p.counts(term, label)[2][0]) for p, term in self._whole.terms(node, label)[1]
         ]
         return max((float(ratio ** (1 / slope)) for ratio, slope in counted if slope), default=0.0)
 
-    def listing(self, nodes: Mapping[str, Node], sight: Sight) -> _Cases:
+    def listing(self, nodes: Mapping[str, Node], observation: Observation) -> _Cases:
         columns, chances = [], []
-        for share, law, then in self._mixture(sight):
+        for share, law, then in self._mixture(observation):
             found = law.cases({label: substitute(node, then) for label, node in nodes.items()}, _UNLISTED)
             columns.append(found[0])
             chances.append(share * found[1])

@@ -12,7 +12,7 @@ from mrp.language.program import Program
 MISSING = 1e-13  # the probability that a listed distribution may leave out
 
 
-class Sight(NamedTuple):
+class Observation(NamedTuple):
     """Over time, or just after or `before` these actions."""
 
     actions: tuple[int, ...] | None = None
@@ -23,25 +23,25 @@ class Unfit(Exception):
     """The model lacks this structure. The message says which condition fails."""
 
 
-class Counts(ABC):
+class CountDistributions(ABC):
     """Each `label` names its expression in messages. An error is an estimate, since it is all rounding."""
 
     method: str
 
     @abstractmethod
-    def mean(self, node: Node, label: str, sight: Sight) -> Answer: ...
+    def mean(self, node: Node, label: str, observation: Observation) -> Answer: ...
 
     @abstractmethod
-    def pgf(self, node: Node, label: str, sight: Sight, z: Array) -> Array: ...
+    def pgf(self, node: Node, label: str, observation: Observation, z: Array) -> Array: ...
 
     @abstractmethod
-    def probabilities(self, node: Node, label: str, sight: Sight, count: int) -> Array: ...
+    def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array: ...
 
     @abstractmethod
-    def decay(self, node: Node, label: str, sight: Sight) -> float: ...
+    def decay(self, node: Node, label: str, observation: Observation) -> float: ...
 
 
-class Regime(Counts):
+class DerivedRegime(CountDistributions):
     program: Program
     size: int  # of the states that were built
 
@@ -49,5 +49,5 @@ class Regime(Counts):
     def throughput(self, actions: tuple[int, ...]) -> float: ...
 
     @abstractmethod
-    def listing(self, nodes: Mapping[str, Node], sight: Sight) -> tuple[Array, Array]:
+    def listing(self, nodes: Mapping[str, Node], observation: Observation) -> tuple[Array, Array]:
         """Values of the expressions, as [expression, case], and the probability of each case."""

@@ -15,9 +15,9 @@ from mrp.language.evaluation import Frame
 from mrp.language.nodes import ZERO, Node
 from mrp.numerics import uniformisation
 from mrp.numerics.elimination import without_loops
-from mrp.numerics.linear import Stopped, signed
+from mrp.numerics.linear import AbsorbingChain, signed
 from mrp.queries.parser import Leaf
-from mrp.regenerative.equilibrium import Classes
+from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.statespace.explore import defined
 from mrp.statespace.graph import reachable
 
@@ -127,7 +127,7 @@ class Statewise:
     def _collected(self, gains: Array, live: Array) -> Array:
         found, rows = np.zeros(len(live)), self._moves[live]
         if live.any():
-            stopped = Stopped(rows[:, live], rows @ (1.0 * ~live))
+            stopped = AbsorbingChain(rows[:, live], rows @ (1.0 * ~live))
             found[live] = signed(stopped.solve, gains[live])
             self.error = max(self.error, stopped.error)
         return found
@@ -156,12 +156,12 @@ class Statewise:
         return np.where(endless, math.inf, self._collected(gains, ~(ends | endless)))
 
     def _long_run(self, values: Array) -> Array:
-        classes, tangible = Classes(self._space.graph, self._space.starts), self._process.tangible
+        classes, tangible = ClosedClasses(self._space.graph, self._space.starts), self._process.tangible
         numbers = classes.numbers[tangible]
         sizes = np.bincount(numbers + 1)
         means = values * (numbers >= 0)
         for number in np.flatnonzero(sizes[1:] > 1):
-            steady = classes.solve(int(number), share=0.0)
-            means[numbers == number] = steady.time[tangible] @ values
-            self.error = max(self.error, steady._solved.relative_error)
+            equilibrium = classes.solve(int(number), share=0.0)
+            means[numbers == number] = equilibrium.time[tangible] @ values
+            self.error = max(self.error, equilibrium._solved.relative_error)
         return means + self._collected(self._moves @ means, numbers < 0)

@@ -12,17 +12,17 @@ from mrp.language.nodes import Node
 from mrp.language.program import Program
 from mrp.markov.chains import ContinuousChain, MarkovChain
 from mrp.markov.labelled import Labelled
-from mrp.regenerative.process import Regenerative
+from mrp.regenerative.process import RegenerativeProcess
 from mrp.statespace.cuts import Cut, uncapped
-from mrp.statespace.explore import Space, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.graph import Graph
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.model_structure import ModelStructure
 
 
 class Finite(Labelled):
     """A set of states is a condition. A clock that runs in the starting state starts afresh."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: StateSpace) -> None:
         self._nodes = np.flatnonzero(~space.graph.vanishing)
         if space.program.original:  # each state as it is before any clock has started
             states = space.table[:, self._nodes]
@@ -31,21 +31,21 @@ class Finite(Labelled):
             self._nodes = space.starts
         self.space = space
         self._labels = space.index(self._nodes)
-        self._process = Regenerative(space.graph)
+        self._process = RegenerativeProcess(space.graph)
 
     @classmethod
-    def whole(cls, survey: Survey, given: list[Cut]) -> "Finite":
+    def whole(cls, structure: ModelStructure, given: list[Cut]) -> "Finite":
         """All the states under the given cuts, which must be finitely many."""
-        program = survey.program
+        program = structure.program
         if not given and program.unbounded:
-            space = survey.sample
+            space = structure.sample
         else:
-            more = survey.first_cuts(uncapped(program, given), lambda level: level.pattern)
+            more = structure.first_cuts(uncapped(program, given), lambda level: level.pattern)
             space = explore(program, given + more)
-        if space.biting and space.biting[-1] >= len(given):
+        if space.active_cuts and space.active_cuts[-1] >= len(given):
             raise InputError(
                 f"{program.source}: this needs finitely many states. "
-                f"Give truncate= a cap on {space.cuts[space.biting[-1]].label}."
+                f"Give truncate= a cap on {space.cuts[space.active_cuts[-1]].label}."
             )
         return cls(space)
 
@@ -79,7 +79,7 @@ def condition(program: Program, to: Any) -> Condition:
     return Condition(program.expression(to), to)
 
 
-def target(space: Space, reached: Condition, is_whole: bool) -> Array:
+def target(space: StateSpace, reached: Condition, is_whole: bool) -> Array:
     """The mask of the states in which the condition holds while time passes."""
     (node, to), graph = reached, space.graph
     mask = np.zeros(space.size, dtype=bool)
@@ -102,7 +102,7 @@ def check_unphased(program: Program) -> None:
         )
 
 
-def check_markov(process: Regenerative) -> None:
+def check_markov(process: RegenerativeProcess) -> None:
     if not process.graph.discrete and (clocks := process.clocks | process.dormant):
         name = next(iter(clocks.values())).timer.name
         raise InputError(

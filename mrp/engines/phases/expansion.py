@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.phase_fitting import as_phases
-from mrp.engines.phases.overlaps import Plan, most_copies
+from mrp.engines.phases.overlaps import ExpansionPlan, most_copies
 from mrp.errors import located
 from mrp.language.functions import combine, mean, of_race
 from mrp.language.nodes import ONE, ZERO, Node, apply, const, var
@@ -44,7 +44,7 @@ def _ending(action: Action, exits: list[tuple[Node, Node]]) -> Action:
     )
 
 
-class _Hiding:
+class _Expansion:
     def __init__(self, program: Program) -> None:
         self.program, self.slots, self.actions = program, list(program.slots), list(program.actions)
         self.starts: list[Action] = []
@@ -62,7 +62,7 @@ class _Hiding:
         for actions, (guard, branches) in ((self.starts, starts), (self.cancels, cancels)):
             actions.append(Action(name, Kind.IMMEDIATE, guard, ONE, tuple(branches)))
 
-    def phase(self, number: int, laws: list[tuple[Node, Law]], order: int) -> None:
+    def phase(self, number: int, laws: list[tuple[Node, Distribution]], order: int) -> None:
         action = self.actions[number]
         with located(f"{self.program.source}, events.{action.name}.after"):
             forms = [as_phases(law, order) for _, law in laws]
@@ -175,11 +175,11 @@ class _Hiding:
         )
 
 
-def hidden(program: Program, plan: Plan, order: int) -> Program:
+def expand_clocks(program: Program, plan: ExpansionPlan, order: int) -> Program:
     """`order` says how finely to approximate the laws that have no exact phases."""
-    hiding = _Hiding(program)
+    expansion = _Expansion(program)
     for number, laws in plan.phased.items():
-        hiding.phase(number, laws, order)
+        expansion.phase(number, laws, order)
     for fields in plan.races:
-        hiding.race(fields)
-    return hiding.finished()
+        expansion.race(fields)
+    return expansion.finished()

@@ -13,10 +13,10 @@ import pandas as pd
 
 from mrp.answer import Answer, series
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.engines.comparison import Comparison
-from mrp.engines.derived.regime import Counts, Regime, Sight
-from mrp.engines.phases.richardson import Climb, Ladder, Limit
+from mrp.engines.derived.regime import CountDistributions, DerivedRegime, Observation
+from mrp.engines.phases.richardson import PhaseApproximations, Refinement, Richardson
 from mrp.engines.solution import Context, Solution, Truncation, View
 from mrp.errors import MrpWarning
 from mrp.language.nodes import Node
@@ -34,20 +34,23 @@ def _split(answers: Sequence[Answer]) -> tuple[Array, Array]:
     return np.array(answers, dtype=float), np.array([answer.error for answer in answers])
 
 
-def _answer(limit: Limit, found: Sequence[Answer]) -> Answer:
+def _answer(limit: Richardson, found: Sequence[Answer]) -> Answer:
     value, error = limit(*_split(found))
     return Answer(float(value), float(error), False)
 
 
 def answers(
-    ladder: Ladder, find: Callable[[int], Sequence[Answer]], tol: float, max_states: int | None = None
+    ladder: PhaseApproximations,
+    find: Callable[[int], Sequence[Answer]],
+    tol: float,
+    max_states: int | None = None,
 ) -> list[Answer]:
     climb = ladder.climb(find, _split, tol, max_states)
     values, errors = climb.limit(*zip(*map(_split, climb.results), strict=True))
     return [Answer(*pair, False) for pair in zip(values, errors, strict=True)]
 
 
-def chances(limit: Limit, values: Any) -> Array:
+def chances(limit: Richardson, values: Any) -> Array:
     """The limit of probabilities. Far in a tail they differ by factors, so there it is that of their logs."""
     values = np.asarray(values)
     found, used = limit(values)[0], limit.weights != 0
@@ -68,7 +71,7 @@ def _filled(table: Any, values: Array) -> Any:
     return filled
 
 
-def table(ladder: Ladder, find: Callable[[int], Any], is_chance: bool = True) -> Any:
+def table(ladder: PhaseApproximations, find: Callable[[int], Any], is_chance: bool = True) -> Any:
     """The limit of a Series or a DataFrame, with a warning that gives its error."""
     first = cache(lambda: find(1))
 
@@ -83,12 +86,18 @@ def table(ladder: Ladder, find: Callable[[int], Any], is_chance: bool = True) ->
     return _filled(whole, chances(climb.limit, values) if is_chance else climb.limit(values)[0])
 
 
-class LimitLaw(Law):
+class LimitLaw(Distribution):
     """Each question climbs the ladder anew. A law that `may_jump` can have atoms where its clocks do."""
 
     _is_proved = False
 
-    def __init__(self, ladder: Ladder, find: Callable[[int], Law], tol: float, may_jump: bool = True) -> None:
+    def __init__(
+        self,
+        ladder: PhaseApproximations,
+        find: Callable[[int], Distribution],
+        tol: float,
+        may_jump: bool = True,
+    ) -> None:
         self._ladder, self._find, self._tol, self._may_jump = ladder, cache(find), tol, may_jump
 
     def _answers(self, kind: str, points: Array, tol: float) -> list[Answer]:
@@ -100,7 +109,7 @@ class LimitLaw(Law):
         return within(self._ladder, find, list(points), beside, self._tol)
 
     @cached_property
-    def _mass(self) -> float:  # type: ignore[override]
+    def mass(self) -> float:  # type: ignore[override]
         return self._answers("cdf", np.array([np.inf]), 0)[0]
 
     def _moment(self, k: int) -> float:
@@ -122,7 +131,7 @@ class LimitLaw(Law):
 
 
 def within(
-    ladder: Ladder,
+    ladder: PhaseApproximations,
     find: Callable[[int, Any], Sequence[Answer]],
     asked: list[Any],
     beside: Sequence[Sequence[Any]],
@@ -150,7 +159,11 @@ class ApproximateSolution(Solution):
     """`rung` solves one order."""
 
     def __init__(
-        self, ladder: Ladder, rung: Callable[[int], Solution], climb: Climb[Solution], context: Context
+        self,
+        ladder: PhaseApproximations,
+        rung: Callable[[int], Solution],
+        climb: Refinement[Solution],
+        context: Context,
     ) -> None:
         self._ladder, self._rung, self._rungs, self._limit = ladder, rung, climb.results, climb.limit
         self._program, self._reached = ladder.program, climb.reached
@@ -200,20 +213,24 @@ class ApproximateSolution(Solution):
         whole, values = _aligned([rung.distribution(expression, at, before) for rung in self._rungs])
         return _filled(whole, chances(self._limit, values))
 
-    def _interval(self, event: Events) -> Law:
+    def _interval(self, event: Events) -> Distribution:
         return LimitLaw(
             self._ladder, lambda order: self._rung(order).interval(event), self._context.tol or ROUGH
         )
 
-    def _sojourn(self, line: str, is_whole: bool) -> Law:
-        def find(order: int) -> Law:
+    def _sojourn(self, line: str, is_whole: bool) -> Distribution:
+        def find(order: int) -> Distribution:
             return self._rung(order)._sojourn(line, is_whole)
 
         return LimitLaw(self._ladder, find, self._context.tol or ROUGH, may_jump=False)
 
 
 def solve(
-    ladder: Ladder, rung: Callable[[int], Solution], context: Context, tol: float, max_states: int | None
+    ladder: PhaseApproximations,
+    rung: Callable[[int], Solution],
+    context: Context,
+    tol: float,
+    max_states: int | None,
 ) -> Solution:
     def numbers(solution: Solution) -> tuple[Array, Array]:
         means, errors = _split([solution._answer(view) for view in solution._context.views])
@@ -227,7 +244,9 @@ def solve(
     return solution
 
 
-def slopes(ladder: Ladder, find: Callable[[int], pd.Series], tol: float, max_states: int | None) -> pd.Series:
+def slopes(
+    ladder: PhaseApproximations, find: Callable[[int], pd.Series], tol: float, max_states: int | None
+) -> pd.Series:
     """Derivatives, as nearly within the tolerance as can be had. Each comes with its error."""
     first = find(1)
 
@@ -238,31 +257,40 @@ def slopes(ladder: Ladder, find: Callable[[int], pd.Series], tol: float, max_sta
     return series(answers(ladder, rung, max(tol, ROUGH), max_states), first.index, str(first.name))
 
 
-class LimitRegime(Counts):
+class LimitRegime(CountDistributions):
     """Of the rungs that were needed for the mean of one view."""
 
     def __init__(
-        self, ladder: Ladder, find: Callable[[int], Regime], node: Node, label: str, sight: Sight
+        self,
+        ladder: PhaseApproximations,
+        find: Callable[[int], DerivedRegime],
+        node: Node,
+        label: str,
+        observation: Observation,
     ) -> None:
-        climb = ladder.climb(find, lambda regime: _split([regime.mean(node, label, sight)]), ROUGH / 100)
+        climb = ladder.climb(
+            find, lambda regime: _split([regime.mean(node, label, observation)]), ROUGH / 100
+        )
         self._rungs, self._limit = climb.results, climb.limit
         self.method = f"{self._rungs[-1].method}; {ladder.method(climb.limit)}, to about {climb.reached:.0e}"
 
-    def mean(self, node: Node, label: str, sight: Sight) -> Answer:
-        return _answer(self._limit, [rung.mean(node, label, sight) for rung in self._rungs])
+    def mean(self, node: Node, label: str, observation: Observation) -> Answer:
+        return _answer(self._limit, [rung.mean(node, label, observation) for rung in self._rungs])
 
-    def pgf(self, node: Node, label: str, sight: Sight, z: Array) -> Array:
-        return self._limit([rung.pgf(node, label, sight, z) for rung in self._rungs])[0]
+    def pgf(self, node: Node, label: str, observation: Observation, z: Array) -> Array:
+        return self._limit([rung.pgf(node, label, observation, z) for rung in self._rungs])[0]
 
-    def probabilities(self, node: Node, label: str, sight: Sight, count: int) -> Array:
-        return chances(self._limit, [rung.probabilities(node, label, sight, count) for rung in self._rungs])
+    def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
+        return chances(
+            self._limit, [rung.probabilities(node, label, observation, count) for rung in self._rungs]
+        )
 
-    def decay(self, node: Node, label: str, sight: Sight) -> float:
-        return float(self._limit([rung.decay(node, label, sight) for rung in self._rungs])[0])
+    def decay(self, node: Node, label: str, observation: Observation) -> float:
+        return float(self._limit([rung.decay(node, label, observation) for rung in self._rungs])[0])
 
 
 def comparison(
-    ladder: Ladder, find: Callable[[int], Comparison], tol: float, max_states: int | None
+    ladder: PhaseApproximations, find: Callable[[int], Comparison], tol: float, max_states: int | None
 ) -> Comparison:
     """Each column has a limit of its own. A formula is for the true laws, so it is the same on every rung."""
 

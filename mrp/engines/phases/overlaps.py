@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.phase_fitting import exactly
 from mrp.errors import InputError, StateLimitError
 from mrp.language.evaluation import Frame, distinct
@@ -15,26 +15,26 @@ from mrp.language.nodes import ONE, Node, apply, const, reduce
 from mrp.language.program import Action, Kind, Program
 from mrp.language.ranges import Ranges
 from mrp.statespace.cuts import bounds
-from mrp.statespace.explore import Space, explore, starting_laws
+from mrp.statespace.explore import StateSpace, explore, starting_laws
 from mrp.statespace.firing import SeveralClocks
-from mrp.truncation.model_structure import QUICK_STATES, Survey
+from mrp.truncation.model_structure import QUICK_STATES, ModelStructure
 
 _FEW_PHASES = 8  # a law with no more is always better as phases than as the one general clock
 _MOST_LAWS = 64  # of one event
 
 
 @dataclass
-class Plan:
+class ExpansionPlan:
     """`phased` has each law of an action, with the condition under which it starts so.
 
     A race is a list of fields: the sets of actions that can start together.
     """
 
-    phased: dict[int, list[tuple[Node, Law]]] = field(default_factory=dict)
+    phased: dict[int, list[tuple[Node, Distribution]]] = field(default_factory=dict)
     races: list[list[tuple[int, ...]]] = field(default_factory=list)
 
     @property
-    def inexact(self) -> dict[int, list[Law]]:
+    def inexact(self) -> dict[int, list[Distribution]]:
         laws = {number: [law for _, law in each if not exactly(law)] for number, each in self.phased.items()}
         return {number: each for number, each in laws.items() if each}
 
@@ -43,15 +43,15 @@ def most_copies(program: Program, action: Action) -> float:
     return Ranges(bounds(program)).interval(action.copies).high
 
 
-def has_several(survey: Survey) -> bool:
+def has_several(structure: ModelStructure) -> bool:
     """Whether two general clocks run at once, as far as the states near the start show."""
-    program = survey.program
+    program = structure.program
     clocks = [action for action in program.actions if action.kind is Kind.CLOCK]
     if any(most_copies(program, action) > 1 for action in clocks):
         return True
     try:
         if len(clocks) > 1:
-            _ = survey.sample if program.unbounded else explore(program, max_states=QUICK_STATES)
+            _ = structure.sample if program.unbounded else explore(program, max_states=QUICK_STATES)
     except SeveralClocks:
         return True
     except StateLimitError:
@@ -59,9 +59,9 @@ def has_several(survey: Survey) -> bool:
     return False
 
 
-def plan(survey: Survey) -> Plan:
+def plan(structure: ModelStructure) -> ExpansionPlan:
     """For a program that is concurrent. At most one clock of each overlapping pair stays as it is."""
-    program, space, found = survey.program, survey.sample, Plan()
+    program, space, found = structure.program, structure.sample, ExpansionPlan()
     tangible = ~space.graph.vanishing
     running = {key: timer.enabled & tangible for key, timer in space.graph.timers.items()}
     overlaps = nx.Graph(
@@ -98,18 +98,18 @@ def plan(survey: Survey) -> Plan:
     return found
 
 
-def _starting(space: Space, action: Action, states: Array) -> list[Law]:
+def _starting(space: StateSpace, action: Action, states: Array) -> list[Distribution]:
     laws = Frame(space.table, np.flatnonzero(states)).laws(action.intensity)[0]
-    return [law for law in laws if isinstance(law, Law)]
+    return [law for law in laws if isinstance(law, Distribution)]
 
 
-def _variation(space: Space, number: int, states: Array) -> float:
+def _variation(space: StateSpace, number: int, states: Array) -> float:
     """The law that varies least would take the most phases."""
     laws = _starting(space, space.program.actions[number], states)
     return min(law.moment(2) / (law.mean**2 or 1) for law in laws)
 
 
-def _are_together(space: Space, group: list[int]) -> bool:
+def _are_together(space: StateSpace, group: list[int]) -> bool:
     """Whether no move starts, fires or cancels one of these clocks while another runs on."""
     enabled = np.array([space.graph.timers[number].enabled for number in group])
     for move in space.graph.moves:
@@ -121,7 +121,7 @@ def _are_together(space: Space, group: list[int]) -> bool:
     return True
 
 
-def _laws(space: Space, action: Action, states: Array) -> list[tuple[Node, Law]]:
+def _laws(space: StateSpace, action: Action, states: Array) -> list[tuple[Node, Distribution]]:
     where = f"{space.program.source}, events.{action.name}"
     if action.uses_elapsed:
         raise InputError(
@@ -139,7 +139,7 @@ def _laws(space: Space, action: Action, states: Array) -> list[tuple[Node, Law]]
             f"{where}: it runs beside another clock, with more than {_MOST_LAWS} laws. Use simulate."
         )
     laws, index = starting_laws(space.program, action, space.table, states[firsts])
-    found: dict[Law, list[Node]] = {}
+    found: dict[Distribution, list[Node]] = {}
     for first, position in zip(firsts, index, strict=True):
         tests = [apply("eq", key, const(value)) for key, value in zip(keys, values[:, first], strict=True)]
         found.setdefault(laws[position], []).append(reduce("mul", [ONE, *tests]))

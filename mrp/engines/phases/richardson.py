@@ -13,12 +13,12 @@ import numpy as np
 
 from mrp.arrays import Array
 from mrp.distributions.phase_fitting import ORDERS, as_phases
-from mrp.engines.phases.expansion import MOST_TICKING, hidden
-from mrp.engines.phases.overlaps import Plan, most_copies
+from mrp.engines.phases.expansion import MOST_TICKING, expand_clocks
+from mrp.engines.phases.overlaps import ExpansionPlan, most_copies
 from mrp.errors import ConvergenceError, StateLimitError, abridged
 from mrp.language.program import Program
 from mrp.numerics.laplace_inversion import breakpoints
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.model_structure import ModelStructure
 
 # Powers of 1 / order. The first series gives the limit. Half powers enter where two clocks are due together.
 _FIXED_SERIES = (0, 1, 2, 3, 4), (0, 1, 2, 3), (0, 0.5, 1, 2, 3, 4)
@@ -35,7 +35,7 @@ _STAGES = 16  # an order at which an atom's blur is judged
 Result = TypeVar("Result")
 
 
-class Limit(NamedTuple):
+class Richardson(NamedTuple):
     """How to combine what was found at each of these orders."""
 
     orders: Sequence[int]
@@ -75,28 +75,28 @@ class Limit(NamedTuple):
         )
 
 
-class Climb(NamedTuple, Generic[Result]):
+class Refinement(NamedTuple, Generic[Result]):
     results: list[Result]
-    limit: Limit
+    limit: Richardson
     reached: float  # the tolerance that is met
 
 
-class Ladder:
-    def __init__(self, program: Program, plan: Plan) -> None:
+class PhaseApproximations:
+    def __init__(self, program: Program, plan: ExpansionPlan) -> None:
         self.program, self._plan = program, plan
         self._laws = [law for laws in plan.inexact.values() for law in laws]
         self.names = abridged([program.actions[number].name for number in plan.inexact])
-        self.survey = cache(lambda order: Survey(hidden(program, plan, order)))
+        self.structure = cache(lambda order: ModelStructure(expand_clocks(program, plan, order)))
 
-    def _limit(self, count: int) -> Limit:
+    def _limit(self, count: int) -> Richardson:
         forms = [[as_phases(law, order) for law in self._laws] for order in ORDERS[:count]]
         misfits = [max(form.misfit for form in each) for each in forms]
         if not any(form.is_staged for form in forms[0]):
-            return Limit(ORDERS[:count], misfits, [(0,)])
+            return Richardson(ORDERS[:count], misfits, [(0,)])
         if any(most_copies(self.program, self.program.actions[k]) > MOST_TICKING for k in self._plan.inexact):
-            return Limit(ORDERS[:count], misfits, _CROWDED_SERIES)
-        is_fixed = all(law._atomic and len(law._delays) == 1 for law in self._laws)
-        return Limit(ORDERS[:count], misfits, _FIXED_SERIES if is_fixed else _SERIES)
+            return Richardson(ORDERS[:count], misfits, _CROWDED_SERIES)
+        is_fixed = all(law.is_atomic and len(law.delays) == 1 for law in self._laws)
+        return Richardson(ORDERS[:count], misfits, _FIXED_SERIES if is_fixed else _SERIES)
 
     def _arrangements(self, order: int) -> float:
         """Of the running clocks among their phases."""
@@ -112,7 +112,7 @@ class Ladder:
         numbers: Callable[[Result], tuple[Any, Any]],
         tol: float,
         max_states: int | None = None,
-    ) -> Climb[Result]:
+    ) -> Refinement[Result]:
         """Until the numbers, with their errors, are within `tol`, or the next rung is too large."""
         results: list[Result] = []
         for order, onward in zip(ORDERS, (*ORDERS[1:], 0), strict=True):
@@ -124,17 +124,19 @@ class Ladder:
                 break
             limit = self._limit(len(results))
             values, errors = limit(*zip(*map(numbers, results), strict=True))
-            found = Climb(results, limit, float(np.max(errors / np.maximum(1, np.abs(values)), initial=0)))
+            found = Refinement(
+                results, limit, float(np.max(errors / np.maximum(1, np.abs(values)), initial=0))
+            )
             if len(results) < _LEAST_RUNGS:
                 continue
             if found.reached <= tol or not onward:
                 break
-            forecast = self.survey(order).largest * self._arrangements(onward) / self._arrangements(order)
+            forecast = self.structure(order).largest * self._arrangements(onward) / self._arrangements(order)
             if forecast > (max_states or (_MOST_STATES if found.reached < _NEAR * tol else _FEW_STATES)):
                 break
         return found
 
-    def method(self, limit: Limit) -> str:
+    def method(self, limit: Richardson) -> str:
         how = "extrapolated from" if len(limit.series) > 1 else "by"
         return f"approximate: {self.names} {how} phases of order {limit.orders[-1]}"
 
@@ -150,7 +152,7 @@ class Ladder:
 
     @cached_property
     def _atoms(self) -> frozenset[float]:
-        return frozenset().union(*(law._delays for law in self._laws if law._atomic))
+        return frozenset().union(*(law.delays for law in self._laws if law.is_atomic))
 
     def beside(self, t: float) -> list[float]:
         """If an answer may jump at t, the times on either side at which that would show as an error.

@@ -11,7 +11,7 @@ from mrp.arrays import Array
 from mrp.engines.simulation.runner import BRANCH, Run
 from mrp.language.nodes import ELAPSED, ONE, var
 from mrp.language.program import Program, Queue
-from mrp.regenerative.tagged.line_changes import Ledger
+from mrp.regenerative.tagged.line_changes import LineCounts
 
 _PIECE = 500_000  # events held by the machine at once
 
@@ -30,7 +30,7 @@ def _path(program: Program, line: Queue, seed: int, ends: Array) -> tuple[list[l
     run = Run(program, seed, np.append(0, ends), nodes, range(len(program.actions)), 2)
     batches, _, times, taken, lengths, *states = np.vstack(list(run.records(_PIECE))).T
     table, instants = np.hstack([program.start({}), np.array(states, dtype=np.int64)]), np.append(0, times)
-    ledger = Ledger(program, line, table, np.append(np.diff(instants) > 0, False))
+    ledger = LineCounts(program, line, table, np.append(np.diff(instants) > 0, False))
     branches = [
         (number, k) for number, action in enumerate(program.actions) for k in range(len(action.branches))
     ]

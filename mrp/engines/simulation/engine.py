@@ -16,7 +16,7 @@ import pandas as pd
 
 from mrp.answer import Answer
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.integrable import Atoms
 from mrp.errors import InputError, MrpWarning
 from mrp.language.evaluation import Frame
@@ -145,12 +145,12 @@ class Simulator(Source):
         )
         return times[order := np.argsort(times)], self._batches[order]
 
-    def _laws(self, leaf: Leaf, t: float = math.inf) -> list[Law]:
+    def _laws(self, leaf: Leaf, t: float = math.inf) -> list[Distribution]:
         lengths, batches = self._durations(leaf, t)
         kept = [weights[batches] > 0 for weights in _KEPT]
         return [_Sample(lengths[chosen]) for chosen in kept]
 
-    def law(self, leaf: Leaf) -> Law:
+    def law(self, leaf: Leaf) -> Distribution:
         return self._laws(leaf)[0]
 
     def _of_law(self, leaf: Leaf) -> Array:
@@ -168,9 +168,9 @@ class _Sample(Atoms):
 
     def __init__(self, lengths: Array) -> None:
         self._name = f"<law of {len(lengths):,} simulated durations>"
-        self._values, self._masses = lengths, np.full(len(lengths), 1 / len(lengths))
-        self._mass = float(np.isfinite(lengths).mean())
+        self.values, self.masses = lengths, np.full(len(lengths), 1 / len(lengths))
+        self.mass = float(np.isfinite(lengths).mean())
 
     def _lst(self, s: Array) -> Array:
-        finite = self._values[np.isfinite(self._values)]
-        return np.array([np.exp(-point * finite).sum() for point in s]) / len(self._values)
+        finite = self.values[np.isfinite(self.values)]
+        return np.array([np.exp(-point * finite).sum() for point in s]) / len(self.values)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.engines.simulation import machine
 from mrp.errors import InputError, MrpError, StateLimitError
 from mrp.language import limits
@@ -52,7 +52,7 @@ class Run:
         self._code: list[tuple[int, ...]] = []
         self._lists: list[int] = []
         self._asked: dict[int, Node] = {}
-        self._laws: dict[Law, int] = {}
+        self._laws: dict[Distribution, int] = {}
         actions: list[tuple[int, ...]] = []
         branches: list[tuple[int, ...]] = []
         updates: list[tuple[int, int]] = []
@@ -103,7 +103,7 @@ class Run:
         self._kinds = np.isin(range(len(_KINDS)), [_KINDS[action.kind] for action in program.actions])
         self._scratch = np.zeros((4, max(len(actions), len(updates), len(watched))))
         self._known: dict[int, float] = {}
-        self._sizes: dict[int, tuple[Law, int]] = {}
+        self._sizes: dict[int, tuple[Distribution, int]] = {}
 
     def _emit(self, roots: list[Node]) -> tuple[int, ...]:
         """Write the code for these expressions. Returns where it begins and ends, then their registers."""
@@ -150,7 +150,7 @@ class Run:
             )
         return self._places[node]
 
-    def _number(self, law: Law) -> int:
+    def _number(self, law: Distribution) -> int:
         if len(self._laws) >= _MOST_LAWS:
             raise StateLimitError(
                 f"{self._program.source}: the run has met more than {_MOST_LAWS:,} different laws. "
@@ -165,7 +165,7 @@ class Run:
         if not node.is_law:
             return float(frame.numbers(node)[0])
         law = frame.laws(node)[0][0]
-        return self._number(law) if isinstance(law, Law) else np.nan
+        return self._number(law) if isinstance(law, Distribution) else np.nan
 
     def records(self, rows: int) -> Iterator[Array]:
         """Run to the end, yielding observations this many rows at a time; with 0, keep only sums."""

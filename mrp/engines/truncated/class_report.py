@@ -7,15 +7,15 @@ import numpy as np
 from mrp.errors import abridged
 from mrp.language.program import Events
 from mrp.regenerative import embedding
-from mrp.regenerative.process import Regenerative
+from mrp.regenerative.process import RegenerativeProcess
 from mrp.stability.report import Check, Stability, report
-from mrp.statespace.explore import Space
+from mrp.statespace.explore import StateSpace
 
 
-def check(space: Space, title: str, stability: Stability, at: Events | None) -> Check:
+def check(space: StateSpace, title: str, stability: Stability, at: Events | None) -> Check:
     """Classes and period of the chain seen `at` an event, or at regenerations."""
     graph, notes = space.graph, []
-    Regenerative(graph)  # for the mistakes that only it finds
+    RegenerativeProcess(graph)  # for the mistakes that only it finds
     if at is None:
         structure, seen = embedding.structure_at_regenerations(graph), np.flatnonzero(~graph.vanishing)
     else:
@@ -25,8 +25,8 @@ def check(space: Space, title: str, stability: Stability, at: Events | None) -> 
             notes.append(f"The process can enter states in which {at} never fires again.")
     names = abridged(list(space.program.visible), 12)
     subject = f"{title}{'' if at is None else f', seen at {at}'}: states ({names})"
-    if space.biting:
-        caps = ", ".join(f"{space.cuts[k].label} <= {space.cuts[k].cap}" for k in space.biting)
+    if space.active_cuts:
+        caps = ", ".join(f"{space.cuts[k].label} <= {space.cuts[k].cap}" for k in space.active_cuts)
         notes.append(f"Classes and period are those of the {len(seen):,} states with {caps}.")
     lattice = embedding.is_lattice(graph, structure.is_closed[structure.labels])
     found = report(structure, space.index(seen), lattice, stability, subject)

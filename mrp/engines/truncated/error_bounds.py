@@ -11,13 +11,13 @@ from mrp.engines.solution import Solution, View
 from mrp.errors import ConvergenceError, InputError, MrpError
 from mrp.language.nodes import ONE, Node, apply, substitute
 from mrp.language.program import Kind, Program
-from mrp.regenerative.equilibrium import Steady
+from mrp.regenerative.equilibrium import Equilibrium
 from mrp.stability.lyapunov.envelopes import envelope, highest
 from mrp.stability.lyapunov.error_bounds import Bound, Leak
 from mrp.stability.lyapunov.expressions import Unprovable
-from mrp.statespace.explore import Space
-from mrp.truncation.adaptive import Growth
-from mrp.truncation.iterates import Analysis, Quantity, Result, Round, Shortfall
+from mrp.statespace.explore import StateSpace
+from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.iterates import Analysis, Iterate, Quantity, Result, ToleranceNotMet
 
 _CHEAP_STATES = 40_000  # a proof that is not insisted on may build this many ...
 _CHEAP_GROWTH = 2.0  # ... or this many times as many as the estimate did
@@ -30,27 +30,27 @@ def check_prove(prove: Any) -> None:
 
 
 def proved(
-    growth: Growth,
-    estimated: Round[Result],
+    growth: AdaptiveTruncation,
+    estimated: Iterate[Result],
     bounded: Callable[[int], Analysis[Result]],
     tol: float,
     prove: bool | None,
-) -> Round[Result] | None:
+) -> Iterate[Result] | None:
     """The round whose errors are bounds. `bounded` makes its analysis, within a limit on states.
 
     If `prove` is None, that must be cheap. If it is True, raises ConvergenceError where there is none.
     """
-    if prove is False or not estimated.biting:
+    if prove is False or not estimated.active_cuts:
         return None
     cuts = growth.cuts
     limit = growth.limit if prove else max(_CHEAP_STATES, int(_CHEAP_GROWTH * estimated.space.size))
 
-    def before_growing(now: Round[Result], size: float) -> None:
+    def before_growing(now: Iterate[Result], size: float) -> None:
         if size > limit and not prove:
             raise Unprovable
 
     try:
-        if not growth.survey.levels:
+        if not growth.structure.levels:
             raise Unprovable("the model is finite, so it can be solved whole")
         if growth.verdict() != "stable":
             raise Unprovable("the model is not proved to be stable")
@@ -59,23 +59,27 @@ def proved(
         if not all(error < final.quantities[name].size for name, error in errors.items()):
             raise Unprovable("the truncation is too tight for a bound that says anything")
         return final
-    except (Unprovable, Shortfall, MrpError) as reason:
+    except (Unprovable, ToleranceNotMet, MrpError) as reason:
         growth.cuts = cuts
         if not prove:
             return None
-        advice = "Pass a larger tol or max_states" if isinstance(reason, Shortfall) else "Leave out prove"
+        advice = (
+            "Pass a larger tol or max_states" if isinstance(reason, ToleranceNotMet) else "Leave out prove"
+        )
         raise ConvergenceError(
-            f"{growth.survey.program.source}: no bound within tol = {tol:g} was proved: "
+            f"{growth.structure.program.source}: no bound within tol = {tol:g} was proved: "
             f"{str(reason).rstrip('.')}. {advice}, or take the estimate.",
             estimated.result,
             {name: estimated.error(name) for name in estimated.quantities if not name.startswith(" ")},
         ) from None
 
 
-def typical_size(space: Space, steady: Steady) -> float:
+def typical_size(space: StateSpace, equilibrium: Equilibrium) -> float:
     slots = space.program.unbounded
     least = sum(space.program.slots[slot].low for slot in slots)
-    return max(float(steady.time[: space.size] @ space.table[slots].sum(axis=0, dtype=float)) - least, 1.0)
+    return max(
+        float(equilibrium.time[: space.size] @ space.table[slots].sum(axis=0, dtype=float)) - least, 1.0
+    )
 
 
 def _rewards(program: Program, view: View, node: Node) -> tuple[Array, Array]:
@@ -99,24 +103,28 @@ class BoundedMeans:
 
     def __init__(
         self,
-        growth: Growth,
+        growth: AdaptiveTruncation,
         estimate: Analysis[Solution],
-        first: Round[Solution],
+        first: Iterate[Solution],
         views: Sequence[View],
         tol: float,
         limit: int,
     ) -> None:
         self._estimate, self._views, self._tol, self.estimated = estimate, views, tol, first
-        space, steady, program = first.space, first.result._steady, first.space.program
+        space, equilibrium, program = first.space, first.result._steady, first.space.program
         self._rewards = {(v, node): _rewards(program, v, node) for v in views for node in (v.node, ONE)}
         envelopes = [each for pair in self._rewards.values() for each in pair]
         degree = max(len(each) for each in (*envelopes, *(envelope(program, v.node) for v in views))) - 1
         for_jumps = any(jumps.any() for _, jumps in self._rewards.values())
-        tangible = steady.process.tangible
-        home = space.table[:, [tangible[(steady.x[tangible] * steady.process.out).argmax()]]].astype(np.int64)
-        self._bound = Bound(growth.survey, space, home, degree, typical_size(space, steady), for_jumps, limit)
+        tangible = equilibrium.process.tangible
+        home = space.table[
+            :, [tangible[(equilibrium.x[tangible] * equilibrium.process.out).argmax()]]
+        ].astype(np.int64)
+        self._bound = Bound(
+            growth.structure, space, home, degree, typical_size(space, equilibrium), for_jumps, limit
+        )
 
-    def __call__(self, space: Space, last: Round[Solution] | None) -> Round[Solution]:
+    def __call__(self, space: StateSpace, last: Iterate[Solution] | None) -> Iterate[Solution]:
         if space is not (before := self.estimated).space:
             self.estimated = replace(self._estimate(space, before), responses=before.responses)
         solution = self.estimated.result
@@ -125,7 +133,7 @@ class BoundedMeans:
         if is_blunt and not solution._steady.process.clocks:  # under a clock, that would take far longer
             solution._sharpen(0.5)
             quantities = self._quantities(solution)
-        return Round(
+        return Iterate(
             space, solution, quantities, is_bound=True, edge=self.estimated.edge, estimated=self.estimated
         )
 

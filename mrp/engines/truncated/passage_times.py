@@ -14,25 +14,25 @@ import numpy as np
 
 from mrp.answer import Answer
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.engines.finite.model_process import Condition, target
 from mrp.engines.truncated.error_bounds import check_prove, proved, typical_size
 from mrp.engines.truncated.state_distributions import settled
 from mrp.errors import ConvergenceError
 from mrp.language.nodes import ONE, ZERO, apply, const
 from mrp.language.program import Action, Kind
-from mrp.regenerative.equilibrium import Steady
+from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage import entering
 from mrp.regenerative.passage_time import first_passage
-from mrp.regenerative.process import Regenerative
+from mrp.regenerative.process import RegenerativeProcess
 from mrp.stability.lyapunov.error_bounds import Bound
 from mrp.stability.lyapunov.expressions import Unprovable
-from mrp.statespace.explore import Space
+from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Move, reachable
 from mrp.statespace.levels import level
-from mrp.truncation.adaptive import Growth
-from mrp.truncation.iterates import Analysis, Quantity, Round, past
-from mrp.truncation.tail_estimate import Edge
+from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.iterates import Analysis, Iterate, Quantity, past
+from mrp.truncation.tail_estimate import TailEstimates
 
 _TOLERANCE = 1e-10  # relative for a moment, absolute for a chance
 _PROVED = 10  # tolerances, which a bound may be: it has to cover the worst that rounding can do
@@ -43,8 +43,10 @@ _TRANSFORM_FLOOR = 1e-13  # a transform found by iteration is not to be believed
 class _Cut:
     """The passage on one truncation. `reflecting` keeps to the cuts, and `absorbing` is lost at them."""
 
-    def __init__(self, growth: Growth, space: Space, to: Condition, thresholds: Array | None) -> None:
-        self.space, self._levels, cuts = space, growth.survey.levels, growth.automatic(space.biting)
+    def __init__(
+        self, growth: AdaptiveTruncation, space: StateSpace, to: Condition, thresholds: Array | None
+    ) -> None:
+        self.space, self._levels, cuts = space, growth.structure.levels, growth.automatic(space.active_cuts)
         #: Whether the cuts are past every threshold, so that what cannot be reached inside them never can.
         is_whole = not cuts or (
             thresholds is not None and past(space.cuts, thresholds).keys().isdisjoint(cuts)
@@ -63,11 +65,11 @@ class _Cut:
         ]
         self.is_hopeful = not self._hopeless.any()
 
-    def _law(self, graph: Any, mask: Array) -> Law:
+    def _law(self, graph: Any, mask: Array) -> Distribution:
         return first_passage(graph, np.pad(self.space.start, (0, graph.size - self.space.size)), mask)
 
     @cached_property
-    def reflecting(self) -> Law:
+    def reflecting(self) -> Distribution:
         return self._law(self._graph, self._target)
 
     @cached_property
@@ -75,11 +77,11 @@ class _Cut:
         return self._graph.crossing(self.cuts, self._spared)
 
     @cached_property
-    def absorbing(self) -> Law:
+    def absorbing(self) -> Distribution:
         return self._law(self._crossing, np.append(self._target, np.zeros(len(self.cuts), dtype=bool)))
 
     @cached_property
-    def crossings(self) -> dict[int, Law]:
+    def crossings(self) -> dict[int, Distribution]:
         """The time until each cut is crossed, which is infinite if the passage ends first."""
         states = np.arange(self._crossing.size)
         return {
@@ -88,7 +90,7 @@ class _Cut:
 
     def crossed(self, s: float, factor: float = 1.0) -> dict[int, float]:
         """Bounds from the chances of crossing at all, and from their transforms at s times `factor`."""
-        chances = {cut: law._mass for cut, law in self.crossings.items()}
+        chances = {cut: law.mass for cut, law in self.crossings.items()}
         if s and sum(chances.values()) > _TRANSFORM_FLOOR:
             for cut, law in self.crossings.items():
                 chances[cut] = min(chances[cut], factor * max(float(law.lst(s)), _TRANSFORM_FLOOR))
@@ -100,17 +102,17 @@ class _Cut:
         start = np.zeros(self._crossing.size)
         start[sources[~self._spared[sources]]] = 1
         ends = np.append(self._target, np.zeros(len(self.cuts), dtype=bool))
-        return min(first_passage(self._crossing, start, ends)._mass, 1.0)
+        return min(first_passage(self._crossing, start, ends).mass, 1.0)
 
-    def moment(self, k: int) -> Round[float]:
+    def moment(self, k: int) -> Iterate[float]:
         if not self.is_hopeful and self.cuts:
             hidden = dict.fromkeys(self.cuts, math.inf)
-            return Round(
+            return Iterate(
                 self.space, math.inf, {} if self._is_whole else {"moment": Quantity(1.0, hidden, 1.0)}
             )
         value = self.reflecting.moment(k)
         if not self.cuts or not value:
-            return Round(self.space, value, {})
+            return Iterate(self.space, value, {})
         edge, size = self._edge, value if value < math.inf else 1.0
         hidden = self.crossed(0)
         for cut, beyond in edge.cuts.items() if value < math.inf else ():
@@ -120,23 +122,23 @@ class _Cut:
                 )
                 hidden[cut] += beyond.hidden(apply("pow", stretch, const(k - 1)))
         quantity = Quantity(value, {cut: size * part for cut, part in hidden.items()}, size)
-        return Round(self.space, value, {f"moment {k}": quantity}, edge=edge)
+        return Iterate(self.space, value, {f"moment {k}": quantity}, edge=edge)
 
-    def bounded_mean(self, bound: Bound) -> Round[float]:
-        steady, value = self.repeated, self.reflecting.mean
-        leak, length = bound.leak(self.space, steady), 1 / steady.visits[-1]
+    def bounded_mean(self, bound: Bound) -> Iterate[float]:
+        equilibrium, value = self.repeated, self.reflecting.mean
+        leak, length = bound.leak(self.space, equilibrium), 1 / equilibrium.visits[-1]
         hidden = {cut: part * length / bound.tempo for cut, part in leak.bent.items() if cut in self.cuts}
         rounding = leak.residual * length / bound.tempo + abs(value - length)
-        return Round(
+        return Iterate(
             self.space, value, {"mean": Quantity(value, hidden, value, rounding=rounding)}, True, self._edge
         )
 
     @cached_property
-    def _edge(self) -> Edge:
-        return Edge(self.space, self.repeated, self._levels)
+    def _edge(self) -> TailEstimates:
+        return TailEstimates(self.space, self.repeated, self._levels)
 
     @cached_property
-    def repeated(self) -> Steady:
+    def repeated(self) -> Equilibrium:
         """The regime in which each passage, once it is over, begins again."""
         graph = self._graph.stopped(entering(self._graph, np.where(self._target, 0, -1)), 1)
         starts = self.space.starts
@@ -144,18 +146,18 @@ class _Cut:
         again = replace(again, targets=np.where(self._target[starts], self.space.size, starts))
         graph = replace(graph, moves=[*graph.moves, again], vanishing=np.append(self._graph.vanishing, True))
         members = np.append(self._reached & ~self._target, True)
-        return Steady(Regenerative(graph.within(members)), members, "auto", None)
+        return Equilibrium(RegenerativeProcess(graph.within(members)), members, "auto", None)
 
 
-class _Growing(Law):
-    def __init__(self, growth: Growth, to: Condition, prove: bool | None, tol: float) -> None:
+class _Growing(Distribution):
+    def __init__(self, growth: AdaptiveTruncation, to: Condition, prove: bool | None, tol: float) -> None:
         self._growth, self._to, self._prove, self._tol = growth, to, prove, tol
         self._last = _Cut(growth, growth.space(), to, self._thresholds)
 
     @cached_property
     def _thresholds(self) -> Array | None:
         """A state past every level at which a move appears or the condition changes, if there is one."""
-        program = self._growth.survey.program
+        program = self._growth.structure.program
         watcher = Action("", Kind.RATE, self._to.node, ZERO, ())
         state = program.start({})
         for slot in program.unbounded:
@@ -165,8 +167,8 @@ class _Growing(Law):
             state[slot] = max(state[slot, 0], found.pattern + 2 * found.jump)
         return state
 
-    def _on(self, analysis: Callable[[_Cut], Round[Any]]) -> Analysis[Any]:
-        def on(space: Space, last: Any) -> Round[Any]:
+    def _on(self, analysis: Callable[[_Cut], Iterate[Any]]) -> Analysis[Any]:
+        def on(space: StateSpace, last: Any) -> Iterate[Any]:
             if space is not self._last.space:
                 self._last = _Cut(self._growth, space, self._to, self._thresholds)
             return analysis(self._last)
@@ -174,55 +176,58 @@ class _Growing(Law):
         return on
 
     def _settled(
-        self, analysis: Callable[[_Cut], Round[Any]], what: str, limit: int | None = None
-    ) -> Round[Any]:
+        self, analysis: Callable[[_Cut], Iterate[Any]], what: str, limit: int | None = None
+    ) -> Iterate[Any]:
         what = f"{what} of the time until {self._to.text}"
         return settled(self._growth, self._on(analysis), self._tol, what, limit)
 
     def _bounded_mean(self, limit: int) -> Analysis[float]:
-        survey, cut = self._growth.survey, self._last
-        if len(self._growth.automatic(cut.space.biting)) < len(cut.space.biting):
+        structure, cut = self._growth.structure, self._last
+        if len(self._growth.automatic(cut.space.active_cuts)) < len(cut.space.active_cuts):
             raise Unprovable("a cap that is given makes another model")
         scale = typical_size(cut.space, cut.repeated)
-        bound = Bound(survey, cut.space, self._to.node, 0, scale, False, limit)
+        bound = Bound(structure, cut.space, self._to.node, 0, scale, False, limit)
         return self._on(lambda cut: cut.bounded_mean(bound))
 
     @property
-    def _delays(self) -> frozenset[float]:  # type: ignore[override]
-        return self._last.absorbing._delays
+    def delays(self) -> frozenset[float]:  # type: ignore[override]
+        return self._last.absorbing.delays
 
     @cached_property
-    def _escaping(self) -> Law | None:
+    def _escaping(self) -> Distribution | None:
         """If the model is unstable, a truncation beyond which the passage hardly ever ends."""
 
-        def analysis(cut: _Cut) -> Round[Law]:
+        def analysis(cut: _Cut) -> Iterate[Distribution]:
             hidden = {k: chance * cut.coming_back(k) for k, chance in cut.crossed(0).items()}
-            if not cut.absorbing._mass:  # the condition may lie further out
+            if not cut.absorbing.mass:  # the condition may lie further out
                 hidden = cut.crossed(0)
-            return Round(cut.space, cut.absorbing, {"chance": Quantity(cut.absorbing._mass, hidden, 1.0)})
+            return Iterate(cut.space, cut.absorbing, {"chance": Quantity(cut.absorbing.mass, hidden, 1.0)})
 
         verdict = self._growth.verdict()
         try:
             return (
                 self._settled(analysis, "the chance", _ESCAPE_STATES).result
-                if verdict == "unstable" or (verdict == "undecided" and self._growth.survey.program.has_draws)
+                if verdict == "unstable"
+                or (verdict == "undecided" and self._growth.structure.program.has_draws)
                 else None
             )
         except ConvergenceError:
             return None
 
-    def _bounded(self, question: Callable[[Law], Any], s: float, factor: float, what: str) -> Any:
+    def _bounded(self, question: Callable[[Distribution], Any], s: float, factor: float, what: str) -> Any:
         """The answer on a truncation that is hardly ever crossed, as seen at discount s."""
         if self._escaping is not None:
             found, self._hidden, self._is_proved = question(self._escaping), self._tol, False
             return Answer(found, self._tol, False) if isinstance(found, float) else found
 
-        def analysis(cut: _Cut) -> Round[Any]:
+        def analysis(cut: _Cut) -> Iterate[Any]:
             hidden = cut.crossed(s, factor)
             # The answer itself may be costly, so it is not asked for while the bound is too wide anyway.
             answer = question(cut.absorbing) if sum(hidden.values()) <= self._tol else math.nan
             smallest = float(np.min(np.abs(answer), initial=1.0, where=np.abs(answer) > 0))
-            return Round(cut.space, answer, {what: Quantity(1.0, hidden, 1.0, 100 * smallest)}, is_bound=True)
+            return Iterate(
+                cut.space, answer, {what: Quantity(1.0, hidden, 1.0, 100 * smallest)}, is_bound=True
+            )
 
         final = self._settled(analysis, what)
         law = self._last.absorbing
@@ -231,19 +236,19 @@ class _Growing(Law):
         return Answer(final.result, final.error(what)) if isinstance(final.result, float) else final.result
 
     @cached_property
-    def _mass(self) -> float:  # type: ignore[override]
+    def mass(self) -> float:  # type: ignore[override]
         if self._growth.verdict() == "stable" and self._last.is_hopeful and self._last._is_whole:
             return 1.0
-        return self._bounded(lambda law: law._mass, 0.0, 1.0, "the chance")
+        return self._bounded(lambda law: law.mass, 0.0, 1.0, "the chance")
 
     def _moment(self, k: int) -> float:
-        if self._escaping is not None and self._escaping._mass < 1 - 100 * self._tol:
+        if self._escaping is not None and self._escaping.mass < 1 - 100 * self._tol:
             return math.inf
         final = self._settled(lambda cut: cut.moment(k), f"moment {k}")
         if k == 1 and final.result < math.inf:
             final = proved(self._growth, final, self._bounded_mean, _PROVED * self._tol, self._prove) or final
         return Answer(
-            final.result, sum(map(final.error, final.quantities)), final.is_bound or not final.biting
+            final.result, sum(map(final.error, final.quantities)), final.is_bound or not final.active_cuts
         )
 
     def _lst(self, s: Array) -> Array:
@@ -256,10 +261,12 @@ class _Growing(Law):
         )
 
 
-def passage_time(growth: Growth, to: Condition, prove: bool | None = None, tol: float = _TOLERANCE) -> Law:
+def passage_time(
+    growth: AdaptiveTruncation, to: Condition, prove: bool | None = None, tol: float = _TOLERANCE
+) -> Distribution:
     check_prove(prove)
     space = growth.space()
-    if not growth.automatic(space.biting):
+    if not growth.automatic(space.active_cuts):
         mask = target(space, to, is_whole=True)
         return first_passage(space.graph.within(~mask), space.start, mask)
     return _Growing(growth, to, prove, tol)

@@ -10,14 +10,14 @@ from mrp.arrays import Array
 from mrp.errors import ConvergenceError
 from mrp.markov.chains import by_time, times_of
 from mrp.numerics.laplace_inversion import TOLERANCE
-from mrp.regenerative.equilibrium import Classes
+from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.regenerative.passage import Passage, entering
-from mrp.regenerative.rewards import Course, Earnings
-from mrp.statespace.explore import Space
+from mrp.regenerative.rewards import RewardStructure, TransientRewards
+from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Graph, matrix
-from mrp.truncation.adaptive import Growth
-from mrp.truncation.iterates import Analysis, Quantity, Round, Shortfall
-from mrp.truncation.tail_estimate import Edge
+from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.iterates import Analysis, Iterate, Quantity, ToleranceNotMet
+from mrp.truncation.tail_estimate import TailEstimates
 
 _MISSING = 1e-12  # the probability that a distribution may misplace
 
@@ -25,20 +25,20 @@ Result = TypeVar("Result")
 
 
 def settled(
-    growth: Growth, analysis: Analysis[Result], tol: float, what: str, limit: int | None = None
-) -> Round[Result]:
+    growth: AdaptiveTruncation, analysis: Analysis[Result], tol: float, what: str, limit: int | None = None
+) -> Iterate[Result]:
     try:
         return growth.until(analysis, tol, limit)
-    except Shortfall as shortfall:
+    except ToleranceNotMet as shortfall:
         raise ConvergenceError(
-            f"{growth.survey.program.source}: {what} does not settle as the truncation grows: {shortfall} "
+            f"{growth.structure.program.source}: {what} does not settle as the truncation grows: {shortfall} "
             "Give truncate= to analyse a finite version.",
-            None if isinstance(best := shortfall.best.result, Course) else best,
+            None if isinstance(best := shortfall.best.result, TransientRewards) else best,
             max(shortfall.best.error(name) for name in shortfall.best.quantities),
         ) from None
 
 
-def from_start(space: Space, graph: Graph, sink_of: Array, sinks: int) -> Array:
+def from_start(space: StateSpace, graph: Graph, sink_of: Array, sinks: int) -> Array:
     """The chance that each sink is the first to be entered. `sink_of` is -1 in the other states."""
     columns = np.where(sink_of[space.starts] < 0, space.starts, graph.size + sink_of[space.starts])
     entry = matrix([(0 * columns, columns, space.program.start_chances)], (1, graph.size + sinks))
@@ -46,41 +46,41 @@ def from_start(space: Space, graph: Graph, sink_of: Array, sinks: int) -> Array:
     return passage.ending(passage.entry.toarray()[0])
 
 
-def distribution_at(growth: Growth, t: Any) -> pd.Series | pd.DataFrame:
+def distribution_at(growth: AdaptiveTruncation, t: Any) -> pd.Series | pd.DataFrame:
     """What crosses a cut is left out, so its chance bounds the error (Munsky and Khammash, 2006)."""
-    times = times_of(t, whole=growth.survey.program.discrete)
+    times = times_of(t, whole=growth.structure.program.discrete)
 
-    def analysis(space: Space, last: Any) -> Round[Course]:
-        cuts = growth.automatic(space.biting)
-        course = Course(
-            space.graph, space.start, cuts, Earnings(space.graph, np.zeros(space.size)), TOLERANCE
+    def analysis(space: StateSpace, last: Any) -> Iterate[TransientRewards]:
+        cuts = growth.automatic(space.active_cuts)
+        course = TransientRewards(
+            space.graph, space.start, cuts, RewardStructure(space.graph, np.zeros(space.size)), TOLERANCE
         )
         lost = dict(zip(cuts, course.lost(times.max(), 0.0).tolist(), strict=True))
         size = 1.0 if course.is_markov else TOLERANCE / _MISSING / 10
-        return Round(space, course, {"probability": Quantity(1.0, lost, size)}, is_bound=True)
+        return Iterate(space, course, {"probability": Quantity(1.0, lost, size)}, is_bound=True)
 
     final = settled(growth, analysis, _MISSING, f"the distribution at {t}")
     labels = final.space.index(np.flatnonzero(~final.space.graph.vanishing))
     return _projected(final.space, by_time(final.result.distributions(times), labels, t))
 
 
-def _projected(space: Space, chances: Any) -> Any:
+def _projected(space: StateSpace, chances: Any) -> Any:
     """Summed over any hidden phases."""
     return (
         chances.groupby(level=list(range(chances.index.nlevels))).sum() if space.program.original else chances
     )
 
 
-def _distribution(space: Space, chances: Array) -> pd.Series:
+def _distribution(space: StateSpace, chances: Array) -> pd.Series:
     labels = space.index(np.flatnonzero(~space.graph.vanishing))
     return _projected(space, pd.Series(chances, labels, name="probability"))
 
 
-def limit(growth: Growth) -> pd.Series:
+def limit(growth: AdaptiveTruncation) -> pd.Series:
     """Each closed class is cut as `solve` would, and the way to them so that it hardly ever meets a cut."""
 
-    def analysis(space: Space, last: Any) -> Round[pd.Series]:
-        classes, cuts = Classes(space.graph, space.starts), growth.automatic(space.biting)
+    def analysis(space: StateSpace, last: Any) -> Iterate[pd.Series]:
+        classes, cuts = ClosedClasses(space.graph, space.starts), growth.automatic(space.active_cuts)
         count, sink_of = len(classes.closed), classes.numbers
         chances = from_start(space, space.graph, sink_of, count) if count > 1 else np.ones(1)
         hidden = dict.fromkeys(cuts, 0.0)
@@ -92,22 +92,22 @@ def limit(growth: Growth) -> pd.Series:
         is_point = (sink_of >= 0) & (np.bincount(sink_of + 1)[sink_of + 1] == 1) & (count > 1) & (not cuts)
         time[is_point], chances[sink_of[is_point]] = chances[sink_of[is_point]], 0  # these need no solving
         for number in np.flatnonzero(chances).tolist():
-            steady = classes.solve(number, share=1.0 if cuts else 0.0)
-            time += chances[number] * steady.time
-            edges.append(edge := Edge(space, steady, growth.survey.levels))
+            equilibrium = classes.solve(number, share=1.0 if cuts else 0.0)
+            time += chances[number] * equilibrium.time
+            edges.append(edge := TailEstimates(space, equilibrium, growth.structure.levels))
             hidden = _added(hidden, edge.mass, chances[number])
         result = _distribution(space, time[~space.graph.vanishing])
         quantity = Quantity(result, hidden, 1.0)
-        return Round(
+        return Iterate(
             space, result, {"probability": quantity}, edge=edges[0] if (sink_of == 0).all() else None
         )
 
     if (
-        growth.automatic(growth.space().biting) == growth.space().biting != []
+        growth.automatic(growth.space().active_cuts) == growth.space().active_cuts != []
         and growth.verdict() == "unstable"
     ):
         raise ConvergenceError(
-            f"{growth.survey.program.source}: the model is unstable, so its limit does not settle as the "
+            f"{growth.structure.program.source}: the model is unstable, so its limit does not settle as the "
             "truncation grows. Give truncate= to analyse a finite version."
         )
     return settled(growth, analysis, _MISSING, "the limit").result

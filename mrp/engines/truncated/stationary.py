@@ -12,7 +12,7 @@ import numpy as np
 from mrp.answer import Answer
 from mrp.arrays import Array
 from mrp.display import Lazy
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.engines.derived.engine import derived
 from mrp.engines.solution import Context, Estimate, Solution, View, Watch, view_of
 from mrp.engines.truncated.error_bounds import BoundedMeans, check_prove, proved
@@ -29,15 +29,15 @@ from mrp.errors import (
 from mrp.language.nodes import ONE, ZERO, Node, apply, const
 from mrp.language.program import Kind
 from mrp.numerics.linear import check_method
-from mrp.regenerative.equilibrium import Classes, Steady
+from mrp.regenerative.equilibrium import ClosedClasses, Equilibrium
 from mrp.statespace.cuts import Cut
-from mrp.statespace.explore import Space
+from mrp.statespace.explore import StateSpace
 from mrp.statespace.search import MAX_STATES
-from mrp.truncation.adaptive import Growth
-from mrp.truncation.iterates import Quantity, Round, Shortfall
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.iterates import Iterate, Quantity, ToleranceNotMet
+from mrp.truncation.model_structure import ModelStructure
 from mrp.truncation.step_size import CHEAP_STATES
-from mrp.truncation.tail_estimate import Edge
+from mrp.truncation.tail_estimate import TailEstimates
 
 TOLERANCE = 1e-9
 _MASS = " probability"  # names a quantity that no measure can be confused with
@@ -60,10 +60,10 @@ def state_limit(max_states: int | None) -> int:
 
 
 def solve_space(
-    space: Space, context: Context, method: str = "auto", last: Solution | None = None
+    space: StateSpace, context: Context, method: str = "auto", last: Solution | None = None
 ) -> Solution:
     """The one stationary regime of a space, starting from the solution on a smaller one."""
-    classes = Classes(space.graph, space.starts)
+    classes = ClosedClasses(space.graph, space.starts)
     if (count := len(classes.closed)) > 1:
         solutions = Lazy(count, lambda k: Solution(space, classes.solve(k, method), context))
         examples = [space.graph.describe(int(classes.members(k).argmax())) for k in range(min(count, 3))]
@@ -85,17 +85,17 @@ def solve_space(
 class _Stationary:
     """The analysis whose quantities are the means of some views, and what `watch` gives."""
 
-    survey: Survey
+    structure: ModelStructure
     context: Context
     method: str
     tol: float
     views: Sequence[View]
     watch: Watch | None = None
 
-    def __call__(self, space: Space, last: Round[Solution] | None) -> Round[Solution]:
+    def __call__(self, space: StateSpace, last: Iterate[Solution] | None) -> Iterate[Solution]:
         solution = solve_space(space, self.context, self.method, last.result if last else None)
-        if not space.biting:
-            return Round(space, solution, {})
+        if not space.active_cuts:
+            return Iterate(space, solution, {})
         means, watched = {}, {}
         with solution._provisionally():
             try:
@@ -107,12 +107,12 @@ class _Stationary:
                 if last is None or " is inf in state" not in str(error):
                     raise
                 raise ConvergenceError(f"{error} Its mean appears to be infinite.") from None
-        steady = solution._steady
-        edge = Edge(space, steady, self.survey.levels)
-        if self._rounding(steady, edge) > self.tol / 4:
+        equilibrium = solution._steady
+        edge = TailEstimates(space, equilibrium, self.structure.levels)
+        if self._rounding(equilibrium, edge) > self.tol / 4:
             solution._sharpen(0.5)
-            edge = Edge(space, steady := solution._steady, self.survey.levels)
-        rounding = self._rounding(steady, edge)
+            edge = TailEstimates(space, equilibrium := solution._steady, self.structure.levels)
+        rounding = self._rounding(equilibrium, edge)
         quantities = {_MASS: Quantity(1.0, edge.mass, 1.0)}
         for view, (mean, size) in means.items():
             hidden, size = edge.effect(None if view.is_rate else view.node, size)
@@ -123,36 +123,36 @@ class _Stationary:
             if math.isfinite(value):
                 size = max(1, abs(value))
                 quantities[name] = Quantity(value, edge.effect(None, size)[0], size, rounding=rounding * size)
-        return Round(space, solution, self._rare_events(solution, edge) | quantities, edge=edge)
+        return Iterate(space, solution, self._rare_events(solution, edge) | quantities, edge=edge)
 
     @staticmethod
-    def _rounding(steady: Steady, edge: Edge) -> float:
+    def _rounding(equilibrium: Equilibrium, edge: TailEstimates) -> float:
         """The solver's own relative error. Rounding acts over the whole length of the chain."""
         length = max([1.0, *(beyond.span for beyond in edge.cuts.values())])
-        lost = max((clock.lost for clock in steady.process.running), default=0.0)
-        return steady.error() + 5 * np.finfo(float).eps * length + lost
+        lost = max((clock.lost for clock in equilibrium.process.running), default=0.0)
+        return equilibrium.error() + 5 * np.finfo(float).eps * length + lost
 
-    def _rare_events(self, solution: Solution, edge: Edge) -> dict[str, Quantity]:
+    def _rare_events(self, solution: Solution, edge: TailEstimates) -> dict[str, Quantity]:
         """Wishes that the chance of being where each rare event can fire be right to its own size."""
         space, rates, found = solution._space, solution._rates, {}
         for action, rate in zip(space.program.actions, rates, strict=False):
             node = apply("if", action.guard, action.intensity if action.kind is Kind.RATE else ONE, ZERO)
-            if rate < _RARE * rates.sum() and not node.reads.isdisjoint(self.survey.levels):
+            if rate < _RARE * rates.sum() and not node.reads.isdisjoint(self.structure.levels):
                 mean = float(solution._steady.presence @ np.abs(np.nan_to_num(space.numbers(node))))
                 hidden, size = edge.effect(node, mean)
                 found[f" {action.name}"] = Quantity(mean, hidden, math.inf, _WISH * size or math.inf)
         return found
 
 
-class _Truncated(Law):
+class _Truncated(Distribution):
     """A law on one truncation, which `hides` so much of a chance. A moment may grow the cuts for itself."""
 
     _is_proved = False
-    _delays = property(lambda self: self._law._delays)
+    delays = property(lambda self: self._law.delays)
     _is_inverted = property(lambda self: self._law._is_inverted)
     _error = property(lambda self: self._law._error)
 
-    def __init__(self, law: Law, hides: float, moment: Callable[[int], Answer] | None) -> None:
+    def __init__(self, law: Distribution, hides: float, moment: Callable[[int], Answer] | None) -> None:
         self._law, self._hidden, self._grown = law, hides, cache(moment or law.moment)
 
     def _moment(self, k: int) -> float:
@@ -170,11 +170,11 @@ class _Truncated(Law):
 
 @dataclass(frozen=True)
 class _Estimate(Estimate):
-    growth: Growth
+    growth: AdaptiveTruncation
     analysis: _Stationary
-    final: Round[Solution]
+    final: Iterate[Solution]
     is_automatic: bool
-    proof: Callable[[], Round[Solution] | None]
+    proof: Callable[[], Iterate[Solution] | None]
 
     def errors(self) -> tuple[dict[str, float], bool]:
         if (final := self.proof()) is None:
@@ -183,7 +183,7 @@ class _Estimate(Estimate):
             name: final.error(name) for name in final.quantities if not name.startswith(" ")
         }, final.is_bound
 
-    def law(self, make: Callable[[Solution], Law], count: Node) -> Law:
+    def law(self, make: Callable[[Solution], Distribution], count: Node) -> Distribution:
         final, tol = self.final, self.analysis.tol
         if final.edge is None:
             return make(final.result)
@@ -197,7 +197,7 @@ class _Estimate(Estimate):
             view = View(apply("pow", size, const(k)), f"moment {k}")
             counted = replace(self.analysis, views=[view], watch=None)
 
-            def analysis(space: Space, last: Round[Solution] | None) -> Round[Solution]:
+            def analysis(space: StateSpace, last: Iterate[Solution] | None) -> Iterate[Solution]:
                 now = counted(space, last)
                 value, like = make(now.result).moment(k), now.quantities[view.label]
                 scale = value / float(like.value) if value < math.inf else 0.0
@@ -223,7 +223,7 @@ class _Estimate(Estimate):
         try:
             analysis = replace(self.analysis, views=[view], watch=None)
             again = self.growth.until(analysis, tol, max(CHEAP_STATES, 4 * final.space.size))
-        except Shortfall as shortfall:
+        except ToleranceNotMet as shortfall:
             again = shortfall.best
         mean, error = again.quantities[view.label].value, again.error(view.label)
         if not error <= _DOUBTED * tol * max(1, abs(mean)):
@@ -245,17 +245,17 @@ class _Shortcut:
     """The derived solution, which is tried once: when truncating turns out to be slow, or to fail."""
 
     def __init__(
-        self, derive: Callable[[Round[Solution]], Solution | None] | None, tol: float, limit: int
+        self, derive: Callable[[Iterate[Solution]], Solution | None] | None, tol: float, limit: int
     ) -> None:
         self._derive, self._tol, self._limit = derive, tol, limit
         self._found: Solution | None = None
 
-    def take(self, best: Round[Solution]) -> Solution | None:
+    def take(self, best: Iterate[Solution]) -> Solution | None:
         if self._derive is not None:
             self._found, self._derive = self._derive(best), None
         return self._found
 
-    def if_slow(self, now: Round[Solution], size: float) -> None:
+    def if_slow(self, now: Iterate[Solution], size: float) -> None:
         is_long = now.edge is not None and any(beyond.is_long for beyond in now.edge.cuts.values())
         quick = (
             _QUICK_LONG_STATES
@@ -267,10 +267,12 @@ class _Shortcut:
             and (found := self.take(now))
             and (_excess(found) <= self._tol or size > self._limit / 8)
         ):
-            raise Shortfall("no truncation is small enough, and rounding limits the derived solution.", now)
+            raise ToleranceNotMet(
+                "no truncation is small enough, and rounding limits the derived solution.", now
+            )
 
 
-def _shortfall(best: Solution, reason: Shortfall, tol: float) -> ConvergenceError:
+def _shortfall(best: Solution, reason: ToleranceNotMet, tol: float) -> ConvergenceError:
     errors = dict(best.truncation.error) if best.truncation else {}
     with best._provisionally():
         means = {name: q.value for name, q in reason.best.quantities.items()} | best.measures.to_dict()
@@ -294,7 +296,7 @@ def _shortfall(best: Solution, reason: Shortfall, tol: float) -> ConvergenceErro
 
 
 def solve(
-    survey: Survey,
+    structure: ModelStructure,
     context: Context,
     given: list[Cut],
     tol: float,
@@ -309,7 +311,7 @@ def solve(
     if prove and watch:
         raise InputError("what watch= gives cannot be bounded. Leave out prove, or declare it as a measure.")
     check_method(method)
-    program, stability = survey.program, context.stability
+    program, stability = structure.program, context.stability
     if stability.verdict == "unstable":
         if not given:
             raise UnstableError(
@@ -319,36 +321,36 @@ def solve(
         message = f"{program.source} is unstable, so these results describe only the truncated chain."
         warnings.warn(f"{message} {stability.evidence}", MrpWarning, stacklevel=3)
     limit = None if max_states is None else state_limit(max_states)
-    growth = Growth(survey, given, lambda: stability.verdict, limit)
+    growth = AdaptiveTruncation(structure, given, lambda: stability.verdict, limit)
     views = context.views or tuple(
         view_of(program, node, name, context.at) for name, node in program.reported.items()
     )
     context = replace(context, views=views)
-    analysis = _Stationary(survey, context, method, tol, views, watch)
+    analysis = _Stationary(structure, context, method, tol, views, watch)
 
     def finished(
-        final: Round[Solution], proof: Callable[[], Round[Solution] | None] = lambda: None
+        final: Iterate[Solution], proof: Callable[[], Iterate[Solution] | None] = lambda: None
     ) -> Solution:
         estimate = _Estimate(growth, analysis, final, not given, proof)
         final.result._context = replace(context, tol=None if given else tol, estimate=estimate)
         return final.result
 
     def truncated() -> Solution:
-        return solve(survey, context, given, tol, method, max_states, None, False, may_derive=False)
+        return solve(structure, context, given, tol, method, max_states, None, False, may_derive=False)
 
     is_free = may_derive and method == "auto" and not (given or max_states or watch or prove)
-    derive = partial(derived, survey, replace(context, tol=tol), tol, truncated=truncated)
+    derive = partial(derived, structure, replace(context, tol=tol), tol, truncated=truncated)
     shortcut = _Shortcut(derive if is_free and stability.verdict == "stable" else None, tol, growth.limit)
     try:
         estimated = growth.until(analysis, tol, before_growing=shortcut.if_slow)
-    except Shortfall as shortfall:
+    except ToleranceNotMet as shortfall:
         if (found := shortcut.take(shortfall.best)) and _excess(found) <= tol:
             return found
         raise _shortfall(found or finished(shortfall.best), shortfall, tol) from None
     means = partial(BoundedMeans, growth, analysis, estimated, views, tol)
     proof = cache(partial(proved, growth, estimated, means, tol, False if watch else prove))
     finished(estimated)
-    if not prove and not growth.automatic(estimated.biting):  # no cut can move, so there is no hurry
+    if not prove and not growth.automatic(estimated.active_cuts):  # no cut can move, so there is no hurry
         return finished(estimated, proof)
     final = proof()
     return finished(final.estimated if final and final.estimated else estimated, proof)

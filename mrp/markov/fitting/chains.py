@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from mrp.arrays import Array
 from mrp.display import Printable
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.families import exponential
 from mrp.errors import ConvergenceError, InputError, abridged, check_confidence, located, notify, unknown
 from mrp.io.logs import Log, read_log
@@ -140,7 +140,7 @@ class Fit(Printable):
                     "If the times matter, fit rates (--kind rates)."
                 )
 
-    def _weights(self, random: np.random.Generator | None) -> tuple[Array, list[Law]]:
+    def _weights(self, random: np.random.Generator | None) -> tuple[Array, list[Distribution]]:
         """For each move that was seen: the likeliest values, or a draw from those that the data allow."""
         if self._stays:
             points = [(fit, fit.point if random is None else fit.draw(random)) for fit in self._stays]

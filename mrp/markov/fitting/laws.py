@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.errors import ConvergenceError, InputError, MrpError, check_confidence, notify, unknown
 from mrp.markov.fitting import intervals
 from mrp.markov.fitting.sojourns import FAMILIES, Sample, Stays, Way
@@ -24,7 +24,7 @@ _FLAGS = dict.fromkeys(("1", "1.0", "true", "yes", "y", "t"), True) | dict.fromk
 )
 
 
-class FittedLaw(Law):
+class FittedLaw(Distribution):
     """What `fit_law` adds to an ordinary law."""
 
     ranking: pd.DataFrame
@@ -135,5 +135,5 @@ def fit_law(
     return law
 
 
-def _drawn(fit: Stays, random: np.random.Generator) -> Law:
+def _drawn(fit: Stays, random: np.random.Generator) -> Distribution:
     return fit.laws(fit.draw(random))[0]

@@ -14,7 +14,7 @@ from scipy import special
 
 from mrp.arrays import Array
 from mrp.distributions import FAMILIES as LAWS
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.errors import ConvergenceError
 
 _GROUPS = 1000  # of equal count, and as many of equal width
@@ -109,7 +109,7 @@ class Way:
         )
         return {name: float(f"{value:.10g}") for name, value in found.items()}
 
-    def law(self, point: Array) -> Law:
+    def law(self, point: Array) -> Distribution:
         return LAWS[self.family](**self.arguments(point))
 
     def terms(self, point: Sequence[float], unfinished: Array) -> tuple[float, Array, Array, Array]:
@@ -196,7 +196,7 @@ class Stays:
     def chances(self, point: Array) -> Array:
         return special.softmax(np.append(0, point[self._ends[-1] :]))
 
-    def laws(self, point: Array) -> list[Law]:
+    def laws(self, point: Array) -> list[Distribution]:
         return [way.law(part) for way, part in zip(self.ways, np.split(point, self._ends), strict=False)]
 
     @property

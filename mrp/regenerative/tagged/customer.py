@@ -12,12 +12,12 @@ import numpy as np
 from scipy import special
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.errors import StateLimitError
 from mrp.language.evaluation import distinct
 from mrp.language.program import Kind
-from mrp.regenerative.tagged.line_changes import Changes, Ledger
-from mrp.regenerative.tagged.lumping import Surroundings
+from mrp.regenerative.tagged.line_changes import Changes, LineCounts
+from mrp.regenerative.tagged.lumping import Lumping
 from mrp.statespace.draw_expansion import ragged
 from mrp.statespace.graph import Graph, Move, Timer
 
@@ -37,13 +37,13 @@ def _log_comb(n: Array, k: Array) -> Array:
     return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
 
 
-class Tagged:
+class TaggedCustomer:
     """`followed` masks the classes in which a customer in service is followed further.
 
     In any other it goes to the state `started`. The last states are that one, `left` and `served`.
     """
 
-    def __init__(self, base: Graph, around: Surroundings, ledger: Ledger, followed: Array) -> None:
+    def __init__(self, base: Graph, around: Lumping, ledger: LineCounts, followed: Array) -> None:
         self._base, self._around, self._ledger, self._order = base, around, ledger, ledger.line.order
         self._waiting, self._serving = ledger.waiting[around.member], ledger.serving[around.member]
         self._places = np.minimum(self._waiting, 1) if self._order == "random" else self._waiting
@@ -119,7 +119,7 @@ class Tagged:
             ),
         )
 
-    def graph(self, service: Law | None) -> Graph:
+    def graph(self, service: Distribution | None) -> Graph:
         """From `started`, the customer is served after this time, or else at once."""
         moves = []
         for move, changes in self._around.moves:

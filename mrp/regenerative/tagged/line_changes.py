@@ -24,7 +24,7 @@ class Changes(NamedTuple):
         return Changes(*(each[keep] for each in self))
 
 
-class Ledger:
+class LineCounts:
     """The line in the states of `table`. It must be one in those where time passes, the `lasting` ones."""
 
     def __init__(self, program: Program, line: Queue, table: Array, lasting: Array) -> None:

@@ -7,14 +7,14 @@ import numpy as np
 from mrp.arrays import Array
 from mrp.language.evaluation import distinct
 from mrp.language.program import Kind
-from mrp.regenerative.tagged.line_changes import Changes, Ledger
+from mrp.regenerative.tagged.line_changes import Changes, LineCounts
 from mrp.statespace.graph import Graph, Move
 
 _ALIKE = 1e-12  # relative, between the moves of two states
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings:
+class Lumping:
     """Each class behaves as its `member` does. The moves are between classes."""
 
     class_of: Array
@@ -22,13 +22,13 @@ class Surroundings:
     moves: list[tuple[Move, Changes]]
 
 
-def whole(graph: Graph, moves: list[tuple[Move, Changes]]) -> Surroundings:
-    return Surroundings(np.arange(graph.size), np.arange(graph.size), moves)
+def whole(graph: Graph, moves: list[tuple[Move, Changes]]) -> Lumping:
+    return Lumping(np.arange(graph.size), np.arange(graph.size), moves)
 
 
 def merged(
-    graph: Graph, moves: list[tuple[Move, Changes]], ledger: Ledger, members: Array
-) -> Surroundings | None:
+    graph: Graph, moves: list[tuple[Move, Changes]], ledger: LineCounts, members: Array
+) -> Lumping | None:
     """For first come, first served: with states merged that differ only in how many wait.
 
     That is right if those behind a customer have no effect on it, which is checked on every state and move.
@@ -38,18 +38,18 @@ def merged(
     firsts, class_of = distinct(np.array([*others, ledger.serving, graph.vanishing]))
     member, by_length = firsts, np.argsort(ledger.waiting * members + members, kind="stable")
     member[class_of[by_length]] = by_length  # the last stays: the one with the longest line
-    twin, has_line = member[class_of], waiting > 0
+    representative, has_line = member[class_of], waiting > 0
     for key, timer in graph.timers.items():
         action = ledger.program.actions[key]
         nodes = [action.intensity, *(b.chance for b in action.branches if timer.chances)] if key >= 0 else []
-        if (timer.enabled != timer.enabled[twin])[has_line].any() or any(
+        if (timer.enabled != timer.enabled[representative])[has_line].any() or any(
             node.reads & counted for node in nodes
         ):
             return None
     marks, kept = 1 + np.random.default_rng(0).random(len(member)), []  # tell target classes apart
 
     def are_alike(values: Array, states: Array) -> bool:
-        return bool(np.allclose(values[states], values[twin[states]], _ALIKE, 0))
+        return bool(np.allclose(values[states], values[representative[states]], _ALIKE, 0))
 
     for move, changes in moves:
         stays = (class_of[move.sources] == class_of[move.targets]) & (changes.admitted == 0)
@@ -72,11 +72,11 @@ def merged(
                     return None
             if not are_alike(np.bincount(move.sources, weights, graph.size), has_line):
                 return None
-        own = move.only(is_own := twin[move.sources] == move.sources)
+        own = move.only(is_own := representative[move.sources] == move.sources)
         kept.append(
             (
                 replace(own, sources=class_of[own.sources], targets=class_of[own.targets], cut={}),
                 changes.only(is_own),
             )
         )
-    return Surroundings(class_of, member, kept)
+    return Lumping(class_of, member, kept)

@@ -7,43 +7,43 @@ import numpy as np
 from scipy import sparse
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.distributions.families import exponential
 from mrp.errors import MrpError, NeverFires
 from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Kind, Queue
-from mrp.regenerative.equilibrium import Steady
+from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage import Passage, entering
-from mrp.regenerative.passage_time import Duration, following
+from mrp.regenerative.passage_time import PassageTimeDistribution, following
 from mrp.regenerative.tagged import lumping
-from mrp.regenerative.tagged.customer import Tagged
-from mrp.regenerative.tagged.line_changes import Ledger
-from mrp.statespace.explore import Space
+from mrp.regenerative.tagged.customer import TaggedCustomer
+from mrp.regenerative.tagged.line_changes import LineCounts
+from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Graph, Move
 
 
-class Flows:
+class LineFlows:
     """A line in a stationary regime."""
 
-    def __init__(self, space: Space, steady: Steady, line: Queue) -> None:
-        self._space, self._steady, self._graph = space, steady, steady.graph
-        self._lasting = steady.members & ~steady.graph.vanishing
-        self._ledger = ledger = Ledger(space.program, line, space.table, self._lasting)
+    def __init__(self, space: StateSpace, equilibrium: Equilibrium, line: Queue) -> None:
+        self._space, self._steady, self._graph = space, equilibrium, equilibrium.graph
+        self._lasting = equilibrium.members & ~equilibrium.graph.vanishing
+        self._ledger = ledger = LineCounts(space.program, line, space.table, self._lasting)
         self._where = f"{space.program.source}, lines.{line.name}"
         self._moves = [
             (m, ledger.of(m.action, m.branch, m.sources, m.targets))
-            for m in steady.graph.moves
+            for m in equilibrium.graph.moves
             if len(m.sources)
         ]
         self.is_interrupted = any((changes.admitted < 0).any() for _, changes in self._moves)
         #: How many are served, and how many give up, in a unit of time.
         self.served, self.abandoned = (
-            sum(float(steady.flow(m) @ c[k]) for m, c in self._moves) for k in (0, 1)
+            sum(float(equilibrium.flow(m) @ c[k]) for m, c in self._moves) for k in (0, 1)
         )
         if not self.served:
             raise NeverFires(f"{self._where}: in the long run, nobody is served.")
 
-    def _own_service(self) -> Law | None:
+    def _own_service(self) -> Distribution | None:
         """The law of each service, if that depends on nothing else."""
         program, serving = self._space.program.original or self._space.program, self._ledger.serving
         ending = [(move, changes) for move, changes in self._moves if changes.ended.any()]
@@ -67,7 +67,7 @@ class Flows:
         )
         return action.intensity.value if is_exact and always else None
 
-    def sojourn(self, is_whole: bool) -> Law:
+    def sojourn(self, is_whole: bool) -> Distribution:
         graph, ledger = self._graph, self._ledger
         service = self._own_service() if is_whole else None
         is_followed = (is_whole and not service) or (self.is_interrupted and self.abandoned > 0)
@@ -79,7 +79,7 @@ class Flows:
         around = around or lumping.whole(graph, self._moves)
         # One who is turned out again before any time has passed has not started.
         followed = (graph.vanishing[around.member] & self.is_interrupted) | is_followed
-        tagged = Tagged(graph, around, ledger, followed)
+        tagged = TaggedCustomer(graph, around, ledger, followed)
         path = tagged.graph(service)
         if is_followed and not is_whole:
             path = self._ended_at_service(tagged, path)
@@ -102,7 +102,7 @@ class Flows:
                     "services are cut short, or have several laws. The simulator can follow that."
                 )
 
-    def _ended_at_service(self, tagged: Tagged, path: Graph) -> Graph:
+    def _ended_at_service(self, tagged: TaggedCustomer, path: Graph) -> Graph:
         """Where service starts, the customer counts at once, with its chance of being served in the end."""
         serving = self._ledger.serving
         for key, clock in self._steady.process.clocks.items():
@@ -133,17 +133,17 @@ class Flows:
         return replace(path, moves=[*path.moves, *ends], vanishing=path.vanishing | is_start)
 
 
-class _Given(Law):
+class _Given(Distribution):
     """A duration, given that it ends."""
 
-    def __init__(self, law: Duration) -> None:
+    def __init__(self, law: PassageTimeDistribution) -> None:
         self._law = law
 
     @cached_property
     def _chance(self) -> float:
-        return self._law._mass
+        return self._law.mass
 
-    _delays = property(lambda self: self._law._delays)
+    delays = property(lambda self: self._law.delays)
     _is_inverted = property(lambda self: self._law._is_inverted)
     _error = property(lambda self: 2 * self._law._error)
 

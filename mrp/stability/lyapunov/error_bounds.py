@@ -19,9 +19,9 @@ from mrp.errors import MrpError
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import Node, reduce, var
 from mrp.language.program import Kind
-from mrp.numerics.linear import Stopped
-from mrp.regenerative.equilibrium import Steady
-from mrp.regenerative.process import Regenerative
+from mrp.numerics.linear import AbsorbingChain
+from mrp.regenerative.equilibrium import Equilibrium
+from mrp.regenerative.process import RegenerativeProcess
 from mrp.stability.lyapunov import criteria
 from mrp.stability.lyapunov.checker import Certificate, Checker
 from mrp.stability.lyapunov.drift_terms import Mode
@@ -30,9 +30,9 @@ from mrp.stability.lyapunov.pieces import Pieces, within
 from mrp.stability.lyapunov.polynomials import constant
 from mrp.stability.lyapunov.search import Shape, search
 from mrp.statespace.cuts import Cut
-from mrp.statespace.explore import Space, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.graph import Move
-from mrp.truncation.model_structure import Survey
+from mrp.truncation.model_structure import ModelStructure
 
 _SOLVED = 1.001  # covers the error of the solves for the constant, and of evaluating V in floats
 _WEIGHTS = 2e-15  # the relative error of a law's Poisson weights
@@ -57,24 +57,24 @@ class Bound:
 
     def __init__(
         self,
-        survey: Survey,
-        space: Space,
+        structure: ModelStructure,
+        space: StateSpace,
         home: Array | Node,
         degree: int,
         scale: float,
         for_jumps: bool,
         limit: int,
     ) -> None:
-        self._program, self._slots = survey.program, list(survey.levels)
+        self._program, self._slots = structure.program, list(structure.levels)
         if self._program.has_draws:
             raise Unprovable("no bound is known for a model with draws")
         self._degree, self._scale = degree, math.ceil(scale)
         self._least = sum(self._program.slots[slot].low for slot in self._slots)
         top = int(space.table[self._slots].max())
-        is_uniform = all(level.repeats is not None for level in survey.levels.values())
+        is_uniform = all(level.repeats is not None for level in structure.levels.values())
         for far in [top] if is_uniform else [top // 4 + 1, top]:
             self._pieces = Pieces(
-                self._program, survey.levels, survey.sample.table, far, limit // _STATES_PER_PIECE
+                self._program, structure.levels, structure.sample.table, far, limit // _STATES_PER_PIECE
             )
             if found := next(self._certificates(for_jumps), None):
                 break
@@ -146,14 +146,14 @@ class Bound:
         else:
             is_home[space.find(home)] = True
         in_k = np.isin(np.arange(graph.size), space.starts) & ~graph.vanishing
-        process = Regenerative(graph, in_k)
+        process = RegenerativeProcess(graph, in_k)
         if process.entries > _STATES_PER_PIECE * limit:
             raise Unprovable("the function falls only outside a set that is too costly to solve")
         is_home, in_k = is_home[process.tangible], in_k[process.tangible]
         is_live = process.regenerates & ~is_home
         is_live[-1] = False
         rows = process.formed().tocsr()[is_live]
-        stopped = Stopped(rows[:, is_live], rows @ (1.0 * ~is_live))
+        stopped = AbsorbingChain(rows[:, is_live], rows @ (1.0 * ~is_live))
         steps = (np.where(process.free, self.tempo, 1.0) * in_k)[is_live]
         times, chances = (stopped.solve(b)[in_k[is_live]] for b in (steps, rows @ (1.0 * is_home)))
         if process.dropped:  # what the series misplace may be all that seems to lead home
@@ -191,21 +191,21 @@ class Bound:
         totals[0] += self._constant
         return totals
 
-    def leak(self, space: Space, steady: Steady) -> Leak:
-        bent, misread = dict.fromkeys(space.biting, 0.0), dict.fromkeys(space.biting, 0.0)
-        for move in steady.graph.moves:
+    def leak(self, space: StateSpace, equilibrium: Equilibrium) -> Leak:
+        bent, misread = dict.fromkeys(space.active_cuts, 0.0), dict.fromkeys(space.active_cuts, 0.0)
+        for move in equilibrium.graph.moves:
             for cut, edges in ((cut, edges) for cut, edges in move.cut.items() if len(edges)):
-                flows = steady.flow(move)[edges]
+                flows = equilibrium.flow(move)[edges]
                 for table in self._ends(space, move, edges):
                     bent[cut] += float(flows @ self._totals(table)[0])
                     misread[cut] += float(flows @ self.cost(table))
-                    for clock in steady.process.clocks if move.kind is not Kind.CLOCK else ():
-                        if (running := steady.graph.timers[clock].enabled[move.sources[edges]]).any():
+                    for clock in equilibrium.process.clocks if move.kind is not Kind.CLOCK else ():
+                        if (running := equilibrium.graph.timers[clock].enabled[move.sources[edges]]).any():
                             totals = self._totals(table[:, running], clock)
-                            bent[cut] += _in_mid_run(steady, clock, move, flows[running], totals)
-        return Leak(bent, misread, self._residual(space, steady))
+                            bent[cut] += _in_mid_run(equilibrium, clock, move, flows[running], totals)
+        return Leak(bent, misread, self._residual(space, equilibrium))
 
-    def _ends(self, space: Space, move: Move, edges: Array) -> tuple[Array, Array]:
+    def _ends(self, space: StateSpace, move: Move, edges: Array) -> tuple[Array, Array]:
         """Where these edges would lead, and where the cut has bent them to."""
         before = space.table[:, move.sources[edges]].astype(np.int64)
         true = before.copy()
@@ -219,11 +219,11 @@ class Bound:
             raise Unprovable("the truncation changes a bounded variable, or which clock runs")
         return true, cut
 
-    def _residual(self, space: Space, steady: Steady) -> float:
-        process = steady.process
-        x = steady.x[process.tangible]
+    def _residual(self, space: StateSpace, equilibrium: Equilibrium) -> float:
+        process = equilibrium.process
+        x = equilibrium.x[process.tangible]
         totals, flows = np.zeros(len(x)), x * process.out
-        seen = steady.members[process.tangible] & process.regenerates
+        seen = equilibrium.members[process.tangible] & process.regenerates
         totals[seen] = self._totals(space.table[:, process.tangible[seen]])[0]
         additions = 3 + np.diff(process.rates.indptr) / 2
         rounding, misplaced = _EPSILON * additions, 0.0
@@ -237,26 +237,28 @@ class Bound:
         return float(residual @ totals + misplaced * totals.max())
 
 
-def _in_mid_run(steady: Steady, key: int, move: Move, flows: Array, totals: Array) -> float:
+def _in_mid_run(equilibrium: Equilibrium, key: int, move: Move, flows: Array, totals: Array) -> float:
     """The flows times U, which is a polynomial in the time R that the clock has left.
 
     Take any T. Where R <= T, put T for it. The rest happens in runs longer than T, which the law bounds.
     """
-    process, bound = steady.process, float(flows @ totals[0])
+    process, bound = equilibrium.process, float(flows @ totals[0])
     clock = process.clocks[key]
     if not clock.out.any():  # then no event happens beneath it
         return 0.0
-    pace = clock.rate * steady.x[clock.states].sum()
+    pace = clock.rate * equilibrium.x[clock.states].sum()
     if move.kind is Kind.IMMEDIATE:  # one timed event may set off several
-        rows = process.immediate[vanishing := steady.graph.vanishing]
-        pace *= Stopped(rows[:, vanishing], rows @ (1.0 * ~vanishing)).solve(np.ones(rows.shape[0])).max()
+        rows = process.immediate[vanishing := equilibrium.graph.vanishing]
+        pace *= (
+            AbsorbingChain(rows[:, vanishing], rows @ (1.0 * ~vanishing)).solve(np.ones(rows.shape[0])).max()
+        )
     for power in (power for power in range(1, len(totals)) if totals[power].any()):
         for law in clock.laws:
-            if (rule := law._rule(np.zeros(0))) is None or power + 1 >= law._tail_index:
+            if (rule := law.quadrature_rule(np.zeros(0))) is None or power + 1 >= law.tail_index:
                 raise Unprovable(f"the law of {clock.timer.name} has too few moments")
             times = np.sort(rule.points)
             parts = rule.masses[np.argsort(rule.points)] * times ** (power + 1)
-            longer = np.cumsum(parts[::-1])[::-1] - parts * law._atomic
-            longer += 0 if law._tail_index == math.inf else max(law.moment(power + 1) - parts.sum(), 0)
+            longer = np.cumsum(parts[::-1])[::-1] - parts * law.is_atomic
+            longer += 0 if law.tail_index == math.inf else max(law.moment(power + 1) - parts.sum(), 0)
             bound += float((flows @ totals[power] * times**power + pace * totals[power].max() * longer).min())
     return bound

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions import Law
+from mrp.distributions import Distribution
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.functions import mean
 from mrp.language.nodes import ELAPSED, ONE, Node, apply, const, substitute, var
@@ -308,7 +308,7 @@ class Pieces:
             moments = partial(_varying, affine(length), found, self.tempo)
         else:
             fixed = None if law.op == "const" else Frame(np.zeros((0, 1))).laws(law)[0][0]
-            if not isinstance(fixed, Law):
+            if not isinstance(fixed, Distribution):
                 return lambda degree: []  # that would be a mistake in the model
             moments = partial(_fixed, fixed, self.tempo)
             if action.uses_elapsed and all(branch.chance.reads <= {ELAPSED} for branch in action.branches):
@@ -342,9 +342,9 @@ _Moment = tuple[Polynomial, Number, Number | None]  # a polynomial, times a fact
 
 
 @lru_cache(maxsize=1024)
-def _fixed(law: Law, tempo: Number, k: int, chance: Node | None) -> _Moment:
+def _fixed(law: Distribution, tempo: Number, k: int, chance: Node | None) -> _Moment:
     """E[S^k chance(S)]."""
-    if k >= law._tail_index:
+    if k >= law.tail_index:
         raise Unprovable(f"{law} has too few moments")
     if chance is None:
         value = exact(law.moment(k)) * tempo**k
@@ -353,7 +353,7 @@ def _fixed(law: Law, tempo: Number, k: int, chance: Node | None) -> _Moment:
     def weighted(t: Array) -> Array:
         return Frame(np.zeros((0, len(t))), extra={ELAPSED: t}).numbers(chance)
 
-    if (rule := law._rule(np.zeros(0), weighted)) is None:
+    if (rule := law.quadrature_rule(np.zeros(0), weighted)) is None:
         raise Unprovable
     value = float(rule.masses @ (weighted(rule.points) * rule.points**k))
     low, high, _ = widened(Enclosure(value, value), _QUADRATURE)
