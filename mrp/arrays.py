@@ -3,6 +3,9 @@
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
+from scipy import sparse
 
-Array: TypeAlias = NDArray[Any]
-Sparse: TypeAlias = Any  # a scipy.sparse array; scipy ships no types
+Array: TypeAlias = NDArray[Any]  # of any element type: real, complex, integer or boolean
+Sparse: TypeAlias = sparse.sparray
+Matrix: TypeAlias = Array | Sparse
+Floats: TypeAlias = float | Array  # one number, or one for each element
