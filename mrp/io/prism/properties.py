@@ -93,7 +93,7 @@ class _Properties(Expressions):
             raise InputError(f"line {kind.line}: {unknown('filter', str(kind), _FILTERS)}")
         return written(_FILTERS[kind] + "({}, among={})", value, among or Text("1"))._replace(depth=0)
 
-    def equilibrium(self, condition: Text) -> Text:
+    def steady(self, condition: Text) -> Text:
         return written("mean({})", condition)
 
     def next(self, condition: Text) -> Text:
