@@ -266,18 +266,22 @@ class Program:
         return next(iter(nodes.values()))
 
     def events(self, at: Events) -> list[int]:
-        """The actions that a family, one member, or a list of these stands for."""
+        """The actions that a family of events, one member, or a list of these stands for."""
+        with located(self.source):
+            return self.actions_named(at)
+
+    def actions_named(self, at: Events) -> list[int]:
+        """As `events`, for a caller that says itself where an unknown name stands."""
         if self.original:
-            return self.original.events(at)
+            return self.original.actions_named(at)
         if isinstance(at, list | tuple):
-            return sorted({position for name in at for position in self.events(name)})
-        names = {action.name: (position,) for position, action in enumerate(self.actions)} | dict(
-            self.families
-        )
-        if (found := names.get(str(at), names.get(str(at).replace(" ", "")))) is None:
-            with located(self.source):
-                raise unknown("event", at, [*self.families, *names])
-        return list(found)
+            return sorted({position for name in at for position in self.actions_named(name)})
+        members = {action.name: (position,) for position, action in enumerate(self.actions)}
+        names = members | dict(self.families)
+        positions = names.get(str(at), names.get(str(at).replace(" ", "")))
+        if positions is None:
+            raise unknown("event", at, [*self.families, *names])
+        return list(positions)
 
 
 def plain(node: Node, allowed: int | None = None) -> Node:

@@ -23,6 +23,10 @@ from mrp.statespace.search import MAX_STATES, Search
 ONE_STEP = deterministic(1)
 
 
+class InfiniteValue(InputError):
+    """An expression is infinite in some state, as when it overflows far out."""
+
+
 @dataclass(frozen=True, eq=False)
 class StateSpace:
     """The reachable states of a truncated model, in sorted order, and its moves."""
@@ -86,7 +90,7 @@ def defined(program: Program, node: Node, label: str, frame: Frame) -> Array:
     if not np.isfinite(values).all():
         row = int(np.isfinite(values).argmin())
         state = program.describe(frame.table[:, row if frame.rows is None else frame.rows[row]])
-        raise InputError(
+        raise (InfiniteValue if values[row] == np.inf else InputError)(
             f"{program.source}: {label} is {values[row]} in state {state}. Guard it: x if condition else 0."
         )
     return values

@@ -5,7 +5,7 @@ A mistake in the model is recorded, not raised, because the states given may be 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +22,29 @@ from mrp.statespace.draw_expansion import expanded
 STAY = -1  # stands for the action in the move that takes what discrete time leaves of 1
 ROUNDING = 1e-14  # what 1 - p - q may miss 0 by
 _UNDEFINED = "Look for a division by zero, an index out of range, or the root or log of a negative number."
-_SEVERAL = "more than one general clock runs"
 _PROBES = np.append(0, np.geomspace(1e-9, 1e9, 400))
 
 
 class SeveralClocks(InputError):
-    """They must first be translated into phases."""
+    """Two general clocks run at once, in a program whose clocks have not been expanded into phases."""
+
+
+class BelowMinimum(InputError):
+    """An event takes the variable in this `slot` below its minimum."""
+
+    def __init__(self, message: str, slot: int = -1) -> None:
+        super().__init__(message)
+        self.slot = slot
+
+
+class Fault(NamedTuple):
+    """A mistake of the model in some `rows`.
+
+    For a position among those, `error` gives the exception, with @ in its message where the state belongs.
+    """
+
+    rows: Array
+    error: Callable[[int], InputError]
 
 
 @dataclass
@@ -53,7 +70,7 @@ class Step:
         self._guards: dict[Node, Any] = {}
         self.firings: list[Firing] = []
         self.dropped = 0.0  # the most chance that was left off the draws of one firing
-        self.faults: list[tuple[Array, Callable[[int], str]]] = []
+        self.faults: list[Fault] = []
         self.vanishing = np.zeros(table.shape[1], dtype=bool)  # where an immediate event fires
         if immediate := self._enabled(Kind.IMMEDIATE):
             total = self._total(immediate)
@@ -73,20 +90,30 @@ class Step:
 
     def check(self, row: int) -> None:
         """Raise the error for the first thing that is wrong in this row, if anything is."""
-        for rows, explain in self.faults:
-            if len(found := np.flatnonzero(rows == row)):
-                text = explain(int(found[0])).replace(
-                    "@", f"in state {self._program.describe(self._table[:, row])}"
-                )
-                raise (SeveralClocks if _SEVERAL in text else InputError)(f"{self._program.source}, {text}")
+        for fault in self.faults:
+            if len(positions := np.flatnonzero(fault.rows == row)):
+                error = fault.error(int(positions[0]))
+                place = f"in state {self._program.describe(self._table[:, row])}"
+                error.args = (f"{self._program.source}, {str(error).replace('@', place)}",)
+                raise error
 
-    def _fault(self, rows: Array, wrong: Any, values: Any, explain: Callable[[Any], str]) -> Array | None:
-        """Record the rows that are wrong, if any, and then return a mask of the others."""
+    def _fault(
+        self,
+        rows: Array,
+        wrong: Any,
+        values: Any,
+        explain: Callable[[Any], str],
+        error: Callable[[str, float], InputError] = lambda message, value: InputError(message),
+    ) -> Array | None:
+        """Record the rows that are wrong, if any, and then return a mask of the others.
+
+        For the value in such a row, `explain` gives the message, and `error` the exception that carries it.
+        """
         if not np.any(wrong):
             return None
         wrong = np.broadcast_to(wrong, len(rows))
         shown = np.broadcast_to(values, len(rows))[wrong]
-        self.faults.append((rows[wrong], lambda position: explain(shown[position])))
+        self.faults.append(Fault(rows[wrong], lambda k: error(explain(shown[k]), shown[k])))
         return ~wrong
 
     def _total(self, enabled: list[tuple[int, Array, Any]]) -> Array:
@@ -212,8 +239,11 @@ class Step:
             )
             return f'{head} {float(value):.15g} @, {side}. Does the event need when = "{name} {test}"?'
 
+        def error(message: str, value: float) -> InputError:
+            return BelowMinimum(message, slot) if value < low and not value % 1 else InputError(message)
+
         assert frame.rows is not None
-        good = self._fault(frame.rows, wrong, new, explain)
+        good = self._fault(frame.rows, wrong, new, explain, error)
         return (new if good is None else np.where(good, new, low)).astype(np.int64) - old, good
 
     def _stay(self, steps: list[tuple[int, Array, Any]]) -> None:
@@ -236,12 +266,13 @@ class Step:
                 f"events.{self._program.actions[n].name}" for n, rows, _ in clocks if row in rows
             )
             return (
-                f"{names}: {_SEVERAL} @. That is too far from the start to have been foreseen, and given "
-                "phases. Start nearer, or use simulate."
+                f"{names}: more than one general clock runs @. That is too far from the start to have been "
+                "foreseen, and given phases. Start nearer, or use simulate."
             )
 
         everywhere = np.arange(self._frame.size)
-        self._fault(everywhere, self._total(clocks) > 1, everywhere, explain)
+        is_crowded = self._total(clocks) > 1
+        self._fault(everywhere, is_crowded, everywhere, explain, lambda message, row: SeveralClocks(message))
 
 
 def _merged(firing: Firing) -> Firing:
