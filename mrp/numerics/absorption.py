@@ -1,5 +1,8 @@
-"""Where transient states lead, as a matrix, by elimination that takes each pivot as a sum, as GTH does.
+"""Absorption probabilities by state reduction (stochastic complementation).
 
+Let R hold the rates among the transient states, B those to the absorbing states, and
+A = diag(total rate out) - R. The absorption probabilities are A^-1 B. States are eliminated with each pivot
+taken as the sum of the rates that remain in its row, as in GTH (Grassmann, Taksar and Heyman, 1985).
 Weights may be complex, for a transform.
 """
 
@@ -11,19 +14,21 @@ from mrp.errors import ConvergenceError
 from mrp.numerics.elimination import with_root
 from mrp.numerics.gth import SMALLEST_PIVOT, DenseGTH, Unsuitable
 
-_CROWDED = 0.05  # past this density, hardly any states can be eliminated together
-_DOMINANT = (
-    1e-3  # where each diagonal outweighs its row by this share, subtracting costs three digits at most
-)
+_DENSE_SHARE = 0.05  # past this density, hardly any states can be eliminated together
+# Where each diagonal entry outweighs its row by this share, subtracting costs three digits at most.
+_DOMINANT = 1e-3
 _TOO_SMALL = "the chance to leave some states is too small for a float."
 
 
 def absorb(inner: Sparse, outer: Sparse, exits: Array | None = None) -> Sparse:
-    """A^-1 `outer`, by eliminating sets of states that have no edge among them until none is left.
+    """Return A^-1 `outer`, where A = diag(total rate out) - `inner`: the absorption probabilities.
 
-    The `exits` of the states are by default the sums of `outer`. Every state must be able to get to one.
+    Independent sets of states (with no edge among them) are eliminated in turn, until no edge is left or the
+    rest is dense. The exit rates `exits` are by default the row sums of `outer`. Every state must be able to
+    reach an exit. Raises ConvergenceError if a pivot underflows.
     """
-    inner, outer, eliminated = sparse.csr_array(inner), sparse.csr_array(outer), []
+    inner, outer = sparse.csr_array(inner), sparse.csr_array(outer)
+    eliminated = []
     exits = outer.sum(axis=1) if exits is None else exits
     while True:
         size = inner.shape[0]
@@ -32,36 +37,37 @@ def absorb(inner: Sparse, outer: Sparse, exits: Array | None = None) -> Sparse:
         if not (np.abs(pivots) > SMALLEST_PIVOT).all():
             raise ConvergenceError(_TOO_SMALL)
         if not inner.nnz:
-            result = _scaled(outer, 1 / pivots)
+            result = _scale_rows(outer, 1 / pivots)
             break
-        if inner.nnz > _CROWDED * size**2:
-            result = _dense(inner, outer, exits)
+        if inner.nnz > _DENSE_SHARE * size**2:
+            result = _absorb_dense(inner, outer, exits)
             break
         # States that lead straight out go first, and a fixed shuffle breaks the other ties.
         rank = np.arange(size) * 0.6180339887498949 % 1 + (np.diff(inner.indptr) == 0)
         sources, targets = inner.nonzero()
         chosen = np.ones(size, dtype=bool)
         chosen[np.where(rank[sources] < rank[targets], sources, targets)] = False
-        onward, leaving = (
-            _scaled(inner[chosen][:, ~chosen], 1 / pivots[chosen]),
-            _scaled(outer[chosen], 1 / pivots[chosen]),
-        )
+        onward = _scale_rows(inner[chosen][:, ~chosen], 1 / pivots[chosen])
+        leaving = _scale_rows(outer[chosen], 1 / pivots[chosen])
         eliminated.append((chosen, onward, leaving))
         rest = inner[~chosen]
         exits = exits[~chosen] + rest[:, chosen] @ (exits / pivots)[chosen]
-        inner, outer = rest[:, ~chosen] + rest[:, chosen] @ onward, outer[~chosen] + rest[:, chosen] @ leaving
+        inner = rest[:, ~chosen] + rest[:, chosen] @ onward
+        outer = outer[~chosen] + rest[:, chosen] @ leaving
     for chosen, onward, leaving in reversed(eliminated):
         order = np.argsort(np.argsort(chosen, kind="stable"))
         result = sparse.vstack([result, leaving + onward @ result], format="csr")[order]
     return result
 
 
-def _scaled(matrix: Sparse, factors: Array) -> Sparse:
+def _scale_rows(matrix: Sparse, factors: Array) -> Sparse:
+    """Multiply each row of a CSR matrix by its factor."""
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _dense(inner: Sparse, outer: Sparse, exits: Array) -> Sparse:
+def _absorb_dense(inner: Sparse, outer: Sparse, exits: Array) -> Sparse:
+    """Return A^-1 `outer` by dense GTH, solving only for the columns of `outer` that have entries."""
     size, used = inner.shape[0], np.unique(outer.indices)
     right = outer[:, used].toarray()
     try:
@@ -73,9 +79,11 @@ def _dense(inner: Sparse, outer: Sparse, exits: Array) -> Sparse:
 
 
 def absorb_each(rows: Array, carried: int = 0) -> Array:
-    """The same for a stack of small dense chains.
+    """Return the absorption probabilities of a stack of small dense chains, as [chain, state, exit].
 
-    A row holds its inner weights, then all its exits, then this many rewards that are only `carried` along.
+    A row of `rows` holds a state's weights to the transient states, then those to all the exits, then
+    `carried` rewards, which are accumulated until absorption but are no part of the pivots. `rows` is
+    overwritten.
     """
     size, end = rows.shape[1], rows.shape[2] - carried
     rows[:, range(size), range(size)] = 0

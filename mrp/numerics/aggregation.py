@@ -1,9 +1,12 @@
-"""Aggregation: blocks of states that mix quickly, and the chain of flows between them.
+"""Iterative aggregation-disaggregation, for nearly completely decomposable chains.
 
-Each state climbs, by its likelier jumps, to a state that is visited more often than any within one
-such jump. Those with the same summit form a block. So a weak link and a deep valley both part two
-blocks. Sweeps settle the shape within a block, and the chain of blocks settles its weight (Koury,
-McAllister and Stewart, 1984). A long chain of blocks is aggregated in turn (Horton and Leutenegger, 1994).
+The states are partitioned into blocks that mix quickly. Sweeps settle the distribution within each block,
+and the aggregated chain of flows between blocks settles the blocks' weights (Koury, McAllister and Stewart,
+1984). A large aggregated chain is aggregated in turn: the multilevel method of Horton and Leutenegger (1994).
+
+To find the partition, each state follows its likelier jumps uphill to a mode: a state that is visited more
+often than any within one such jump. States with the same mode form a block. So both a weak link and a deep
+valley of probability separate two blocks.
 """
 
 from functools import cached_property
@@ -23,7 +26,11 @@ _LEAST_GAIN = 0.8  # blocks for each state, above which aggregating is no use
 
 
 class Blocks:
-    """`labels` gives each state's block. Without them, the whole chain is one."""
+    """A partition of the states, and the aggregation-disaggregation step that it defines.
+
+    `labels` gives each state's block; without it, the whole chain is one block. `are_few` says whether the
+    aggregated chain is small enough for dense GTH.
+    """
 
     def __init__(self, labels: Array | None = None) -> None:
         self.labels: Array = np.zeros(1, dtype=int) if labels is None else labels
@@ -34,15 +41,19 @@ class Blocks:
 
     @classmethod
     def around_modes(cls, balance: Balance, x: Array) -> "Blocks":
+        """Partition the states by the mode of x to which each one's likelier jumps lead.
+
+        Raises Unsuitable if that leaves nearly as many blocks as states.
+        """
         heights, rows = balance.flows(x).sum(axis=1), balance.sketch.tocsr()
         likeliest = np.maximum.reduceat(rows.data, rows.indptr[:-1])
-        summit = _summits(rows, heights, _WEAK * likeliest)
+        summit = _local_maxima(rows, heights, _WEAK * likeliest)
         # A state too rare to have a height joins the first block that it can get to.
         summit = summit[nearest(balance.sketch, np.flatnonzero(heights[summit] > 0))[1]]
         blocks = cls(np.unique(summit, return_inverse=True)[1])
         while blocks.count > 1:  # a ripple on a slope is soon left, and needs no block of its own
             totals = blocks.totals(heights)
-            summit = _summits(blocks._between(balance, x).tocsr(), totals, _BRIEF * totals)
+            summit = _local_maxima(blocks._flows_between(balance, x).tocsr(), totals, _BRIEF * totals)
             if len(np.unique(summit)) == blocks.count:
                 break
             blocks = cls(np.unique(summit, return_inverse=True)[1][blocks.labels])
@@ -51,14 +62,15 @@ class Blocks:
         return blocks if blocks.count > 1 else cls()
 
     def totals(self, values: Array) -> Array:
+        """Sum a value per state over each block."""
         return np.bincount(self.labels, values, self.count) if self.count > 1 else np.array([values.sum()])
 
     def each(self, by_block: Array) -> Array:
-        """A value for each block, as one for each state (or one for all)."""
+        """Expand a value per block to a value per state. With one block, the result is left to broadcast."""
         return by_block[self.labels]
 
     def peaks(self, values: Array) -> Array:
-        """The state with the largest value in each block."""
+        """Return the state with the largest value in each block."""
         if self.count == 1:
             return np.array([values.argmax()])
         order = np.lexsort((values, self.labels))
@@ -66,19 +78,20 @@ class Blocks:
 
     @cached_property
     def _membership(self) -> Sparse:
+        """The 0-1 matrix of states by blocks."""
         states = np.arange(len(self.labels))
         return sparse.csc_array((np.ones(len(states)), (states, self.labels)))
 
     def crossing(self, matrix: Sparse) -> Sparse:
-        """From each state to each other block, the sum of the entries."""
+        """Sum the entries from each state into each block other than its own, as [state, block]."""
         summed = sparse.csc_array(matrix @ self._membership)
-        summed.data *= self.labels.take(summed.indices) != np.repeat(
-            range(self.count), np.diff(summed.indptr)
-        )
+        target_blocks = np.repeat(range(self.count), np.diff(summed.indptr))
+        summed.data *= self.labels.take(summed.indices) != target_blocks
         summed.eliminate_zeros()
         return summed
 
-    def _between(self, balance: Balance, x: Array) -> Sparse:
+    def _flows_between(self, balance: Balance, x: Array) -> Sparse:
+        """Return the probability flow under x from each block to each other block."""
         if not isinstance(balance, GaussSeidel):
             return self._membership.T @ self.crossing(balance.flows(x))
         if self._rates is None or self._rates[0] is not balance:  # its few crossing rates never change
@@ -89,14 +102,17 @@ class Blocks:
         )
 
     def chain(self, balance: Balance, x: Array) -> Sparse:
-        """The flows between blocks. If x is right, the stationary vector of these is all ones."""
-        flows = sparse.csc_array(self._between(balance, x))
+        """Return the aggregated chain, whose rates are the flows between blocks under x.
+
+        If x is stationary, the stationary vector of this chain is constant.
+        """
+        flows = sparse.csc_array(self._flows_between(balance, x))
         if not flows.sum(axis=1).all():
             raise Unsuitable("the flow out of some states is too small for a float")
         return flows
 
     def reweighted(self, balance: Balance, x: Array) -> Array:
-        """x with the weight of each block corrected."""
+        """Rescale each block of x so that the blocks' flows balance: one aggregation-disaggregation step."""
         if self.count == 1:
             return x
         flows = self.chain(balance, x)
@@ -113,8 +129,11 @@ class Blocks:
         return x * self.each(factors)
 
 
-def _summits(rows: Sparse, heights: Array, least: Array) -> Array:
-    """Where each state ends up, if it keeps taking the jump of at least `least` that leads highest."""
+def _local_maxima(rows: Sparse, heights: Array, least: Array) -> Array:
+    """Return the local maximum of `heights` that each state reaches by steepest ascent.
+
+    Only jumps whose rate is at least the source state's entry of `least` are followed.
+    """
     by_height = np.argsort(heights, kind="stable")
     rank = np.empty(len(heights), dtype=np.int32)
     rank[by_height] = np.arange(len(heights))

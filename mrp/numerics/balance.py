@@ -1,4 +1,9 @@
-"""The balance equations x * out = inflow(x), as an iteration sees them, and their form for a matrix."""
+"""The global balance equations as an iterative solver sees them, and Gauss-Seidel for a sparse matrix.
+
+With R the off-diagonal rates and `out` their row sums, the equations are x * out = x R. A Gauss-Seidel sweep
+sets x[j] = (x R)[j] / out[j] for each state in turn, using the newest values (Stewart, 1994, chapter 3).
+The adjoint equations, out * h = R h + source, give mean first passage times and solve Poisson's equation.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -17,7 +22,11 @@ _NO_SOURCE = np.zeros(0)
 
 
 class Balance(ABC):
-    """`sketch` is a sparse chain on the same states that moves as this one does, at least roughly."""
+    """The balance equations x * out = x R of a chain, with a relaxation method for them and their adjoint.
+
+    `name` names the method, and `out` is the total rate out of each state. `sketch` is a sparse chain on the
+    same states that moves as this one does, at least roughly.
+    """
 
     name: str
     out: Array
@@ -29,43 +38,52 @@ class Balance(ABC):
 
     @abstractmethod
     def inflow(self, x: Array) -> Array:
-        """x R."""
+        """Return x R, the flow into each state."""
 
     @abstractmethod
     def outlook(self, h: Array) -> Array:
-        """R h."""
+        """Return R h, the rate-weighted sum of h over each state's successors."""
 
     @abstractmethod
     def step(self, x: Array, componentwise: bool) -> Array:
-        """A better x, never negative. If `componentwise`, no entry may be disturbed by errors in larger ones."""
+        """Take one relaxation step towards the stationary vector. The result is never negative.
+
+        If `componentwise`, no entry may be disturbed by errors in larger ones.
+        """
 
     @abstractmethod
     def step_back(self, h: Array, source: Array) -> Array:
-        """A better solution of out * h = outlook(h) + source."""
+        """Take one relaxation step on the adjoint equations, out * h = R h + source."""
 
     @abstractmethod
     def flows(self, x: Array) -> Sparse:
-        """How often each edge of the sketch is taken."""
+        """Return the probability flow under x along each edge of the sketch."""
 
     @abstractmethod
     def start(self) -> Array:
-        """A first x."""
+        """Return an initial guess at the stationary vector."""
 
     @abstractmethod
     def spread(self) -> Array:
-        """An x that has some weight around every mode."""
+        """Return a vector with some weight around every mode, from which a partition can be found."""
 
     @abstractmethod
     def within(self, labels: Array) -> tuple["Balance", Array | float]:
-        """The same without the moves between different labels, and the most of them that is left."""
+        """Return the equations without the transitions between blocks, which `labels` gives by state.
+
+        The second result bounds, for each state, the rate of such transitions that could not be removed.
+        """
 
     def rooted(self, labels: Array, roots: Array) -> "Balance":
-        """The same, told that the weight of each label is seen to elsewhere."""
+        """Return the equations for use when aggregation sets each block's weight, given a root per block."""
         return self
 
 
 class GaussSeidel(Balance):
-    """A sparse matrix, relaxed by Gauss-Seidel in the direction of its flow."""
+    """The balance equations of a sparse rate matrix, relaxed by Gauss-Seidel in the direction of the flow.
+
+    `upward` fixes the direction of the sweeps. By default a short random walk chooses it.
+    """
 
     name = "Gauss-Seidel"
 
@@ -85,6 +103,7 @@ class GaussSeidel(Balance):
 
     @property
     def upward(self) -> bool:
+        """Whether sweeps visit the states in increasing order, as they do if most jumps go that way."""
         return self._walk.upward >= 0.5 if self._upward is None else self._upward
 
     def inflow(self, x: Array) -> Array:
@@ -94,18 +113,14 @@ class GaussSeidel(Balance):
         return self._rows @ h
 
     def relaxed(self, x: Array, source: Array, left: bool, upward: bool, sweeps: int = SWEEPS) -> Array:
-        matrix, x = self.sketch if left else self._rows, x.copy()
-        run(
-            _sweep,
-            sweeps * matrix.nnz,
-            *unsigned(matrix),
-            self._holding,
-            source,
-            upward,
-            sweeps,
-            x,
-            is_lean=True,
-        )
+        """Return x after some sweeps on x (D - R) = source if `left`, or else on (D - R) x = source.
+
+        An empty `source` stands for zero.
+        """
+        matrix = self.sketch if left else self._rows
+        x = x.copy()
+        work = sweeps * matrix.nnz
+        run(_sweep, work, *unsigned(matrix), self._holding, source, upward, sweeps, x, is_lean=True)
         return x
 
     def step(self, x: Array, componentwise: bool) -> Array:
@@ -149,6 +164,7 @@ def _sweep(
     sweeps: int,
     x: Array,
 ) -> None:
+    """Run Gauss-Seidel sweeps on x in place. Each compressed row holds the terms of one equation."""
     size, has_source = len(x), len(source) > 0
     for sweep in range(sweeps):
         # A plain sweep can cycle for ever. Keeping some of the old value breaks any such period.

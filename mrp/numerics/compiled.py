@@ -1,9 +1,14 @@
-"""numba, loaded only when the work is worth its start-up time."""
+"""Just-in-time compilation of inner loops by numba, loaded only when the work repays its start-up."""
 
 import sys
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
+
+from mrp.arrays import Array, Sparse
+
+_Result = TypeVar("_Result")
 
 _WORTH_COMPILING = 400_000  # interpreted loop steps that take as long as loading numba
 
@@ -11,22 +16,22 @@ _interpreted = 0  # such steps so far in this process
 
 
 @cache
-def _numba() -> Any:
-    """With a line on standard error when it first compiles, since nothing else explains that wait."""
+def _numba() -> ModuleType:
+    """Import numba, which then prints a line on standard error to explain the wait when it compiles."""
     import numba
     from numba.core import event
 
     class Notice(event.Listener):
         is_due = True
 
-        def on_start(self, happening: Any) -> None:
-            if self.is_due and happening.data["dispatcher"].py_func.__module__.startswith("mrp."):
+        def on_start(self, compilation: event.Event) -> None:
+            if self.is_due and compilation.data["dispatcher"].py_func.__module__.startswith("mrp."):
                 self.is_due = False
                 print(
                     "mrp: compiling inner loops for this machine, which is done only once.", file=sys.stderr
                 )
 
-        def on_end(self, happening: Any) -> None:
+        def on_end(self, compilation: event.Event) -> None:
             pass
 
     event.register("numba:compile", Notice())
@@ -35,9 +40,9 @@ def _numba() -> Any:
 
 @cache
 def compiled(
-    function: Callable[..., Any], is_lean: bool = False, is_inner: bool = False
-) -> Callable[..., Any]:
-    """`function` compiled, and cached beside its source or, failing that, in the user's cache folder.
+    function: Callable[..., _Result], is_lean: bool = False, is_inner: bool = False
+) -> Callable[..., _Result]:
+    """Compile `function`, caching it beside its source or, failing that, in the user's cache folder.
 
     One that `is_lean` makes no arrays and has short loops. It counts no references, and is not vectorised.
     One that `is_inner` compiles sooner, and must be called only by compiled code.
@@ -69,11 +74,13 @@ def is_worth_compiling(steps: float) -> bool:
     return _interpreted > _WORTH_COMPILING
 
 
-def run(function: Callable[..., Any], steps: float, *args: Any, is_lean: bool = False) -> Any:
-    """Call `function`, interpreted for as long as that is cheaper."""
-    return (compiled(function, is_lean) if is_worth_compiling(steps) else function)(*args)
+def run(function: Callable[..., _Result], steps: float, *args: object, is_lean: bool = False) -> _Result:
+    """Call `function`, whose loops take about `steps` steps, interpreted for as long as that is cheaper."""
+    if is_worth_compiling(steps):
+        return compiled(function, is_lean)(*args)
+    return function(*args)
 
 
-def unsigned(matrix: Any) -> tuple[Any, ...]:
+def unsigned(matrix: Sparse) -> tuple[Array, ...]:
     """A sparse matrix's pointers, indices and data. Unsigned indices spare compiled loops a check."""
     return *(index.view(f"u{index.itemsize}") for index in (matrix.indptr, matrix.indices)), matrix.data

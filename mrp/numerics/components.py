@@ -1,4 +1,9 @@
-"""A stopped chain, solved one strongly connected component at a time, in the order of its edges."""
+"""Block triangular solution of an absorbing chain's linear systems.
+
+With its strongly connected components in topological order, A = diag(total rate out) - R is block
+triangular. So A x = b and x A = b are solved by block substitution, one component at a time: a small one
+by dense GTH, and a large one by a solver of its own.
+"""
 
 from collections.abc import Callable
 
@@ -17,7 +22,11 @@ Solver = Callable[[Array, bool], Array]  # from b and `left`, to x with x A = b 
 
 
 class Components:
-    """`whole` makes the Solver of one large component, from its rates and its exits."""
+    """A Solver that works through the strongly connected components of an absorbing chain.
+
+    `inner` has the rates among the transient states, in CSC form, and `exits` their exit rates. `whole` makes
+    the Solver of one large component, from its rates and its exits.
+    """
 
     def __init__(self, inner: Sparse, exits: Array, whole: Callable[[Sparse, Array], Solver]) -> None:
         self._columns, self._rows = inner, inner.tocsr()
@@ -47,18 +56,21 @@ class Components:
             self._large[number] = whole(rates, self._exits[states])
 
     def _states(self, number: int) -> Array:
+        """Return the states of one component."""
         return self._order[self._ends[number] : self._ends[number + 1]]
 
     def __call__(self, b: Array, left: bool) -> Array:
-        matrix, x, count = self._columns.T if left else self._rows, np.zeros(len(b)), len(self._ends) - 1
+        """Solve x A = b if `left`, or else A x = b. Raises Unsuitable if a pivot underflows."""
+        matrix = self._columns.T if left else self._rows
+        x = np.zeros(len(b))
+        count = len(self._ends) - 1
         numbers = np.arange(count)[:: -1 if left else 1].copy()  # downstream first for values, last for flows
         breaks = sorted(count - 1 - number if left else number for number in self._large)
         arrays = matrix.indptr, matrix.indices, matrix.data, self._order, self._place, self._ends, self._exits
         for first, last in zip([-1, *breaks], [*breaks, count], strict=True):
             small = numbers[first + 1 : last]
-            if len(small) and not run(
-                _substitute, self._work * len(small) / count, *arrays, small, left, b, x
-            ):
+            work = self._work * len(small) / count
+            if len(small) and not run(_substitute, work, *arrays, small, left, b, x):
                 raise Unsuitable("a pivot underflowed")
             if last < count:
                 states = self._states(numbers[last])
@@ -71,7 +83,10 @@ def _substitute(
     pointers: Array, others: Array, rates: Array, order: Array, place: Array, ends: Array, exits: Array,
     numbers: Array, left: bool, b: Array, x: Array,
 ) -> bool:  # fmt: skip
-    """GTH on each of these components in turn. A row of the matrix holds the terms of one equation."""
+    """Solve the components `numbers` in turn by dense GTH, into x. Returns False if a pivot underflows.
+
+    A row of the compressed matrix holds the terms of one equation.
+    """
     block, known, leaving = np.empty((_LARGEST, _LARGEST)), np.empty(_LARGEST), np.empty(_LARGEST)
     for number in numbers:
         first, size = ends[number], ends[number + 1] - ends[number]

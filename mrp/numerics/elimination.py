@@ -1,11 +1,17 @@
-"""Choosing an elimination from the shape of a chain. None subtracts, so each is right in every entry."""
+"""The choice of a direct method from the sparsity structure of a chain.
+
+The candidates are banded GTH for a long thin chain, dense GTH for a small or full one, sparse LU (checked
+against GTH's pivots) for a moderate one, and multifrontal GTH otherwise. None loses digits to cancellation,
+so each is componentwise accurate. The cost is judged by the mean size of a breadth-first level, which
+estimates the size of a separator in nested dissection.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -27,14 +33,14 @@ Maker = Callable[[int], Factor]  # from a root
 
 
 class Elimination:
-    """The chain with these rates, which have no diagonal."""
+    """The direct methods, and their estimated cost, for a chain whose `rates` have no diagonal."""
 
     def __init__(self, rates: Sparse) -> None:
         self.rates, self.size = sparse.csc_array(rates), rates.shape[0]
 
     @cached_property
     def width(self) -> float:
-        """States per breadth-first level: roughly the size of a separator."""
+        """The mean number of states in a breadth-first level: roughly the size of a separator."""
         degrees = np.diff(self.rates.indptr)
         graphs = [self.rates.T]
         if degrees.max() > 10 * np.sqrt(self.size):  # searching backward from a hub finds everything at once
@@ -48,7 +54,7 @@ class Elimination:
 
     @property
     def sweeps(self) -> int:
-        """About how many sweeps of Gauss-Seidel take as long."""
+        """The cost of elimination, as a rough number of Gauss-Seidel sweeps."""
         return int(max(self.width + 64, 2 * self.width**3 / self.size))
 
     @property
@@ -64,11 +70,16 @@ class Elimination:
         return self.size > SMALL and self.width <= _BAND_WIDTH
 
     def band(self) -> Array:
-        """An unnormalised stationary vector, if the chain is long and thin."""
+        """Return an unnormalised stationary vector by banded GTH, or raise Unsuitable if there is no band."""
         return band_gth(self.rates, self._may_reorder)
 
-    def makers(self, rates: Sparse, method: str = "auto", **options: Any) -> Iterator[tuple[str, Maker]]:
-        """The factorisations to try on `rates`, which have this shape but for a root."""
+    def makers(
+        self, rates: Sparse, method: str = "auto", *, once: bool = False, dtype: DTypeLike = np.float64
+    ) -> Iterator[tuple[str, Maker]]:
+        """Yield the factorisations to try, each as its name and a function from a root state to factors.
+
+        `rates` are those of this chain, perhaps with a root added. `once` and `dtype` are as in SparseGTH.
+        """
         if method == "lu":
             yield "sparse LU", partial(SparseLU, rates)
         elif self._is_dense:
@@ -76,24 +87,27 @@ class Elimination:
         else:
             if method == "auto" and self.size <= _LU_STATES and self.size * self.width <= _LU_WORK:
                 yield "sparse LU", partial(SparseLU, rates)
-            yield "sparse GTH", partial(_sparse_gth, rates, **options)
+            yield "sparse GTH", partial(_sparse_gth, rates, once=once, dtype=dtype)
 
-    def stopped(self, exits: Array, **options: Any) -> Callable[[Array, bool], Array]:
-        """A function of b and `left` that solves x A = b or A x = b, for the chain with these exits."""
+    def stopped(self, exits: Array, *, dtype: DTypeLike = np.float64) -> Callable[[Array, bool], Array]:
+        """Factorise A = D + diag(exits) - R, the matrix of the absorbing chain with these exit rates.
+
+        Returns a function of b and `left` that solves x A = b if `left`, or else A x = b. Raises Unsuitable.
+        """
         with suppress(Unsuitable):
             return band_solver(self.rates, exits, self._may_reorder)
-        for _, make in self.makers(with_root(self.rates, exits), **options):
+        for _, make in self.makers(with_root(self.rates, exits), dtype=dtype):
             try:
-                factor = make(self.size)
-                return lambda b, left, factor=factor: factor.solve(np.append(b, 0), left)[:-1]  # type: ignore[misc]
+                return partial(_solve_without_root, make(self.size))
             except Unsuitable as reason:
                 failure = reason
         raise failure
 
     def rooted(self, make: Maker) -> tuple[Factor, Array]:
-        """Factors, and an unnormalised stationary vector.
+        """Factorise about a likely root state, and return the factors and an unnormalised stationary vector.
 
-        The root must be a likely state: beside one of probability 1e-900, all the others overflow.
+        The root must be likely: beside one of probability 1e-900, all the others overflow. Several are tried
+        before Unsuitable is raised.
         """
         out = self.rates @ np.ones(self.size)
         if self._is_dense and self.size > SMALL:  # each step of a walk would scan a whole row
@@ -111,11 +125,14 @@ class Elimination:
                     return factor, x
                 raise Unsuitable("probabilities overflowed", int(np.nan_to_num(x).argmax()))
             except Unsuitable as reason:
-                failure, root = reason, root if reason.likelier is None else reason.likelier
+                failure = reason
+                if reason.likelier is not None:
+                    root = reason.likelier
         raise failure
 
 
 def _width(graph: Sparse, start: int) -> float:
+    """Return the mean number of states in a level of the breadth-first search from `start`."""
     order, parents = csgraph.breadth_first_order(graph, start)
     state, depth = order[-1], 1
     while depth < _DEEPEST and (state := parents[state]) >= 0:
@@ -123,10 +140,15 @@ def _width(graph: Sparse, start: int) -> float:
     return len(order) / depth
 
 
-def _sparse_gth(rates: Sparse, root: int, **options: Any) -> Factor:
+def _solve_without_root(factor: Factor, b: Array, left: bool) -> Array:
+    """Solve with factors whose root is an added last state, which b and the result leave out."""
+    return factor.solve(np.append(b, 0), left)[:-1]
+
+
+def _sparse_gth(rates: Sparse, root: int, once: bool, dtype: DTypeLike) -> Factor:
     from mrp.numerics.multifrontal import SparseGTH  # loads numba
 
-    return SparseGTH(rates, root, **options)
+    return SparseGTH(rates, root, once, dtype)
 
 
 def with_root(inner: Sparse, exits: Array, entries: Array | None = None) -> Sparse:

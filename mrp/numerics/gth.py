@@ -1,10 +1,12 @@
-"""Direct factorisations of D - A without its root's row and column.
+"""GTH elimination (Grassmann, Taksar and Heyman, 1985), and a sparse LU that is checked against it.
 
-GTH elimination (Grassmann, Taksar and Heyman, 1985) takes each pivot as the sum of the rates that
-remain in its row. It never subtracts, so tiny probabilities keep their relative accuracy.
+Both factorise D - R without the row and column of one state, the root. R holds the off-diagonal rates and D
+their row sums. GTH is Gaussian elimination that takes each pivot as the sum of the rates that remain in its
+row. It never subtracts, so tiny probabilities keep their relative accuracy (O'Cinneide, 1993).
 """
 
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,7 +20,10 @@ _BLOCK = 48  # pivots between matrix products
 
 
 class Unsuitable(Exception):
-    """This method cannot do the job. It might with the `likelier` state as its root."""
+    """A numerical method cannot solve this chain, so another should be tried.
+
+    If `likelier` is not None, the same method might succeed with that state as its root.
+    """
 
     def __init__(self, reason: str, likelier: int | None = None) -> None:
         super().__init__(reason)
@@ -26,25 +31,37 @@ class Unsuitable(Exception):
 
 
 class Factor(Protocol):
+    """A factorisation of D - R without the row and column of a root state."""
+
     def solve(self, b: Array, left: bool = True) -> Array:
-        """x with x (D - A) = b, or else (D - A) x = b. The root's entry is ignored in b and 0 in x."""
+        """Solve x (D - R) = b if `left`, else (D - R) x = b. The root is ignored in b, and is 0 in x."""
 
     def stationary(self) -> Array:
         """The stationary vector whose root entry is 1."""
 
 
-class _Rooted:
+class _Rooted(ABC):
+    """A Factor that gets its stationary vector by one solve, with the root's rates as the right side."""
+
     def __init__(self, rates: Sparse, root: int) -> None:
         self._rates, self._root = rates, root
 
-    def stationary(self: Any) -> Array:
+    @abstractmethod
+    def solve(self, b: Array, left: bool = True) -> Array:
+        """Solve x (D - R) = b if `left`, or else (D - R) x = b, with 0 at the root."""
+
+    def stationary(self) -> Array:
+        """Return the stationary vector whose root entry is 1."""
         x = self.solve(self._rates[[self._root]].toarray()[0])
         x[self._root] = 1
         return x
 
 
 class DenseGTH(_Rooted):
-    """Blocked, so that nearly all the work is matrix products."""
+    """Dense GTH factors, computed in blocks so that nearly all the work is matrix products.
+
+    Raises Unsuitable if a pivot underflows.
+    """
 
     def __init__(self, rates: Sparse, root: int) -> None:
         super().__init__(rates, root)
@@ -52,7 +69,8 @@ class DenseGTH(_Rooted):
         self._order = np.append(np.delete(np.arange(size), root), root)
         work = rates.toarray().take(self._order, axis=0).take(self._order, axis=1)
         for start in range(0, size - 1, _BLOCK):
-            block, rest = slice(start, end := min(start + _BLOCK, size - 1)), slice(end, None)
+            end = min(start + _BLOCK, size - 1)
+            block, rest = slice(start, end), slice(end, None)
             head = np.column_stack([work[block, block], work[block, rest].sum(axis=1)])
             for k in range(end - start):
                 pivot = head[k, k + 1 :].sum()

@@ -1,6 +1,9 @@
-"""GTH elimination inside a band, for chains that are long and thin.
+"""Banded GTH elimination (Grassmann, Taksar and Heyman, 1985), for chains that are long and thin.
 
-The probabilities are rebuilt with an exponent of their own each, so a valley of 1e-5000 between
+Elimination fills nothing outside the band, so the work for each state is the product of the two
+half-bandwidths. The states are put in reverse Cuthill-McKee order if their own gives no thin band.
+
+Back substitution keeps a separate binary exponent for each probability, so a valley of 1e-5000 between
 two modes, or a start far from all the mass, costs no accuracy.
 """
 
@@ -40,7 +43,10 @@ def _banded(rates: Sparse, reorder: bool) -> tuple[Array, int, Array | None]:
 
 
 def _factorised(rates: Sparse, exits: Array, reorder: bool, first: int) -> tuple[Array, int, Array | None]:
-    """With the states from the last down to `first` eliminated, and their pivots on the diagonal."""
+    """Eliminate the states from the last down to `first`, leaving their pivots on the diagonal.
+
+    Returns the band, its width below the diagonal, and each state's place if they were reordered.
+    """
     band, below, place = _banded(rates, reorder)
     leaving = exits.copy() if place is None else exits[np.argsort(place)]
     if not run(_eliminate, len(band) * (below + 1) * (band.shape[1] - below), band, below, leaving, first):
@@ -49,7 +55,10 @@ def _factorised(rates: Sparse, exits: Array, reorder: bool, first: int) -> tuple
 
 
 def band_solver(rates: Sparse, exits: Array, reorder: bool) -> Callable[[Array, bool], Array]:
-    """A function of b and `left` that solves x A = b or A x = b, for the chain with these exits."""
+    """Factorise the banded matrix A = D + diag(exits) - R of an absorbing chain, reordering it if allowed.
+
+    Returns a function of b and `left` that solves x A = b if `left`, or else A x = b. Raises Unsuitable.
+    """
     band, below, place = _factorised(rates, exits, reorder, 0)
 
     def solve(b: Array, left: bool) -> Array:
@@ -71,6 +80,7 @@ def band_gth(rates: Sparse, reorder: bool) -> Array:
 
 
 def _eliminate(band: Array, below: int, exits: Array, first: int) -> bool:
+    """Run GTH in place from the last state down to `first`. Returns False if a pivot underflows."""
     size, above = len(band), band.shape[1] - below - 1
     for k in range(size - 1, first - 1, -1):
         pivot = exits[k]
@@ -88,6 +98,7 @@ def _eliminate(band: Array, below: int, exits: Array, first: int) -> bool:
 
 
 def _substitute(band: Array, below: int, left: bool, x: Array) -> None:
+    """Overwrite the right side x with the solution, by two triangular solves with the factorised band."""
     size, above = len(band), band.shape[1] - below - 1
     down, up = (below, above) if left else (above, below)
     for k in range(size - 1, -1, -1):
@@ -100,7 +111,7 @@ def _substitute(band: Array, below: int, left: bool, x: Array) -> None:
 
 
 def _rebuild(band: Array, below: int, values: Array, exponents: Array) -> None:
-    """Probability k is values[k] * 2^exponents[k]."""
+    """Back-substitute for the stationary vector, whose entry k is values[k] * 2^exponents[k]."""
     size, above = len(band), band.shape[1] - below - 1
     for k in range(1, size):
         inflow, scale = 0.0, exponents[k - 1]

@@ -1,4 +1,4 @@
-"""A stationary vector by iteration, with a bound on its error.
+"""A stationary vector by relaxation with Anderson acceleration, and an a posteriori bound on its error.
 
 A small residual r says nothing until one knows how long the chain takes to forget. So take the
 likeliest state as a root, and find any h with (D - R) h >= w away from it, where w is the rate of
@@ -8,9 +8,12 @@ jumps. That makes h a bound on the mean number of jumps to the root, from every 
 - if |r| <= e * flow in every state, each flow has a relative error of at most 2 e H (1 + log(H / flow)),
   where H is the largest h, because the chain that is stopped at the root fades at rate 1 / H.
 
-Where no such h is found, the chain has slow modes. It is cut into blocks with a root each, both bounds
-are taken within blocks, and the flows between blocks must balance as closely. The result is then that
-close to the solution of a chain whose rates between blocks are that close to those given.
+The first bound is normwise and the second componentwise.
+
+Where no such h is found, the chain is nearly completely decomposable, and aggregation-disaggregation is
+used. The chain is cut into blocks with a root each, both bounds are taken within blocks, and the flows
+between blocks must balance as closely. The result is then that close to the solution of a chain whose rates
+between blocks are that close to those given.
 """
 
 import math
@@ -28,7 +31,8 @@ from mrp.numerics.gth import Unsuitable
 from mrp.numerics.random_walks import nearest
 
 _AIM, _ENOUGH = 5e-11, 1e-8  # for the total error: where to stop, and what will do if rounding stops us
-_SHARP_AIM, _SHARP_ENOUGH = 1e-9, 1e-6  # the same for the relative one, whose bound is a hundred times looser
+# Likewise for the componentwise error, whose bound is a hundred times looser.
+_COMPONENTWISE_AIM, _COMPONENTWISE_ENOUGH = 1e-9, 1e-6
 _ROUNDING = 2 * np.finfo(float).eps  # what computing a residual may hide, relative to the flow
 _TINY = 1e25 * FLUSHED  # a smaller share of the flow is not held to relative accuracy
 _SETTLED = 1e-6  # the imbalance at which the root is known well enough to look for h
@@ -55,7 +59,11 @@ class StationaryVector(NamedTuple):
 
 
 class Iteration:
-    """If `componentwise`, every entry must be relatively accurate. `exact` solves a chain of blocks that way."""
+    """An iterative solution of balance equations that ends only when its error is bounded.
+
+    If `componentwise`, every entry must be relatively accurate. `most_steps` limits the relaxation steps.
+    `exact` solves an aggregated chain to componentwise accuracy; without it, aggregation is not tried.
+    """
 
     def __init__(
         self,
@@ -64,32 +72,42 @@ class Iteration:
         most_steps: int,
         exact: Callable[[Sparse], StationaryVector] | None,
     ) -> None:
-        self._balance, self._sharp, self._left, self._exact = balance, componentwise, most_steps, exact
+        self._balance = balance
+        self._componentwise = componentwise
+        self._steps_left = most_steps
+        self._solve_aggregated = exact
         self._blocks = Blocks()
         self._measured: tuple[Array, Array, Array] | None = None
 
     def solve(self, guess: Array | None) -> StationaryVector:
-        """Raises Unsuitable. Without `exact` it does not try to aggregate."""
+        """Return the stationary vector, starting from `guess` if there is one.
+
+        When the iteration is slow or its error cannot be bounded, the states are partitioned anew and it goes
+        on. Raises Unsuitable if no partition helps.
+        """
         balance = self._balance
         self._x = balance.start() if guess is None or not guess.any() else guess
         for attempt in range(_PARTITIONS + 1):
-            self._patience = _HASTY_STEPS if self._exact and not attempt else math.inf
+            self._patience = _HASTY_STEPS if self._solve_aggregated and not attempt else math.inf
             try:
                 with np.errstate(all="ignore"):  # whatever overflows fails the check
                     return self._converge(balance.rooted(self._blocks.labels, self._roots()))
             except Unsuitable as reason:
                 failure = reason
-                if self._exact is None or self._left <= 0:
+                if self._solve_aggregated is None or self._steps_left <= 0:
                     raise
             probe = self._x if self._blocks.count > 1 else balance.spread()
             blocks = Blocks.around_modes(balance, probe)
             if attempt and np.array_equal(blocks.labels, self._blocks.labels):
                 break
             self._measured = None
-            self._blocks, self._x = blocks, probe if blocks.count > 1 else self._x
+            self._blocks = blocks
+            if blocks.count > 1:
+                self._x = probe
         raise failure
 
     def _roots(self) -> Array:
+        """Return the state with the largest flow in each block."""
         return self._blocks.peaks(self._x * self._balance.out)
 
     def _shares(self, x: Array) -> tuple[Array, Array]:
@@ -100,18 +118,24 @@ class Iteration:
         return flow / self._blocks.each(totals), self._blocks.each(totals)
 
     def _converge(self, balance: Balance) -> StationaryVector:
-        """First the bulk. Then, if that is wanted or the blocks' weights hang on it, every small entry."""
-        self._settle(balance, False, lambda shares, residual: self._imbalance(residual) / _SETTLED)
+        """Iterate to normwise accuracy, then componentwise if that is asked or the blocks need it."""
+        self._iterate_until(balance, False, lambda shares, residual: self._imbalance(residual) / _SETTLED)
         if (imbalance := self._imbalance(self._residual(balance)[1])) > _SETTLED:
             raise Unsuitable(f"it stalled at an imbalance of {imbalance:.0e}")
-        bounded = partial(self._bounded, balance, *self._return_times(balance))
-        self._settle(balance, False, lambda *found: bounded(*found).error / _AIM)
+        bounded = partial(self._with_error_bounds, balance, *self._hitting_time_bounds(balance))
+        self._iterate_until(balance, False, lambda shares, residual: bounded(shares, residual).error / _AIM)
         solved = bounded(*self._residual(balance))
-        if self._sharp or (solved.error > _ENOUGH and self._blocks.count > 1):
-            self._settle(balance, True, lambda *found: bounded(*found).relative_error / _SHARP_AIM)
+        if self._componentwise or (solved.error > _ENOUGH and self._blocks.count > 1):
+            self._iterate_until(
+                balance,
+                True,
+                lambda shares, residual: bounded(shares, residual).relative_error / _COMPONENTWISE_AIM,
+            )
             solved = bounded(*self._residual(balance))
-        if not solved.error <= _ENOUGH or (self._sharp and not solved.relative_error <= _SHARP_ENOUGH):
-            bound = solved.relative_error if self._sharp else solved.error
+        if not solved.error <= _ENOUGH or (
+            self._componentwise and not solved.relative_error <= _COMPONENTWISE_ENOUGH
+        ):
+            bound = solved.relative_error if self._componentwise else solved.error
             raise Unsuitable(f"its error could be bounded only by {bound:.0e}")
         return solved
 
@@ -124,14 +148,17 @@ class Iteration:
         return self._measured[1:]
 
     def _imbalance(self, residual: Array) -> float:
+        """Return the largest 1-norm of the residual in any block."""
         return float(self._blocks.totals(residual).max())
 
-    def _settle(self, balance: Balance, componentwise: bool, excess: Callable[[Array, Array], float]) -> None:
+    def _iterate_until(
+        self, balance: Balance, componentwise: bool, excess: Callable[[Array, Array], float]
+    ) -> None:
         """Iterate until `excess`, given the shares and the residual, is at most 1 or gains no more."""
         progress: list[Array] = []
         steps = balance.cycle
-        while (factor := excess(*(found := self._residual(balance)))) > 1:
-            shares, residual = found
+        while (factor := excess(*self._residual(balance))) > 1:
+            shares, residual = self._residual(balance)
             if componentwise:  # accuracy spreads from the bulk, so the worst entry may be as bad as ever
                 relative = np.where(shares > _TINY, np.minimum(residual / (shares + _TINY), 0.5), 1)
                 worst = float((residual / (shares + _TINY)).max())
@@ -144,18 +171,22 @@ class Iteration:
                 gain = float((np.min(progress[:-2], axis=0) - np.min(progress[-2:], axis=0)).max())
             if worst < 3 * _ROUNDING or gain < _STALLED:
                 return
-            if not componentwise and gain * min(self._left, self._patience) < steps * math.log(factor):
+            if not componentwise and gain * min(self._steps_left, self._patience) < steps * math.log(factor):
                 raise Unsuitable("it converges too slowly")
             is_done = self._cycle(balance, componentwise, min(2 * factor, worst / _ROUNDING), steps)
             steps = steps if is_done else min(steps + steps // 2, _LONGEST_CYCLE)
 
     def _spend(self, steps: int = 1) -> None:
-        self._left -= steps
-        if self._left < 0:
+        """Count steps against the limit, and raise Unsuitable once it is passed."""
+        self._steps_left -= steps
+        if self._steps_left < 0:
             raise Unsuitable("it converges too slowly")
 
     def _cycle(self, balance: Balance, componentwise: bool, factor: float, steps: int) -> bool:
-        """Some accelerated steps under one set of weights. Returns whether they shrank by this `factor`."""
+        """Run one cycle of Anderson acceleration under fixed weights, for at most `steps` steps.
+
+        Returns whether the change per step shrank by this `factor`.
+        """
         blocks, out = self._blocks, balance.out
 
         def normalised(x: Array) -> Array:
@@ -180,8 +211,12 @@ class Iteration:
         self._x = x / (x @ out)
         return is_done
 
-    def _return_times(self, balance: Balance) -> tuple[Array, float]:
-        """h and H. Time counts in w beside the jumps, so that h bounds the error in shares of time too."""
+    def _hitting_time_bounds(self, balance: Balance) -> tuple[Array, float]:
+        """Return h, a bound on the mean number of jumps to each block's root, and its maximum H.
+
+        Time counts in w beside the jumps, so that h bounds the error in shares of time too. Raises Unsuitable
+        if the chain is nearly decomposable within a block.
+        """
         blocks, x, roots = self._blocks, self._x, self._roots()
         inner, leaving = balance.within(blocks.labels) if blocks.count > 1 else (balance, 0.0)
         time = blocks.totals(x * balance.durations)
@@ -203,7 +238,9 @@ class Iteration:
         # Plain steps first, while they gain quickly: extrapolating would spoil what the guess has right.
         advance: Callable[[Array], Array] = step
         h = _JUMPS_PER_HOP * 1.0 * nearest(inner.sketch, roots)[0]
-        least, shortfalls, steps = -math.inf, [], balance.cycle
+        least = -math.inf
+        shortfalls = []
+        steps = balance.cycle
         while True:
             for _ in range(steps // 2):
                 self._spend(2)
@@ -223,9 +260,10 @@ class Iteration:
             steps = steps if advance is step else min(2 * steps, _LONGEST_CYCLE)
             advance = Anderson(step, np.ones(len(h)), inner.depth, positive=False)
 
-    def _bounded(
+    def _with_error_bounds(
         self, balance: Balance, h: Array, longest: float, shares: Array, residual: Array
     ) -> StationaryVector:
+        """Return the current iterate with its normwise and componentwise error bounds. `longest` is H."""
         blocks, x = self._blocks, self._x
         error = 2 * float(blocks.totals(residual * h).max())
         rarest = max(float(shares.min(initial=1, where=shares > 0)), _TINY)
@@ -238,10 +276,10 @@ class Iteration:
 
     def _across_blocks(self, balance: Balance, within: StationaryVector) -> StationaryVector:
         """Add the error in the weights of the blocks to that within them."""
-        assert self._exact is not None and within.memory is not None
+        assert self._solve_aggregated is not None and within.memory is not None
         blocks, x = self._blocks, within.vector
         flows = blocks.chain(balance, x)
-        weights = self._exact(flows)
+        weights = self._solve_aggregated(flows)
         mismatch = float(weights.vector.max() / weights.vector.min() - 1) + weights.relative_error
         # An error in a block's shares of time does most to its outflow if it all lies where that is fastest.
         rates = blocks.crossing(balance.sketch).tocoo()
@@ -258,7 +296,11 @@ class Iteration:
 
 
 def relax(balance: Balance, x: Array, source: Array, root: int, most_steps: int) -> tuple[Array, float]:
-    """Poisson's equation by iteration. The error is estimated from the last change. Raises Unsuitable."""
+    """Solve Poisson's equation (D - R) h = source, with h[root] = 0, by accelerated relaxation.
+
+    x is the stationary vector. Returns h and an estimate of its error, taken from the last change. Raises
+    Unsuitable if `most_steps` are not enough.
+    """
     shares = x * balance.out / (x @ balance.out)
 
     def step(h: Array) -> Array:

@@ -1,10 +1,11 @@
-"""A distribution function from its Laplace-Stieltjes transform, without ringing.
+"""Numerical inversion of a Laplace-Stieltjes transform by the Fourier-series method, with a spectral filter.
 
 F(t) exp(-at) is expanded in a Fourier series whose coefficients are transform values on the
-line Re s = a. A smooth filter confines the effect of each atom or kink to a `reach` that halves
-when the number of terms doubles. Atoms and kinks can lie only at sums of the known delays. Within
-reach of one, F is extrapolated from points further inside the same smooth piece. The terms double
-until two results agree, and serve every t of one octave.
+line Re s = a (see Abate and Whitt, 1992). A smooth filter suppresses Gibbs oscillations: it confines the
+effect of each atom or kink to a `reach` that halves when the number of terms doubles. Atoms and kinks can
+lie only at sums of the known deterministic delays. Within reach of one, F is extrapolated from points
+further inside the same smooth piece. The terms double until two results agree, and serve every t of one
+octave.
 
 Two results can also agree because neither sees atoms that lie close together. So unless the terms
 reach the frequencies at which the delays resonate, the ripple at those frequencies is measured too.
@@ -53,23 +54,27 @@ def breakpoints(delays: frozenset[float], limit: float) -> Array:
     steps = np.array(sorted(delay for delay in delays if delay > 0))
     if len(steps) == 1:
         return steps[0] * np.arange(int(min(limit / steps[0], _MOST_BREAKS)) + 1)
-    found = fresh = np.zeros(1)
-    while len(fresh) and len(found) < _MOST_BREAKS and len(fresh) * len(steps) < 100 * _MOST_BREAKS:
-        sums = np.sort((fresh[:, None] + steps).ravel())
+    points = newest = np.zeros(1)
+    while len(newest) and len(points) < _MOST_BREAKS and len(newest) * len(steps) < 100 * _MOST_BREAKS:
+        sums = np.sort((newest[:, None] + steps).ravel())
         sums = sums[(sums <= limit) & (np.diff(sums, prepend=0) > SAME_TIME * sums)]
-        nearest = np.searchsorted(found, sums * (1 - SAME_TIME))
-        fresh = sums[np.append(found, np.inf)[nearest] > sums * (1 + SAME_TIME)]
-        found = np.sort(np.concatenate([found, fresh]))
-    return found
+        nearest = np.searchsorted(points, sums * (1 - SAME_TIME))
+        newest = sums[np.append(points, np.inf)[nearest] > sums * (1 + SAME_TIME)]
+        points = np.sort(np.concatenate([points, newest]))
+    return points
 
 
 def _filter(share: Array) -> Array:
-    """Falls smoothly from 2 to 0 across the terms."""
+    """Return the erfc filter's weights, which fall smoothly from 2 to 0 as `share` of the terms goes to 1."""
     return erfc(10.5 * (share - 0.5))
 
 
 class Inversion:
-    """Inverts `transform`, which maps an array of s to values, or to an array of values for each s."""
+    """The distribution function with a given Laplace-Stieltjes transform, to be called at a time t.
+
+    `transform` maps an array of s to values, or to an array of values for each s. Atoms and kinks may lie
+    only at sums of the `delays`. A call raises ConvergenceError if it needs more than `most_terms` terms.
+    """
 
     def __init__(
         self, transform: Callable[[Array], Array], delays: Iterable[float] = (), most_terms: int = 2**18
@@ -90,7 +95,8 @@ class Inversion:
         period = 4 * 2.0 ** math.ceil(math.log2(t))
         breaks = breakpoints(self.delays, period / 2)
         after = int(np.searchsorted(breaks, t * (1 + SAME_TIME), side="right"))
-        left, right = breaks[after - 1], breaks[after] if after < len(breaks) else period / 2
+        left = breaks[after - 1]
+        right = breaks[after] if after < len(breaks) else period / 2
         terms = 256
         for cycles in (period * frequency for frequency in self._resonances):
             while cycles * 3 // 4 < _LEAST_BAND and terms < min(_COVERED * cycles, self._most_terms):
@@ -103,7 +109,7 @@ class Inversion:
             value, error = fine[0], float(np.abs(fine - coarse).max())
             if error > tol and right - left > 2 * reach * (_STENCIL[-1] + 1):
                 edge, side = (left, 1) if t - left < right - t else (right, -1)
-                fine, coarse = (self._beside(t, edge, side, period, n) for n in (terms, terms // 2))
+                fine, coarse = (self._one_sided(t, edge, side, period, n) for n in (terms, terms // 2))
                 if (change := float(np.abs(fine - coarse).max())) < error:
                     value, error = fine, change
             more = 2 * terms
@@ -134,8 +140,8 @@ class Inversion:
         weights = _filter(np.abs(k) / half) * np.exp(t * s) / (period * s)
         return _HARMONICS * float(np.abs(np.tensordot(weights, self._bands[key], 1)).max())
 
-    def _beside(self, t: float, edge: float, side: int, period: float, terms: int) -> Array:
-        """F(t) from points on one side of `edge` that the break there cannot disturb."""
+    def _one_sided(self, t: float, edge: float, side: int, period: float, terms: int) -> Array:
+        """Extrapolate F(t) from points on one side of the breakpoint `edge`, beyond its reach."""
         step = side * _REACH * period / terms
         at = (t - edge) / step
         if at >= 1:
@@ -144,6 +150,7 @@ class Inversion:
         return np.tensordot(lagrange, self._series(edge + step * _STENCIL, period, terms), 1)
 
     def _series(self, times: Array, period: float, terms: int) -> Array:
+        """Sum the filtered Fourier series for F at these times. Transform values are kept for each period."""
         k = np.arange(terms)
         s = (_DAMPING + 2j * np.pi * k) / period
         known = self._samples.get(period)

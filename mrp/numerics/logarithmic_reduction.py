@@ -1,7 +1,12 @@
-"""The matrices G and R of a chain whose levels repeat (Neuts). Each A[k] is a dense block of chances.
+"""The matrices G and R of QBD, M/G/1-type and GI/M/1-type chains (Neuts, 1981 and 1989).
 
-Logarithmic reduction (Latouche and Ramaswami, 1993) solves a chain that moves one level at a time. Longer
-jumps are folded into one level by the last iterate, and that is repeated (Bini, Latouche and Meini, 2022).
+With A[k] the dense blocks of transition probabilities between levels, they are the minimal non-negative
+solutions of G = sum A[k] G^k (M/G/1 type) and R = sum R^k A[k] (GI/M/1 type).
+
+For a QBD, which moves one level at a time, G comes from logarithmic reduction (Latouche and Ramaswami, 1993)
+and R from cyclic reduction (Bini and Meini, 1996). Longer jumps are folded into one level by the last
+iterate, and the resulting QBD is solved repeatedly (Bini, Latouche and Meini, 2022), with Anderson
+acceleration.
 """
 
 from collections.abc import Callable
@@ -14,14 +19,14 @@ from mrp.numerics.absorption import absorb_each
 from mrp.numerics.anderson import Anderson
 
 _DOUBLINGS = 100  # of the levels that a reduction has covered
-_ROUNDS = 300
+_MOST_ITERATIONS = 300
 _LEFT_OVER = 1e-30  # the chance that a passage is still on its way
 _SETTLED, _NOISE = 4e-16, 1e-13  # relative changes: at the second, one that stops falling is only rounding
 _TINY = 1e-200
 
 
 def closed(blocks: Array, G: Array) -> Array:
-    """For each k, the sum over j >= k of blocks[j] G^(j - k)."""
+    """Return, for each k, the sum over j >= k of blocks[j] G^(j - k), by Horner's rule."""
     sums = blocks.copy()
     for k in range(len(sums) - 2, -1, -1):
         sums[k] += sums[k + 1] @ G
@@ -29,7 +34,11 @@ def closed(blocks: Array, G: Array) -> Array:
 
 
 def g_matrix(A: Array, guess: Array | None) -> Array:
-    """G = sum A[k] G^k, where A[k] moves by k - 1 levels: the phase on first going down a level."""
+    """Solve G = sum A[k] G^k for an M/G/1-type chain, in which A[k] moves up by k - 1 levels.
+
+    G[i, j] is the probability that, from phase i, the level below is first entered in phase j. `guess` starts
+    the iteration. Raises ConvergenceError.
+    """
     size = A.shape[1]
     if size == 1:
         return np.ones((1, 1))
@@ -41,9 +50,8 @@ def g_matrix(A: Array, guess: Array | None) -> Array:
         for _ in range(_DOUBLINGS):
             if path.sum(axis=1).max() < _LEFT_OVER:
                 return G
-            down, up = np.hsplit(
-                absorb_each(np.hstack([down @ up + up @ down, down @ down, up @ up])[None])[0], 2
-            )
+            two_steps = np.hstack([down @ up + up @ down, down @ down, up @ up])
+            down, up = np.hsplit(absorb_each(two_steps[None])[0], 2)
             G, path = G + path @ down, path @ up
         raise ConvergenceError("the level does not come back down.")
 
@@ -51,7 +59,11 @@ def g_matrix(A: Array, guess: Array | None) -> Array:
 
 
 def r_matrix(A: Array, guess: Array | None) -> Array:
-    """R = sum R^k A[k], where A[k] moves by 1 - k levels: visits to a level for each to that below."""
+    """Solve R = sum R^k A[k] for a GI/M/1-type chain, in which A[k] moves up by 1 - k levels.
+
+    R[i, j] is the mean number of visits to phase j of the level above, from phase i, before the chain returns
+    to its level or below. `guess` starts the iteration. Raises ConvergenceError.
+    """
     identity = np.eye(A.shape[1])
 
     def step(R: Array) -> Array:
@@ -59,7 +71,9 @@ def r_matrix(A: Array, guess: Array | None) -> Array:
         down, first = closed(A[2:].transpose(0, 2, 1), R.T)[0].T, local
         for _ in range(_DOUBLINGS):  # cyclic reduction
             rise, fall = np.hsplit(np.linalg.solve(-local, np.hstack([up, down])), 2)
-            first, local = first + (gain := up @ fall), local + gain + down @ rise
+            gain = up @ fall
+            first = first + gain
+            local = local + gain + down @ rise
             up, down = up @ rise, down @ fall
             if gain.max() < _LEFT_OVER:
                 return np.linalg.solve(-first.T, A[0].T).T
@@ -71,12 +85,13 @@ def r_matrix(A: Array, guess: Array | None) -> Array:
 
 
 def _fixed_point(step: Callable[[Array], Array], X: Array, is_exact: bool) -> Array:
+    """Solve X = step(X) to rounding level by Anderson acceleration, or in one step if `is_exact`."""
     X = step(X)
     if is_exact:
         return X
     shape, last = X.shape, np.inf
     advance = Anderson(lambda x: step(x.reshape(shape)).ravel(), np.ones(X.size), 10, positive=True)
-    for _ in range(_ROUNDS):
+    for _ in range(_MOST_ITERATIONS):
         X = advance(X.ravel()).reshape(shape)
         change = advance.change / np.linalg.norm(X)
         if change <= _SETTLED or last <= change <= _NOISE:

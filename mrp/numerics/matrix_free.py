@@ -1,30 +1,35 @@
-"""A chain that is only ever applied to vectors, as one with a general clock is.
+"""Preconditioned iteration for a chain that is only ever applied to vectors, as one with a general clock is.
 
-Its sketch is a sparse twin that moves at the same mean speed. Solving the twin, by its factors if they
-are cheap and otherwise by sweeps, corrects the slow part of the error (Brandt's defect correction).
+The preconditioner is the exponential chain: a sparse Markov chain on the same states that moves at the same
+mean speed. Each step solves that chain for the residual x R - x * out, by its factors if they are cheap and
+otherwise by Gauss-Seidel sweeps. This corrects the slow part of the error (Brandt's defect correction).
 """
 
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mrp.arrays import Array, Sparse
+from mrp.arrays import Array, Floats, Sparse
 from mrp.numerics.balance import SWEEPS, Balance, GaussSeidel
 from mrp.numerics.elimination import Elimination, with_root, without_loops
 from mrp.numerics.gth import Unsuitable
 
 _WEAK_LINK = 0.2  # a likelier move between blocks would fail the check on them
-_TWIN_SWEEPS = 24  # for each correction: about as costly as applying a typical clock once
+_PRECONDITIONER_SWEEPS = 24  # for each correction: about as costly as applying a typical clock once
 
 
 @dataclass(frozen=True)
 class BalanceOperator:
-    """The parts of a Balance. `lift` maps time in the `exponential_chain` to x; it is None if the twin would mislead."""
+    """The balance equations of a chain, as functions on vectors.
+
+    `out`, `durations`, `counted`, `inflow`, `outlook` and `flows` are as in Balance. `exponential_chain` has
+    the rates of the preconditioner. `lift` maps time in that chain to x, and is None if the preconditioner
+    would mislead.
+    """
 
     out: Array
     durations: Array
@@ -36,7 +41,10 @@ class BalanceOperator:
     lift: Sparse | None
 
     def among(self, kept: Array, entries: Array | None = None) -> "BalanceOperator":
-        """On the masked states. With `entries`, a last state takes all that leaves and sends it there."""
+        """Restrict the chain to the states in the mask `kept`.
+
+        With `entries`, an added last state takes all the flow that leaves, and sends it back at those rates.
+        """
         rows, is_open = np.flatnonzero(kept), entries is not None
         if kept.all() and not is_open:
             return self
@@ -46,7 +54,7 @@ class BalanceOperator:
             full[rows] = values[: len(rows)]
             return full
 
-        def part(values: Array, last: Any) -> Array:
+        def part(values: Array, last: Floats) -> Array:
             return np.append(values[rows], last) if is_open else values[rows]
 
         def block(matrix: Sparse, weight: float) -> Sparse:
@@ -76,16 +84,21 @@ class BalanceOperator:
 
 
 class MatrixFreeBalance(Balance):
-    """`solve_twin` gives the stationary vector of a sparse chain."""
+    """The balance equations of a BalanceOperator, relaxed by defect correction with its exponential chain.
+
+    `solve_sparse` returns the stationary vector of a sparse chain.
+    """
 
     depth, cycle = 20, 30
 
-    def __init__(self, operator: BalanceOperator, solve_twin: Callable[[Sparse], Array]) -> None:
-        self._operator, self._solve_twin = operator, solve_twin
+    def __init__(self, operator: BalanceOperator, solve_sparse: Callable[[Sparse], Array]) -> None:
+        self._operator, self._solve_sparse = operator, solve_sparse
         self.out, self.durations, self.counted = operator.out, operator.durations, operator.counted
         self.sketch = without_loops(operator.exponential_chain)
         self._labels = np.zeros(1, dtype=int)
-        self.name = "matrix-free iteration" + " with the exponential twin" * (operator.lift is not None)
+        self.name = "matrix-free iteration"
+        if operator.lift is not None:
+            self.name += " with the exponential twin"
 
     def inflow(self, x: Array) -> Array:
         return self._operator.inflow(x)
@@ -98,11 +111,13 @@ class MatrixFreeBalance(Balance):
 
     @cached_property
     def _factored(self) -> tuple[Callable[[Array, bool], Array], Array] | None:
-        """The twin's solver, with 0 at its roots, and its stationary vector; None if they would be costly."""
-        shape = Elimination(self.sketch)
-        for _, make in shape.makers(self.sketch, dtype=np.float32) if shape.is_cheap else ():
+        """The preconditioner's solver (0 at its roots) and stationary vector; None if too costly."""
+        elimination = Elimination(self.sketch)
+        if not elimination.is_cheap:
+            return None
+        for _, make in elimination.makers(self.sketch, dtype=np.float32):
             try:
-                factor, times = shape.rooted(make)
+                factor, times = elimination.rooted(make)
                 return factor.solve, times
             except Unsuitable:
                 continue
@@ -112,18 +127,21 @@ class MatrixFreeBalance(Balance):
     def _sweeps(self) -> GaussSeidel:
         return GaussSeidel(self.sketch)
 
-    def _twin_solve(self, b: Array, left: bool) -> Array:
+    def _precondition(self, b: Array, left: bool) -> Array:
+        """Solve the exponential chain's equations for b, by its factors or else roughly by sweeps."""
         if self._factored is not None:
             return self._factored[0](b, left)
-        return self._sweeps.relaxed(np.zeros(len(b)), b, left, self._sweeps.upward == left, _TWIN_SWEEPS)
+        return self._sweeps.relaxed(
+            np.zeros(len(b)), b, left, self._sweeps.upward == left, _PRECONDITIONER_SWEEPS
+        )
 
     @cached_property
     def _base(self) -> Array:
-        """The twin's stationary vector, as an x."""
+        """The exponential chain's stationary vector, lifted to an approximation of x."""
         lift = self._operator.lift
         if lift is None:
             return self.counted / self.out
-        times = self._solve_twin(self.sketch) if self._factored is None else self._factored[1]
+        times = self._solve_sparse(self.sketch) if self._factored is None else self._factored[1]
         return np.abs(lift @ times) * self.counted
 
     def start(self) -> Array:
@@ -132,23 +150,24 @@ class MatrixFreeBalance(Balance):
     def spread(self) -> Array:
         return self._base
 
-    def _plain(self, x: Array, residual: Array) -> Array:
+    def _jacobi_step(self, x: Array, residual: Array) -> Array:
+        """Take a damped Jacobi step, with no preconditioner."""
         return x + 0.9 * residual / self.out  # a little short, so that a periodic chain settles too
 
     def step(self, x: Array, componentwise: bool) -> Array:
         residual, lift = self.inflow(x) - x * self.out, self._operator.lift
         if lift is None:
-            return self._plain(x, residual)
-        if (
-            componentwise
-        ):  # the twin's small entries are not ours, but those of the chain of our own flows are
-            flows = GaussSeidel(without_loops(self.flows(x := self._plain(x, residual))), self._sweeps.upward)
+            return self._jacobi_step(x, residual)
+        if componentwise:
+            # The exponential chain has the wrong small entries. The chain of the current flows does not.
+            x = self._jacobi_step(x, residual)
+            flows = GaussSeidel(without_loops(self.flows(x)), self._sweeps.upward)
             factors = np.ones(len(x))
-            for _ in range(_TWIN_SWEEPS // SWEEPS):
+            for _ in range(_PRECONDITIONER_SWEEPS // SWEEPS):
                 factors = flows.step(factors, componentwise)
             return x * np.where(factors > 0, factors, 1)
-        change = lift @ self._twin_solve(residual, left=True) * self.counted
-        # The twin's root is held still, which shifts all the rest. Keeping each block's flow undoes that.
+        change = lift @ self._precondition(residual, left=True) * self.counted
+        # The preconditioner holds its root still, which shifts the rest. Keeping each block's flow undoes it.
         labels = np.broadcast_to(self._labels, len(x))
         shifts = np.bincount(labels, change * self.out) / np.bincount(labels, self._base * self.out)
         return np.maximum(x + change - self._base * shifts[self._labels], 0)
@@ -157,10 +176,15 @@ class MatrixFreeBalance(Balance):
         residual, lift = source + self.outlook(h) - self.out * h, self._operator.lift
         if lift is None:
             return h + 0.9 * residual / np.where(self.out > 0, self.out, np.inf)
-        return h + self._twin_solve(lift.T @ (residual * self.counted), left=False)
+        return h + self._precondition(lift.T @ (residual * self.counted), left=False)
 
     def within(self, labels: Array) -> tuple["MatrixFreeBalance", Array]:
-        """No move can be taken out. But a move between labels changes one of their bits."""
+        """Return the equations unchanged, with a bound on each state's rate of leaving its block.
+
+        No transition can be removed from an operator. But one between blocks changes some bit of the label,
+        so one pair of products for each bit bounds their rate. Raises Unsuitable if the blocks are strongly
+        coupled.
+        """
         bits = (labels >> k & 1 for k in range(int(labels.max()).bit_length()))
         leaving = np.sum(
             [np.where(bit, self.outlook(1.0 - bit), self.outlook(1.0 * bit)) for bit in bits], axis=0
@@ -172,12 +196,12 @@ class MatrixFreeBalance(Balance):
     def rooted(self, labels: Array, roots: Array) -> "MatrixFreeBalance":
         if len(roots) == 1:
             return self
-        exponential_chain = copy.copy(self)
-        exponential_chain._labels, exponential_chain._base = labels, self._base
+        pinned = copy.copy(self)
+        pinned._labels, pinned._base = labels, self._base
         if self._operator.lift is not None and self._factored is not None:
             is_free = np.ones(len(labels))
             is_free[roots] = 0
             free, exits = sparse.diags_array(is_free), self.sketch @ (1 - is_free) + 1 - is_free
             solve = Elimination(without_loops(free @ self.sketch @ free)).stopped(exits, dtype=np.float32)
-            exponential_chain._factored = lambda b, left: solve(b * is_free, left), self._factored[1]
-        return exponential_chain
+            pinned._factored = lambda b, left: solve(b * is_free, left), self._factored[1]
+        return pinned

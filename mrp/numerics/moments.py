@@ -16,7 +16,7 @@ _AGREEMENT = 1e-6  # the worst relative error at which a numerical derivative is
 
 
 def series(moment: Callable[[int], float], order: int) -> Array:
-    """The series of the law with these moments."""
+    """Return the coefficients m_k / k!, for k up to `order`, of the moment generating function."""
     return np.array([moment(k) / math.factorial(k) for k in range(order + 1)])
 
 
@@ -30,9 +30,11 @@ def compose(outer: Array, inner: Array) -> Array:
 
 
 def numerical_moment(lst: Callable[[Array], Array], order: int) -> float:
-    """(-1)^k times the k-th derivative at 0, from polynomial fits on shrinking intervals [0, h].
+    """Return moment k = `order` of a law, as (-1)^k times the k-th derivative at 0 of its transform `lst`.
 
-    Only s > 0 is sampled, so the transform need not exist to the left of 0.
+    The derivative is that of Chebyshev interpolants on shrinking intervals [0, h]. Only s > 0 is sampled, so
+    the transform need not exist to the left of 0. Raises ConvergenceError if no two successive estimates
+    agree.
     """
     trials = np.logspace(-12, 12, 49)
     values = lst(trials).real

@@ -2,14 +2,14 @@
 
 Each block of a nested dissection is eliminated in a small dense matrix, its front, which then
 passes the rates among its border states to a parent. The factors satisfy
-D - A = (I - L) diag(pivots) (I - U), with L and U non-negative.
+D - R = (I - L) diag(pivots) (I - U), with L and U non-negative.
 """
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from mrp.arrays import Array, Sparse
@@ -24,12 +24,14 @@ _MOST_FLOPS = 3e12
 
 
 class SparseGTH:
-    """With `once`, keeps only the half of the factors that a stationary vector needs.
+    """Multifrontal GTH factors of D - R without the row and column of `root`, in nested dissection order.
 
-    `dtype` is how the factors are stored; float32 is enough for a preconditioner.
+    With `once`, only the half of the factors that a stationary vector needs is kept. `dtype` is how they are
+    stored; float32 is enough for a preconditioner. Raises Unsuitable if they would be too large, or if a
+    pivot underflows.
     """
 
-    def __init__(self, rates: Sparse, root: int, once: bool = False, dtype: Any = np.float64) -> None:
+    def __init__(self, rates: Sparse, root: int, once: bool = False, dtype: DTypeLike = np.float64) -> None:
         size, by_row = rates.shape[0], rates.tocsr()
         pattern = sparse.csr_array((np.ones(rates.nnz, dtype=bool), rates.indices, rates.indptr), rates.shape)
         pattern = pattern + sparse.csr_array((pattern.data, by_row.indices, by_row.indptr), rates.shape)
@@ -57,16 +59,10 @@ class SparseGTH:
             if offsets[-1] > _MOST_ENTRIES or 2.0 * pivots @ widths**2 > _MOST_FLOPS:
                 raise Unsuitable("its factors would be too large")
             self._order, self._shape = order, (blocks, ends, border, offsets)
-            self._lower, self._upper = (
-                np.empty(offsets[-1], dtype),
-                np.empty(0 if once else offsets[-1], dtype),
-            )
+            self._lower = np.empty(offsets[-1], dtype)
+            self._upper = np.empty(0 if once else offsets[-1], dtype)
             self._pivots = np.ones(size)
-            matrix = [
-                part
-                for m in (by_row, rates)
-                for part in (*(i.astype(np.int32, copy=False) for i in (m.indptr, m.indices)), m.data)
-            ]
+            matrix = [*_compressed(by_row), *_compressed(rates)]
             # What a block passes on lies on a stack until its parent has been eliminated.
             areas = np.diff(ends) ** 2
             taken = np.bincount(parents, areas, len(areas) + 1)[:-1]
@@ -86,6 +82,7 @@ class SparseGTH:
 
             second, last = np.searchsorted(blocks, [middle, top]).tolist()
             list(pool.map(eliminate, stacks, (0, second), (second, last)))
+        # The top separator is the parent of both halves, so their stacks are joined for it.
         for kept, more, used, count in zip(
             *(stack[:2] for stack in stacks), *(stack[2] for stack in stacks), strict=True
         ):
@@ -94,20 +91,29 @@ class SparseGTH:
         eliminate(stacks[0], last, len(parents))
 
     def solve(self, b: Array, left: bool = True) -> Array:
+        """Solve x (D - R) = b if `left`, else (D - R) x = b. The root is ignored in b, and is 0 in x."""
         x = b[self._order]
         _forward(*self._shape, self._upper if left else self._lower, x)
         x /= self._pivots
         return self._back(self._lower if left else self._upper, x, 0.0)
 
     def stationary(self) -> Array:
+        """Return the stationary vector whose root entry is 1."""
         return self._back(self._lower, np.zeros(len(self._order)), 1.0)
 
     def _back(self, factor: Array, x: Array, at_root: float) -> Array:
+        """Back-substitute from this value at the root, and restore the states' original order."""
         x[-1] = at_root
         _backward(*self._shape, factor, x)
         result = np.empty(len(x))
         result[self._order] = x
         return result
+
+
+def _compressed(matrix: Sparse) -> tuple[Array, Array, Array]:
+    """Return a compressed matrix's pointers and indices, as 32-bit integers, and its data."""
+    pointers, indices = (index.astype(np.int32, copy=False) for index in (matrix.indptr, matrix.indices))
+    return pointers, indices, matrix.data
 
 
 @compiled
@@ -118,10 +124,10 @@ def _factorise(
     lower: Array, upper: Array, pivots: Array, stack: Array, waiting: Array, used: Array,
     local: Array, work: Array, first: int, last: int,
 ) -> int:  # fmt: skip
-    """Eliminate blocks first to last.
+    """Assemble and eliminate the fronts of the blocks from `first` up to `last`.
 
-    `stack` holds what the `waiting` blocks pass on, and `used` the lengths of both. Returns a failed
-    position or -1.
+    `stack` holds the update matrices that the `waiting` blocks pass to their parents, and `used` the lengths
+    of both. Returns the position of a pivot that underflowed, or -1.
     """
     for block in range(first, last):
         begin, count, rim = (
@@ -228,6 +234,7 @@ def _eliminate(front: Array, count: int, pivots: Array) -> int:
 
 @compiled
 def _forward(blocks: Array, ends: Array, border: Array, offsets: Array, factor: Array, x: Array) -> None:
+    """Run forward substitution on x in place, with one unit triangular factor stored front by front."""
     work = np.empty(len(x))
     for block in range(len(blocks) - 1):
         begin, count, rim = (
@@ -248,6 +255,7 @@ def _forward(blocks: Array, ends: Array, border: Array, offsets: Array, factor: 
 
 @compiled
 def _backward(blocks: Array, ends: Array, border: Array, offsets: Array, factor: Array, x: Array) -> None:
+    """Run back substitution on x in place, with one unit triangular factor stored front by front."""
     work = np.empty(len(x))
     for block in range(len(blocks) - 2, -1, -1):
         begin, count, rim = (

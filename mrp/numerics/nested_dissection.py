@@ -14,7 +14,7 @@ _LEAF = 12  # a part this small is eliminated as one dense block
 
 @inner
 def _copy(source: Array, first: int, step: int, target: Array, low: int, high: int) -> None:
-    """Assigning to a slice would take seconds to compile."""
+    """Fill target[low:high] from source[first::step]. Assigning to a slice would take seconds to compile."""
     for k in range(high - low):
         target[low + k] = source[first + step * k]
 
@@ -113,7 +113,11 @@ def dissect(
 def fronts(
     pointers: Array, neighbours: Array, order: Array, place: Array, blocks: Array
 ) -> tuple[Array, Array, Array]:
-    """For each block, the later positions that its elimination touches, and the block that inherits them."""
+    """Do the symbolic factorisation: find each block's border, and its parent in the assembly tree.
+
+    Returns `ends`, `border` and `parents`. The later positions that eliminating block k touches are
+    border[ends[k]:ends[k + 1]], and parents[k] is the block that inherits them.
+    """
     count, size, room = len(blocks) - 1, len(order), 16 * len(order)
     owner = np.repeat(np.arange(count + 1, dtype=np.int32), np.diff(blocks, append=size))
     while True:
@@ -130,7 +134,7 @@ def _borders(
     pointers: Array, neighbours: Array, order: Array, place: Array, blocks: Array, owner: Array,
     seen: Array, youngest: Array, sibling: Array, ends: Array, border: Array, parents: Array,
 ) -> bool:  # fmt: skip
-    """False if `border` is too short."""
+    """Fill in `ends`, `border` and `parents` for `fronts`. Returns False if `border` is too short."""
     count, size = len(blocks) - 1, len(order)
     for block in range(count):
         end, later = ends[block], blocks[block + 1]

@@ -1,5 +1,6 @@
-"""Coefficients of a generating function, from its values on a circle.
+"""Numerical inversion of a probability generating function, from its values on a circle.
 
+This is Cauchy's integral by the trapezoidal rule: the lattice-Poisson method of Abate and Whitt (1992).
 With M points on the circle of radius r, the FFT returns p_k r^k + p_(k+M) r^(k+M) + ...
 A radius below 1 damps the aliased terms whatever the tail, and avoids z = 1, where
 queueing formulas read 0/0. The points sit half a step off the positive real axis, where
@@ -30,14 +31,38 @@ def from_circle(values: Array, points: Array, count: int) -> Array:
 
 
 def coefficients(pgf: Callable[..., Array], count: int | Sequence[int]) -> Array:
-    """The first `count` probabilities of the distribution with generating function `pgf`.
+    """Return the first probabilities of the distribution with a given generating function.
 
-    With several counts, `pgf` takes as many arguments and the result is the joint table.
-    Errors are absolute: about 1e-14 in one variable, 1e-11 in two and 1e-9 in three. So a
-    smaller probability may come out slightly negative.
+    Parameters
+    ----------
+    pgf : callable
+        The probability generating function, with one complex argument for each count. It is called on arrays,
+        or failing that on one point at a time, and only inside the unit circle.
+    count : int or sequence of int
+        How many probabilities to return, from that of 0 up; for a joint distribution, how many in each
+        variable.
 
-    >>> coefficients(lambda z: 0.5 / (1 - 0.5 * z), 3).round(12)
-    array([0.5  , 0.25 , 0.125])
+    Returns
+    -------
+    numpy.ndarray
+        The probabilities, with an axis for each variable. Errors are absolute: about 1e-14 in one variable,
+        1e-11 in two and 1e-9 in three. So a smaller probability may come out slightly negative.
+
+    Raises
+    ------
+    InputError
+        If a count is below 1, the table is too large, or `pgf` is not finite inside the unit circle.
+
+    References
+    ----------
+    Abate and Whitt (1992), "Numerical inversion of probability generating functions", Operations Research
+    Letters 12.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> mrp.coefficients(lambda z: 0.5 / (1 - 0.5 * z), 3).round(12).tolist()
+    [0.5, 0.25, 0.125]
     """
     counts = [count] if isinstance(count, int | np.integer) else list(count)
     if not counts or min(counts) < 1:

@@ -1,4 +1,7 @@
-"""Walks on a chain's graph, to learn its lie before solving it. They steer the solvers and decide nothing."""
+"""A short random walk and a breadth-first search on a chain's graph.
+
+They choose roots, sweep directions and starting vectors for the solvers. No result's accuracy rests on them.
+"""
 
 import numpy as np
 
@@ -9,9 +12,10 @@ _MOST_STEPS = 100_000  # a few milliseconds
 
 
 class Walk:
-    """The second half of a random walk from state 0, whose seed is fixed so that results repeat.
+    """Statistics of the second half of a random walk from state 0, seeded so that results repeat.
 
-    It has the `visits` to each state, and the `upward` share of jumps. `rows` are the rates as CSR.
+    `rows` are the rates as CSR, and `out` their row sums. The walk gives the `visits` to each state, the
+    share of jumps that go `upward` in the states' order, and the `likeliest` state by time spent.
     """
 
     def __init__(self, rows: Sparse, out: Array) -> None:
@@ -23,6 +27,7 @@ class Walk:
 
 
 def _walk(pointers: Array, targets: Array, rates: Array, out: Array, visits: Array, steps: int) -> int:
+    """Simulate the jump chain, counting the second half's `visits`. Returns how many of those jumps go up."""
     state, seed, upward = 0, 12_345, 0
     for step in range(steps):
         seed = seed * 48_271 % 2_147_483_647  # Park and Miller's generator
@@ -38,7 +43,10 @@ def _walk(pointers: Array, targets: Array, rates: Array, out: Array, visits: Arr
 
 
 def nearest(columns: Sparse, ends: Array) -> tuple[Array, Array]:
-    """From each state, the fewest jumps to one of `ends`, and which that is; -1 if there is no way."""
+    """Return each state's fewest jumps to one of `ends`, and which one that is; -1 if there is no path.
+
+    `columns` are the rates as CSC.
+    """
     jumps, end, queue = np.full((3, columns.shape[0]), -1, dtype=np.int32)
     jumps[ends], end[ends], queue[: len(ends)] = 0, ends, ends
     run(_search, columns.nnz, *unsigned(columns)[:2], jumps, end, queue, len(ends))
@@ -46,6 +54,7 @@ def nearest(columns: Sparse, ends: Array) -> tuple[Array, Array]:
 
 
 def _search(pointers: Array, sources: Array, jumps: Array, end: Array, queue: Array, tail: int) -> None:
+    """Search breadth first, backward from the `tail` states in `queue`, filling in `jumps` and `end`."""
     head = 0
     while head < tail:
         state = queue[head]

@@ -113,7 +113,7 @@ SLOW_MODES = {
 }
 
 
-@pytest.mark.parametrize("sharp", [False, True])
+@pytest.mark.parametrize("componentwise", [False, True])
 @pytest.mark.parametrize("name", SLOW_MODES)
 def test_iteration_aggregates_slow_modes_and_its_bounds_hold(name, componentwise):
     parts = SLOW_MODES[name]
