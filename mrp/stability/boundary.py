@@ -1,4 +1,4 @@
-"""The value of a parameter at which the verdict turns, by bisection."""
+"""The boundary of the stability region in one parameter, by bisection on the proved verdicts."""
 
 from collections.abc import Callable
 from functools import cache
@@ -16,9 +16,12 @@ _STEPS = 24  # outward, in each direction
 def boundary(
     stability: Callable[[float], Stability], name: str, value: float, low: float | None, high: float | None
 ) -> Answer:
-    """The middle of a bracket whose ends have opposite verdicts. Its error is half the width.
+    """Return the value of the parameter `name` at which `stability` changes between stable and unstable.
 
-    If a wide band is undecided, that is the `best` of a ConvergenceError.
+    The search is between `low` and `high`, or outward from `value` if either is None. The answer is the
+    middle of a bracket whose ends have opposite verdicts, and its error is half the width. If a wide band is
+    undecided, that answer is the `best` of a ConvergenceError. Raises InputError unless the ends have
+    opposite verdicts.
     """
 
     @cache
@@ -37,23 +40,29 @@ def boundary(
             "Give one stable and one unstable end."
         )
     # Each verdict is followed to its own end. With no band between, the second search repeats the first.
-    ends = [_last(verdict, first, last), _last(verdict, last, first)]
-    found = Answer(sum(ends) / 2, abs(ends[1] - ends[0]) / 2)
-    if found.error > NARROW * max(abs(found), _FINEST * abs(last - first)):
+    ends = [_end_of_verdict(verdict, first, last), _end_of_verdict(verdict, last, first)]
+    midpoint = Answer(sum(ends) / 2, abs(ends[1] - ends[0]) / 2)
+    if midpoint.error > NARROW * max(abs(midpoint), _FINEST * abs(last - first)):
         band = f"{min(ends):.8g} and {max(ends):.8g}"
-        raise ConvergenceError(f"stability is undecided between {name} = {band}.", found, found.error)
-    return found
+        raise ConvergenceError(f"stability is undecided between {name} = {band}.", midpoint, midpoint.error)
+    return midpoint
 
 
-def _last(verdict: Callable[[float], str], inside: float, outside: float) -> float:
-    """How far the verdict at `inside` reaches. Beside an undecided band, that need not be found as finely."""
+def _end_of_verdict(verdict: Callable[[float], str], inside: float, outside: float) -> float:
+    """Bisect for the last value, from `inside` towards `outside`, that has the verdict at `inside`.
+
+    Beside an undecided band, it need not be found as finely.
+    """
     least = _FINEST * abs(outside - inside)
     while True:
         share = _FINEST if verdict(outside) in ("stable", "unstable") else NARROW / 10
         if abs(outside - inside) <= share * max(abs(inside), abs(outside), least):
             return inside
         middle = (inside + outside) / 2
-        inside, outside = (middle, outside) if verdict(middle) == verdict(inside) else (inside, middle)
+        if verdict(middle) == verdict(inside):
+            inside = middle
+        else:
+            outside = middle
 
 
 def _bracket(verdict: Callable[[float], str], name: str, value: float) -> tuple[float, float]:
@@ -66,7 +75,8 @@ def _bracket(verdict: Callable[[float], str], name: str, value: float) -> tuple[
             if verdict(outer) == "invalid":
                 factor **= 0.5
                 continue
-            seen[verdict(inner := outer)] = outer
+            inner = outer
+            seen[verdict(outer)] = outer
             if {"stable", "unstable"} <= seen.keys():
                 return seen["stable"], seen["unstable"]
             if not 1 / _FARTHEST < abs(inner / (value or 1)) < _FARTHEST:

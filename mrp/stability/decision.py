@@ -1,4 +1,12 @@
-"""Is the untruncated model positive recurrent? Each kind of proof is tried in turn."""
+"""Decides whether the untruncated model is positive recurrent, by trying each kind of proof in turn.
+
+1. The reachable states are finitely many.
+2. The mean drift conditions, for one or two unbounded variables (`mean_drift`).
+3. A Foster-Lyapunov criterion with a linear or quadratic function (`foster`).
+
+Models with random draws or concurrent clocks are first tried by their means (`mean_effects`). If nothing
+applies the verdict is "undecided", and the evidence adds what growing truncations suggest.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -21,27 +29,31 @@ _FINITE = "and a finite chain always has a stationary distribution."
 
 
 def decide(structure: ModelStructure) -> Stability:
-    if not structure.program.unbounded:
+    """Return the stability verdict of a model, with its evidence. Only "undecided" is not a proof."""
+    program = structure.program
+    if not program.unbounded:
         return Stability("stable", f"Every variable is bounded, {_FINITE}")
     try:
         sample = structure.sample  # the model's own mistakes surface here
     except StateLimitError:
-        found = structure.program.has_draws and mean_effects.by_mean_draws(
-            structure.program, structure.program.start()
-        )
-        return found or Stability("undecided", "Even a small truncation has too many states to examine.")
+        if program.has_draws and (by_means := mean_effects.by_mean_draws(program, program.start())):
+            return by_means
+        return Stability("undecided", "Even a small truncation has too many states to examine.")
     if not sample.active_cuts:
         return Stability("stable", f"Only {sample.size:,} states can be reached, {_FINITE}")
-    found = _of_draws(structure) if structure.program.has_draws else _Proofs(structure, sample).verdict()
-    if found.verdict == "undecided":
-        return replace(found, evidence=f"{found.evidence} {_suggestion(sample)}".strip())
-    return found
+    stability = _decide_with_draws(structure) if program.has_draws else _Proofs(structure, sample).verdict()
+    if stability.verdict == "undecided":
+        return replace(stability, evidence=f"{stability.evidence} {_suggestion(sample)}".strip())
+    return stability
 
 
-def _of_draws(structure: ModelStructure) -> Stability:
-    """A tail that is left off a listed draw weighs less than the rounding of the other chances."""
-    if found := mean_effects.by_mean_draws(structure.program, structure.sample.table):
-        return found
+def _decide_with_draws(structure: ModelStructure) -> Stability:
+    """Decide stability of a model with random draws: by their means, or else by listing their outcomes.
+
+    A tail that is left off a listed draw weighs less than the rounding of the other probabilities.
+    """
+    if stability := mean_effects.by_mean_draws(structure.program, structure.sample.table):
+        return stability
     with suppress(StateLimitError):
         if mean_effects.has_linear_draws(structure.program, piecewise=True):
             plain = ModelStructure(listed(structure.program))
@@ -50,16 +62,20 @@ def _of_draws(structure: ModelStructure) -> Stability:
 
 
 def of_several_clocks(concurrent: ModelStructure, phased: ModelStructure, is_exact: bool) -> Stability:
-    """From the clocks as they are declared, or else from their phases."""
+    """Decide stability of a model with concurrent general clocks.
+
+    `concurrent` has the clocks as declared, and `phased` their phase-type expansion. The verdict of the
+    latter is a proof only if the expansion `is_exact`; otherwise it is reported as a hint.
+    """
     program = concurrent.program
     if not program.unbounded or not concurrent.sample.active_cuts:
         return decide(phased) if is_exact else decide(concurrent)
-    if found := mean_effects.by_mean_clocks(concurrent):
-        return found
+    if stability := mean_effects.by_mean_clocks(concurrent):
+        return stability
     if not program.has_draws and all(action.copies is ONE for action in program.actions):
-        found = foster.verdict(program, concurrent.levels, concurrent.sample.table, lambda: False)
-    if found or is_exact:
-        return found or decide(phased)
+        stability = foster.verdict(program, concurrent.levels, concurrent.sample.table, lambda: False)
+    if stability or is_exact:
+        return stability or decide(phased)
     hint = decide(phased)
     return Stability(
         "undecided",
@@ -69,7 +85,7 @@ def of_several_clocks(concurrent: ModelStructure, phased: ModelStructure, is_exa
 
 
 def _suggestion(sample: StateSpace) -> str:
-    """How the time spent near the edge changes as a truncation grows."""
+    """Return a sentence on how the time near the boundary changes as a truncation grows, or "" if unknown."""
     shares: list[tuple[int, float]] = []
     cuts = sample.cuts
     try:
@@ -94,29 +110,39 @@ def _suggestion(sample: StateSpace) -> str:
 
 
 class _Proofs:
+    """The proofs for a model without draws whose truncation `sample` reaches its boundary.
+
+    Variables that no active constraint reads look bounded, and are treated so once that has been proved.
+    """
+
     def __init__(self, structure: ModelStructure, sample: StateSpace) -> None:
         self._program = with_residues(structure.program)
         structure = structure if self._program is structure.program else ModelStructure(self._program)
         self._levels, self._sample = structure.levels, structure.sample
         cut = {slot for number in sample.active_cuts for slot in sample.cuts[number].node.reads}
-        self._quiet = {slot: int(sample.table[slot].max()) for slot in self._levels if slot not in cut}
+        self._seemingly_bounded = {
+            slot: int(sample.table[slot].max()) for slot in self._levels if slot not in cut
+        }
 
     def verdict(self) -> Stability:
-        found = Stability("undecided", "No Lyapunov function was found, and no other proof applies.")
+        """Try finiteness, then the mean drift conditions, then the Foster-Lyapunov criteria."""
+        stability = Stability("undecided", "No Lyapunov function was found, and no other proof applies.")
         cells, floors = self._cells()
         if cells is not None and not floors:
             return Stability("stable", f"No variable can grow without limit, {_FINITE}")
         program, levels = self._program, self._levels
         if cells is not None and len(levels) <= 2 and all(each.settles for each in levels.values()):
             try:
-                found = Drifts(program, levels, floors, cells).verdict()
+                stability = Drifts(program, levels, floors, cells).verdict()
             except MrpError as error:
-                found = Stability("undecided", f"The mean drifts could not be computed ({error})")
-        if found.verdict != "undecided":
-            return found
-        return foster.verdict(program, levels, self._sample.table, self._gets_far) or found
+                stability = Stability("undecided", f"The mean drifts could not be computed ({error})")
+        if stability.verdict != "undecided":
+            return stability
+        return foster.verdict(program, levels, self._sample.table, self._gets_far) or stability
 
     def _gets_far(self) -> bool:
+        """Whether some variable can be shown to reach arbitrarily large values."""
+
         def anywhere(table: Array) -> Array:
             return np.ones(table.shape[1], dtype=bool)
 
@@ -135,12 +161,12 @@ class _Proofs:
         Variables that prove to be bounded are declared so.
         """
         program, levels = self._program, self._levels
-        if len(levels) > 2 and not self._quiet:
+        if len(levels) > 2 and not self._seemingly_bounded:
             return None, {}
-        limit = SAMPLE_STATES if len(levels) - len(self._quiet) <= 2 else QUICK_STATES
-        for quiet in (self._quiet, {}):
+        limit = SAMPLE_STATES if len(levels) - len(self._seemingly_bounded) <= 2 else QUICK_STATES
+        for maxima in (self._seemingly_bounded, {}):
             floors = {
-                slot: quiet[slot] + 1 if slot in quiet else each.pattern for slot, each in levels.items()
+                slot: maxima[slot] + 1 if slot in maxima else each.pattern for slot, each in levels.items()
             }
             known = {slot: floor for slot, floor in floors.items() if floor is not None}
             if len(known) < len(floors):
@@ -151,7 +177,7 @@ class _Proofs:
                 )
             except StateLimitError:
                 break
-            if reached.isdisjoint(quiet):  # so the variables that looked bounded are
+            if reached.isdisjoint(maxima):  # so the variables that looked bounded are
                 if bounded := known.keys() - reached:
                     tops = {s: replace(program.slots[s], high=int(cells[s].max())) for s in bounded}
                     self._program = with_slots(program, tops)

@@ -1,4 +1,9 @@
-"""Verdicts from a Lyapunov function, with the function written in the model's own variables."""
+"""Foster-Lyapunov criteria: verdicts from a polynomial function, written in the model's own variables.
+
+A model is positive recurrent if some V that grows without bound has drift at most -e < 0 outside a finite set
+(Foster, 1953). It is not if a linear V, whose falls are bounded, has drift at least e. Linear and then
+quadratic functions are sought by `lyapunov.search`, and checked in exact arithmetic.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from decimal import Decimal, localcontext
@@ -24,9 +29,14 @@ _FOSTER = "grows without bound, and falls on average outside a finite set (Foste
 _MOST_SHOWN = 12  # modes, in the evidence
 
 
-def _found(pieces: Pieces, claim: Callable[[], Iterable[Inequality]], shape: Shape) -> Certificate | None:
+def _certificate(
+    pieces: Pieces, criterion: Callable[[], Iterable[Inequality]], shape: Shape
+) -> Certificate | None:
+    """Search for a function of this shape that meets the criterion's inequalities; None if none is found."""
+    if not shape.is_shared and len(pieces.by_mode) <= 1:
+        return None  # with one mode, this is the shared shape again
     try:
-        return search(pieces, list(claim()), shape) if shape.is_shared or len(pieces.by_mode) > 1 else None
+        return search(pieces, list(criterion()), shape)
     except Unprovable:
         return None
 
@@ -34,19 +44,25 @@ def _found(pieces: Pieces, claim: Callable[[], Iterable[Inequality]], shape: Sha
 def verdict(
     program: Program, levels: Mapping[int, Level], sample: Array, gets_far: Callable[[], bool]
 ) -> Stability | None:
-    """`gets_far` says whether the model can be shown to reach states of any size."""
+    """Prove stability or instability by a linear or quadratic Lyapunov function, or return None.
+
+    `sample` has some reachable states. `gets_far` says whether the model can be shown to reach states of any
+    size, which a proof of instability needs if it leaves out a finite set.
+    """
     try:
         pieces = Pieces(program, levels, sample, _FAR, _MOST_PIECES)
     except Unprovable:
         return None
     for shape in (Shape(1, True), Shape(2, True), Shape(1, False), Shape(2, False)):
-        if found := _found(pieces, partial(criteria.returns, pieces, shape.degree), shape):
-            return _explained(pieces, found, "stable", _FOSTER)
-        for from_anywhere in (True, False) if shape.degree == 1 else ():
-            found = _found(pieces, partial(criteria.escapes, pieces, from_anywhere), shape)
-            if found and (from_anywhere or gets_far()):
+        if certificate := _certificate(pieces, partial(criteria.returns, pieces, shape.degree), shape):
+            return _explained(pieces, certificate, "stable", _FOSTER)
+        if shape.degree != 1:
+            continue
+        for from_anywhere in (True, False):
+            certificate = _certificate(pieces, partial(criteria.escapes, pieces, from_anywhere), shape)
+            if certificate and (from_anywhere or gets_far()):
                 fact = "rises on average however large it is, so the process drifts away"
-                return _explained(pieces, found, "unstable", fact)
+                return _explained(pieces, certificate, "unstable", fact)
     return None
 
 
@@ -57,8 +73,8 @@ def linear_return(program: Program, levels: Mapping[int, Level], sample: Array) 
     except Unprovable:
         return None
     for shape in (Shape(1, True), Shape(1, False)):
-        if found := _found(pieces, partial(criteria.returns, pieces, 1), shape):
-            return _explained(pieces, found, "stable", _FOSTER)
+        if certificate := _certificate(pieces, partial(criteria.returns, pieces, 1), shape):
+            return _explained(pieces, certificate, "stable", _FOSTER)
     return None
 
 
@@ -71,50 +87,59 @@ def axis_signs(
     except Unprovable:
         return
 
-    def found(sign: int, strictly: bool) -> Certificate | None:
-        return _found(pieces, partial(criteria.drifts, pieces, sign, strictly), Shape(1, True))
+    def prove(sign: int, strictly: bool) -> Certificate | None:
+        return _certificate(pieces, partial(criteria.drifts, pieces, sign, strictly), Shape(1, True))
 
     for sign in (-1, 1):
-        if proof := found(sign, True):
-            yield sign, _text(pieces, _common(proof))
-    if found(-1, False) and (proof := found(1, False)):
-        yield 0, _text(pieces, _common(proof))
+        if proof := prove(sign, True):
+            yield sign, _formula(pieces, _common_terms(proof))
+    if prove(-1, False) and (proof := prove(1, False)):
+        yield 0, _formula(pieces, _common_terms(proof))
 
 
-def _explained(pieces: Pieces, found: Certificate, verdict: Verdict, fact: str) -> Stability:
-    common = _common(found)
-    text = f"V = {_text(pieces, common)}"
-    extras = {mode: function - common for mode, function in sorted(found.functions.items())}
-    listed = [f"{_text(pieces, extra)} {_where(pieces, mode)}" for mode, extra in extras.items() if extra]
+def _explained(pieces: Pieces, certificate: Certificate, verdict: Verdict, fact: str) -> Stability:
+    """Return the verdict with evidence that writes out the function, and says what `fact` holds of it."""
+    common = _common_terms(certificate)
+    text = f"V = {_formula(pieces, common)}"
+    extras = {mode: function - common for mode, function in sorted(certificate.functions.items())}
+    listed = [
+        f"{_formula(pieces, extra)} {_describe_mode(pieces, mode)}" for mode, extra in extras.items() if extra
+    ]
     if listed:
         more = len(listed) - _MOST_SHOWN
         rest = f"; and {more:,} more terms, listed in `stability.function`" if more > 0 else ""
         text += f" (plus {'; '.join(listed[:_MOST_SHOWN])}{rest})"
     count = sum(1 for _ in pieces)
-    timed = " left(e) is the time left on the clock of e." * ("left(" in text)
+    timed = " left(e) is the time left on the clock of e." if "left(" in text else ""
+    plural = "s" if count > 1 else ""
     evidence = (
         f"The function {text} {fact}.{timed} "
-        f"That was checked in exact fractions on {count:,} piece{'s' * (count > 1)} of the state space."
+        f"That was checked in exact fractions on {count:,} piece{plural} of the state space."
     )
-    function = {_where(pieces, mode): _text(pieces, common + extra) for mode, extra in extras.items()}
+    function = {
+        _describe_mode(pieces, mode): _formula(pieces, common + extra) for mode, extra in extras.items()
+    }
     return Stability(verdict, evidence, function)
 
 
-def _common(found: Certificate) -> Polynomial:
+def _common_terms(certificate: Certificate) -> Polynomial:
     """The terms that every mode has."""
-    first, *others = found.functions.values()
+    first, *others = certificate.functions.values()
     return Polynomial((m, a) for m, a in first.items() if all(other.get(m) == a for other in others))
 
 
-def _where(pieces: Pieces, mode: Mode) -> str:
+def _describe_mode(pieces: Pieces, mode: Mode) -> str:
+    """Describe a mode in words, by its bounded variables and its running clocks."""
     program = pieces.program
     facts = [f"{program.slots[slot].name} = {x}" for slot, x in zip(pieces.bounded, mode.phase, strict=False)]
     for clock, drawn in mode.clocks:
-        facts.append(f"{program.actions[clock].name} runs" + f" to outcome {drawn}" * (drawn >= 0))
+        outcome = f" to outcome {drawn}" if drawn >= 0 else ""
+        facts.append(f"{program.actions[clock].name} runs{outcome}")
     return f"where {', '.join(facts) or 'no clock has started'}" if len(pieces.by_mode) > 1 else "everywhere"
 
 
-def _text(pieces: Pieces, function: Polynomial) -> str:
+def _formula(pieces: Pieces, function: Polynomial) -> str:
+    """Write a polynomial in the model's variable names and unit of time, highest degree first."""
     program = pieces.program
 
     def factors(monomial: Monomial) -> Iterator[str]:
@@ -127,6 +152,7 @@ def _text(pieces: Pieces, function: Polynomial) -> str:
         value = Fraction(function[monomial]) * pieces.tempo ** sum(n >= TIME_LEFT for n in monomial)
         with localcontext(prec=40):
             size = f"{(abs(value.numerator) / Decimal(value.denominator)).normalize():f}"
-        term = " * ".join([*[size] * (size != "1" or not monomial), *factors(monomial)])
+        coefficient = [] if size == "1" and monomial else [size]
+        term = " * ".join([*coefficient, *factors(monomial)])
         text += f" {'-' if value < 0 else '+'} {term}"
     return text.removeprefix(" +").strip() or "0"

@@ -1,15 +1,17 @@
-"""Stability from mean drifts, for one or two unbounded variables whose dynamics repeat or settle.
+"""Mean drift conditions, for one or two unbounded variables whose dynamics repeat or converge.
 
-With a variable at infinity, the others form a chain of their own, and the variable's mean drift is
-taken over that chain's stationary law (Neuts, 1981). For two variables the drifts in the interior
-and along each axis decide (Fayolle, Malyshev and Menshikov, 1995, chapters 3 and 4). The chain on an
-axis is infinite, so the sign of its drift is taken from a certificate, never from a truncation.
+With a variable (the level) at infinity, the others (the phase) form a chain of their own. The level's mean
+drift is taken over that chain's stationary law, and the model is positive recurrent if it is negative: the
+mean drift condition for QBD and M/G/1-type chains (Neuts, 1981).
+
+Two variables make a random walk in the quarter plane, where the drifts in the interior and along each axis
+decide (Fayolle, Malyshev and Menshikov, 1995, chapters 3 and 4). The induced chain on an axis is infinite,
+so the sign of its drift is taken from a Lyapunov function, never from a truncation.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +45,7 @@ _Finding = tuple[int | None, str, Callable[[], bool]]
 
 @dataclass(frozen=True)
 class _Drift:
-    """The mean movement of one variable in one closed class."""
+    """The mean rates at which one variable rises and falls in one closed class, and their error margin."""
 
     up: float
     down: float
@@ -51,15 +53,21 @@ class _Drift:
 
     @property
     def sign(self) -> int:
-        return int(np.sign(self.up - self.down)) * bool(abs(self.up - self.down) > self.margin)
+        """The sign of the net drift, or 0 if that is within the margin."""
+        net = self.up - self.down
+        return int(np.sign(net)) if abs(net) > self.margin else 0
 
     def __str__(self) -> str:
         return f"{self.up - self.down:+.6g}" if self.sign else "0"
 
 
 @dataclass(frozen=True)
-class _Regime:
-    """A closed class of the chain that remains when the `far` variables are at infinity."""
+class _InducedClass:
+    """A closed class of the induced chain, which remains when the `far` variables are at infinity.
+
+    `members` marks its states in `space`. It `is_cut` if it reaches the truncation, and so is taken as
+    infinite.
+    """
 
     far: list[int]
     space: StateSpace
@@ -68,6 +76,7 @@ class _Regime:
     is_cut: bool
 
     def contains(self, table: Array) -> Array:
+        """Mark the states (columns of `table`) that lie in this class, ignoring the far variables."""
         table = table.astype(np.int64)
         table[self.far] = 0
         inside = (table <= self.space.table.max(axis=1)[:, None]).all(axis=0)
@@ -77,7 +86,11 @@ class _Regime:
 
 
 class Drifts:
-    """`cells` is a superset of the reachable states, in which a variable at its floor stands for more."""
+    """The mean drift conditions for a model with one or two unbounded variables.
+
+    `cells` is a superset of the reachable states, in which a variable at its entry of `floors` stands for
+    that value or more.
+    """
 
     def __init__(
         self, program: Program, levels: Mapping[int, Level], floors: Mapping[int, int], cells: Array
@@ -89,9 +102,11 @@ class Drifts:
         self._unit = "per step" if program.discrete else "per unit time"
 
     def verdict(self) -> Stability:
-        return self._line() if len(self._levels) == 1 else self._quadrant()
+        """Decide stability from the mean drifts, with those drifts as the evidence."""
+        return self._half_line() if len(self._levels) == 1 else self._quarter_plane()
 
-    def _regimes(self, far: list[int], cut: Mapping[int, int]) -> list[_Regime]:
+    def _induced_classes(self, far: list[int], cut: Mapping[int, int]) -> list[_InducedClass]:
+        """Return the closed classes with the `far` variables at infinity and the others capped by `cut`."""
         program, steps = far_out(self._program, far)
         starts = self._cells[:, np.all([self._cells[slot] == self._floors[slot] for slot in far], axis=0)]
         if not starts.shape[1]:
@@ -102,7 +117,7 @@ class Drifts:
         for equilibrium in ClosedClasses(space.graph, space.starts):
             is_cut = any(len(edges) for move in equilibrium.graph.moves for edges in move.cut.values())
             drifts = {slot: self._drift(space, equilibrium, steps, slot) for slot in far}
-            regimes.append(_Regime(far, space, equilibrium.members, drifts, is_cut))
+            regimes.append(_InducedClass(far, space, equilibrium.members, drifts, is_cut))
         return regimes
 
     def _drift(
@@ -112,15 +127,17 @@ class Drifts:
         steps: Mapping[tuple[int, int, int], Node],
         slot: int,
     ) -> _Drift:
+        """Return one variable's mean drift in equilibrium. `steps` has its increment by outcome."""
         up = down = most = 0.0
         for move in equilibrium.graph.moves:
             if len(move.sources) and (step := steps.get((move.action, move.branch, slot))) is not None:
-                flow, sizes = equilibrium.flow(move), Frame(space.table, move.sources).numbers(step)
+                flow = equilibrium.flow(move)
+                sizes = Frame(space.table, move.sources).numbers(step)
                 up, down = up + flow @ np.maximum(sizes, 0), down + flow @ np.maximum(-sizes, 0)
                 most += np.abs(sizes * move.weights).max() if move.kind is Kind.RATE else flow @ np.abs(sizes)
         return _Drift(up, down, self._margin * (up + down) + equilibrium.error() * most)
 
-    def _escapes(self, regime: _Regime) -> bool:
+    def _escapes(self, regime: _InducedClass) -> bool:
         """Whether the model can really get far out in this regime, whose drifts point nowhere inward."""
         rising = [slot for slot, drift in regime.drifts.items() if drift.sign > 0]
         if len(rising) < len(regime.far) and not self._exact:
@@ -128,6 +145,7 @@ class Drifts:
         return climbs(self._program, self._levels, regime.far, rising or regime.far, regime.contains)
 
     def _preamble(self) -> str:
+        """Say, as the first sentence of the evidence, where the dynamics repeat or converge."""
         parts = [
             f"settle as {self._names[slot]} grows"
             if level.repeats is None
@@ -136,15 +154,20 @@ class Drifts:
         ]
         return f"The dynamics {' and '.join(parts)}."
 
-    def _line(self) -> Stability:
+    def _half_line(self) -> Stability:
+        """Apply Neuts's mean drift condition to the one unbounded variable, in its worst closed class."""
         (slot,) = self._levels
-        regimes = sorted(self._regimes([slot], {}), key=lambda r: r.drifts[slot].down - r.drifts[slot].up)
+        regimes = sorted(
+            self._induced_classes([slot], {}), key=lambda r: r.drifts[slot].down - r.drifts[slot].up
+        )
         escape = next((r for r in regimes if r.drifts[slot].sign >= 0 and self._escapes(r)), None)
         regime = escape or max(regimes, key=lambda r: r.drifts[slot].sign)
-        drift, phases = regime.drifts[slot], int((regime.members & ~regime.space.graph.vanishing).sum())
+        drift = regime.drifts[slot]
+        phases = int((regime.members & ~regime.space.graph.vanishing).sum())
+        averaging = f"averaged over {phases:,} phases, " if phases > 1 else ""
         text = (
             f"{self._preamble()} Far out, "
-            f"{f'averaged over {phases:,} phases, ' * (phases > 1)}{self._names[slot]} rises by "
+            f"{averaging}{self._names[slot]} rises by "
             f"{drift.up:.10g} and falls by {drift.down:.10g} {self._unit}: "
             f"a mean drift of {drift} (margin {drift.margin:.0e})."
         )
@@ -166,9 +189,11 @@ class Drifts:
         )
         return Stability("undecided", f"{text} That suggests instability, but {reason}.")
 
-    def _quadrant(self) -> Stability:
+    def _quarter_plane(self) -> Stability:
+        """Classify a random walk in the quarter plane by its drifts in the interior and along both axes."""
         x, y = self._levels
-        interior, text = self._regimes([x, y], {}), self._preamble()
+        interior = self._induced_classes([x, y], {})
+        text = self._preamble()
         if len(interior) > 1:
             return Stability("undecided", f"{text} With both large, the phases form several closed classes.")
         signs = {slot: interior[0].drifts[slot].sign if interior else -1 for slot in (x, y)}
@@ -184,37 +209,40 @@ class Drifts:
         stable = self._exact or 0 not in signs.values()
         for far, near in ((x, y), (y, x)):
             phases = interior[0].space.size if interior else 1
-            for sign, said, escapes in self._axis(far, near, signs[near] < 0, phases):
-                said = f" With {self._names[far]} large and {self._names[near]} in equilibrium, {said}"
+            for sign, sentence, escapes in self._axis_drifts(far, near, signs[near] < 0, phases):
+                sentence = (
+                    f" With {self._names[far]} large and {self._names[near]} in equilibrium, {sentence}"
+                )
                 if sign is not None and sign >= 0 and escapes():
                     return Stability(
-                        "unstable", f"{text}{said} So it does not come back in finite mean time."
+                        "unstable", f"{text}{sentence} So it does not come back in finite mean time."
                     )
                 stable &= sign is not None and sign < 0
-                text += said * (said not in text)
+                if sentence not in text:
+                    text += sentence
         if stable:
             return Stability("stable", f"{text} Every way out leads back (Fayolle, Malyshev and Menshikov).")
         return Stability("undecided", f"{text} These drifts prove neither answer.")
 
-    def _axis(self, far: int, near: int, returns: bool, phases: int) -> Iterator[_Finding]:
-        """The positive recurrent regimes with only `far` at infinity.
+    def _axis_drifts(self, far: int, near: int, returns: bool, phases: int) -> Iterator[_Finding]:
+        """Yield the drift of `far` in each positive recurrent class of the chain with only `far` at infinity.
 
-        `returns` says whether `near` drifts down.
+        `returns` says whether `near` drifts down in the interior, and `phases` is the number of phases there.
         """
         # A class that gets this high has a cycle that gains height, so it is infinite.
         room = self._levels[near].jump * (phases + 1) + _AXIS_ROOM
-        regimes = self._regimes([far], {near: self._floors[near] + room})
+        regimes = self._induced_classes([far], {near: self._floors[near] + room})
         finite = sorted((r for r in regimes if not r.is_cut), key=lambda r: -r.drifts[far].sign)
         for regime in finite:
             drift = regime.drifts[far]
             if regime is finite[0] or drift.sign >= 0:
-                said = f"{self._names[far]} drifts by {drift} (margin {drift.margin:.0e})."
-                yield drift.sign, said, partial(self._escapes, regime)
+                sentence = f"{self._names[far]} drifts by {drift} (margin {drift.margin:.0e})."
+                yield drift.sign, sentence, partial(self._escapes, regime)
         if returns and len(finite) < len(regimes):
-            yield self._certified(far, near)
+            yield self._proved_axis_drift(far, near)
 
-    def _certified(self, far: int, near: int) -> _Finding:
-        """The sign of the drift on an infinite axis.
+    def _proved_axis_drift(self, far: int, near: int) -> _Finding:
+        """Find the sign of the drift along an axis with an infinite induced chain, by a linear function.
 
         The near variable comes back, so in the long run a multiple of it adds nothing to the drift.
         """
@@ -238,31 +266,26 @@ class Drifts:
                 if sign or self._exact:
                     verb = ("has no drift", "rises", "falls")[sign]
                     return sign, f"{names[far]} {verb}, like {function} plus a bounded term.", escapes
-        return None, f"{names[far]} was not shown to rise or fall.{self._estimated(far)}", escapes
+        return None, f"{names[far]} was not shown to rise or fall.{self._estimated_axis_drift(far)}", escapes
 
-    def _estimated(self, far: int) -> str:
-        """What a truncation of the axis suggests."""
+    def _estimated_axis_drift(self, far: int) -> str:
+        """Return a sentence that estimates the drift along an axis from a truncation, or "" if that fails."""
         program, steps = far_out(self._program, [far])
         start = self._cells[:, self._cells[far] == self._floors[far]][:, 0].tolist()
         slots = {k: replace(slot, start=start[k]) for k, slot in enumerate(program.slots) if k != far}
         structure = ModelStructure(replace(with_slots(program, slots), mixture=None))
 
-        def analysis(space: StateSpace, last: Any) -> Iterate[_Drift]:
+        def analysis(space: StateSpace, last: Iterate[_Drift] | None) -> Iterate[_Drift]:
             equilibrium = ClosedClasses(space.graph, space.starts).solve(0)
-            drift, edge = (
-                self._drift(space, equilibrium, steps, far),
-                TailEstimates(space, equilibrium, structure.levels),
-            )
+            drift = self._drift(space, equilibrium, steps, far)
+            edge = TailEstimates(space, equilibrium, structure.levels)
             size = drift.up + drift.down
             quantity = Quantity(drift.up - drift.down, edge.effect(None, size)[0], size)
             return Iterate(space, drift, {"drift": quantity}, edge=edge)
 
         try:
-            drift = (
-                AdaptiveTruncation(structure, [], lambda: "stable", QUICK_STATES)
-                .until(analysis, _AXIS_TOLERANCE)
-                .result
-            )
+            truncation = AdaptiveTruncation(structure, [], lambda: "stable", QUICK_STATES)
+            drift = truncation.until(analysis, _AXIS_TOLERANCE).result
         except (MrpError, ToleranceNotMet):
             return ""
         return f" Its drift is estimated, not proved, to be {drift.up - drift.down:+.3g}."

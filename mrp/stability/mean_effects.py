@@ -1,4 +1,9 @@
-"""Verdicts from mean effects alone: for draws of any size, and for clocks that run side by side."""
+"""Drift criteria that need only means: for random draws of any size, and for concurrent general clocks.
+
+The mean of a linear function after a move is its value after the mean move. So Foster's criterion with a
+linear function can be checked with each draw replaced by its mean, and Kaplan's criterion (1979) shows
+instability. Clocks that are never cancelled are renewal processes, so only their mean rates count.
+"""
 
 import math
 
@@ -31,14 +36,18 @@ def has_linear_draws(program: Program, piecewise: bool) -> bool:
 
 
 def by_mean_draws(program: Program, reached: Array) -> Stability | None:
-    """The mean of a linear function after a move is its value after the mean move."""
+    """Decide stability with each draw replaced by its mean, or return None if that proves nothing.
+
+    This needs linear draws and no general clock. The columns of `reached` are states known to be reachable.
+    """
     if not has_linear_draws(program, False) or any(action.kind is Kind.CLOCK for action in program.actions):
         return None
     mean = ModelStructure(averaged(program))
-    return linear_return(mean.program, mean.levels, reached) or _growth(program, reached)
+    return linear_return(mean.program, mean.levels, reached) or _by_kaplan(program, reached)
 
 
-def _speed(action: Action) -> Node:
+def _firing_rate(action: Action) -> Node:
+    """Return an expression for an event's long-run firing rate, which is 0 where it is disabled."""
     pace = action.intensity
     if action.kind is Kind.CLOCK:
         pace = apply("div", action.copies, functions.mean(action.intensity))
@@ -48,27 +57,30 @@ def _speed(action: Action) -> Node:
 def _moves(program: Program) -> list[tuple[Node, Node]]:
     """How fast each move is made, and its mean step in the one variable."""
     return [
-        (apply("mul", _speed(action), branch.chance), increment(branch.updates[0], 0))
+        (apply("mul", _firing_rate(action), branch.chance), increment(branch.updates[0], 0))
         for action in averaged(program).actions
         for branch in action.branches
         if branch.updates
     ]
 
 
-def _is_plain(program: Program) -> bool:
+def _is_one_timed_variable(program: Program) -> bool:
+    """Whether the model has a single variable and no immediate events."""
     return len(program.slots) == 1 and all(action.kind is not Kind.IMMEDIATE for action in program.actions)
 
 
-def _growth(program: Program, reached: Array) -> Stability | None:
-    """Kaplan (1979): a chain is transient if it drifts up, and the mean size of its falls is bounded.
+def _by_kaplan(program: Program, reached: Array) -> Stability | None:
+    """Prove instability by Kaplan's criterion (1979), or return None.
 
-    That of a move is bounded if its draws are, or if it rises in proportion to a variable that bounds their
+    A chain is not positive recurrent if it drifts up, and the mean size of its falls is bounded. A move's
+    mean fall is bounded if its draws are, or if it rises in proportion to a variable that bounds their
     variance.
     """
     name = program.slots[0].name
-    if not _is_plain(program):
+    if not _is_one_timed_variable(program):
         return None
-    moves, far = _moves(program), Ranges({0: (FAR, math.inf)}, 0)
+    moves = _moves(program)
+    far = Ranges({0: (FAR, math.inf)}, 0)
     branches = [branch for action in program.actions for branch in action.branches if branch.updates]
     for branch, (_, step) in zip(branches, moves, strict=True):
         sizes = [far.enclose(draws.mean(each)) for each in branch.draws]
@@ -76,7 +88,7 @@ def _growth(program: Program, reached: Array) -> Stability | None:
             far.at_order(size, 0).high < 1e30 for size in (*sizes, far.enclose(apply("abs", step)))
         )
         is_narrow = all(
-            size.order <= (each.value[0] != "geometric")
+            size.order <= (0 if each.value[0] == "geometric" else 1)
             for size, each in zip(sizes, branch.draws, strict=True)
         )
         is_unscaled = all(
@@ -103,9 +115,13 @@ def _growth(program: Program, reached: Array) -> Stability | None:
 
 
 def by_mean_clocks(structure: ModelStructure) -> Stability | None:
-    """With one variable that is large, each copy of each clock is a renewal process of its own."""
+    """Decide stability of a one-variable model from its clocks' means, or return None if they prove nothing.
+
+    Where the variable is large and no clock is cancelled, each copy of each clock is a renewal process of its
+    own. The mean rates up and down are then compared, as in the load condition of the GI/G/c queue.
+    """
     program, name = structure.program, structure.program.slots[0].name
-    if not _is_plain(program) or not has_linear_draws(program, False):
+    if not _is_one_timed_variable(program) or not has_linear_draws(program, False):
         return None
     far = Ranges({0: (FAR, math.inf)}, 0)
     flows = [far.interval(far.simplify(apply("mul", speed, step))) for speed, step in _moves(program)]
@@ -127,7 +143,8 @@ def by_mean_clocks(structure: ModelStructure) -> Stability | None:
             return None
     if any(far.interval(step).low < -1e30 for _, step in _moves(program)):
         return None
-    up, down = sum(max(flow.high, 0) for flow in flows), sum(max(-flow.high, 0) for flow in flows)
+    up = sum(max(flow.high, 0) for flow in flows)
+    down = sum(max(-flow.high, 0) for flow in flows)
     is_fixed = all(flow.low == flow.high for flow in flows)
     falls = f"by {down:.10g}" if down < 1e30 else "ever faster"
     text = (
@@ -136,11 +153,10 @@ def by_mean_clocks(structure: ModelStructure) -> Stability | None:
     )
     if up < min(down * (1 - _MARGIN), 1e30):
         return Stability("stable", f"{text} It always comes back.")
-    if (
-        not is_fixed
-        or (repeats := structure.levels[0].repeats) is None
-        or structure.sample.table.max() < repeats
-    ):
+    if not is_fixed:
+        return None
+    repeats = structure.levels[0].repeats
+    if repeats is None or structure.sample.table.max() < repeats:
         return None
     if up > down * (1 + _MARGIN):
         return Stability("unstable", f"{text} It can grow for ever.")

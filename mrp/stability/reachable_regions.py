@@ -18,18 +18,17 @@ from mrp.truncation.model_structure import SAMPLE_STATES
 def cells(
     program: Program, floors: Mapping[int, int], jumps: Mapping[int, int], limit: int
 ) -> tuple[Array, set[int]]:
-    """A superset of the reachable states, in which a variable at its floor stands for that or more.
+    """Return a finite abstraction of the reachable states, and the slots that ever reach their floor.
 
-    The graph must repeat from the floors on. Also returns the slots that ever get there.
+    The table is a superset, in which a variable at its floor stands for that value or more. The graph must
+    repeat from the `floors` on, and `jumps` bounds each variable's step. Raises StateLimitError past `limit`.
     """
-    cuts, starts = (
-        caps(program, {slot: floor + jumps[slot] for slot, floor in floors.items()}),
-        program.start(),
-    )
+    cuts = caps(program, {slot: floor + jumps[slot] for slot, floor in floors.items()})
+    starts = program.start()
     while True:
         for slot, floor in floors.items():
             starts[slot] = np.minimum(starts[slot], floor)
-        found = starts = starts[:, distinct(starts)[0]]
+        clamped = starts = starts[:, distinct(starts)[0]]
         for slot, floor in floors.items():  # every value from which one step can land below the floor
             at_floor = starts[:, starts[slot] == floor]
             if starts.shape[1] + at_floor.shape[1] * jumps[slot] > limit:
@@ -39,12 +38,12 @@ def cells(
             starts = np.hstack([starts, higher])
         table = explore(program, cuts, starts, limit, lenient=True).table
         if table.shape[1] == starts.shape[1]:
-            return found, {slot for slot, floor in floors.items() if (found[slot] == floor).any()}
+            return clamped, {slot for slot, floor in floors.items() if (clamped[slot] == floor).any()}
         starts = table.astype(np.int64)
 
 
 def uncut(space: StateSpace) -> list[Move]:
-    """The moves that are the model's own."""
+    """Return the moves of a truncation without the edges that the truncation redirected."""
     moves = []
     for move in space.graph.moves:
         keep = np.ones(len(move.sources), dtype=bool)
@@ -70,7 +69,8 @@ def climbs(
         floors = {slot: max(level.pattern or 0, program.slots[slot].start) for slot, level in levels.items()}
         cuts = caps(program, {slot: floors[slot] + room * level.jump for slot, level in levels.items()})
         space = explore(program, cuts, max_states=SAMPLE_STATES, lenient=True)
-        moves, table, shape = uncut(space), space.table, (space.size,) * 2
+        moves = uncut(space)
+        table, shape = space.table, (space.size, space.size)
         beyond = np.all([table[slot] >= (levels[slot].pattern or 0) for slot in high], axis=0)
         real = reachable(matrix([move.edges for move in moves], shape), space.starts)
         candidates = np.flatnonzero(real & beyond & member(table))

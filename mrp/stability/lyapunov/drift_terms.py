@@ -1,6 +1,7 @@
-"""How a function of the state changes, written so that it applies to any polynomial.
+"""The drift of a Lyapunov function, as a linear operator that applies to any polynomial.
 
-The function has a polynomial for each mode. While a clock runs, the time left on it is one more variable.
+The function has a polynomial for each mode. While a clock runs, its residual time is one more variable (the
+method of supplementary variables). A drift is a sum of Terms, each of which is built from Parts.
 """
 
 from collections.abc import Mapping
@@ -11,19 +12,23 @@ from mrp.stability.lyapunov.polynomials import Number, Polynomial, constant
 
 
 class Mode(NamedTuple):
-    """A clock that is enabled but not in `clocks` is about to start."""
+    """The discrete part of a state: the values of the bounded variables, and the clocks that are running.
 
-    phase: tuple[int, ...]  # the values of the bounded variables
-    clocks: tuple[
-        tuple[int, int], ...
-    ] = ()  # each running action, with its outcome if that was drawn, else -1
+    `clocks` has each running action with its outcome, if that was drawn at the start, or else -1. A clock
+    that is enabled but not in `clocks` is about to start.
+    """
+
+    phase: tuple[int, ...]
+    clocks: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """`weight` times a mode's polynomial at the `image` of the variables, or one `power`'s coefficient in it.
+    """One linear operation on the polynomial of a `mode`.
 
-    The mode None stands for the margin by which inequalities hold, which is a positive constant.
+    It takes the coefficient of one `power` if that is given, substitutes the `image` of the variables, and
+    multiplies by `weight`. The mode None stands for the margin by which inequalities hold, a positive
+    constant.
     """
 
     mode: Mode | None
@@ -32,6 +37,7 @@ class Part:
     power: tuple[int, int] | None = None  # a variable and its exponent
 
     def of(self, function: Polynomial) -> Polynomial:
+        """Apply this part to `function`, the polynomial of its mode."""
         chosen = function.coefficient(*self.power) if self.power else function
         return (chosen.at(self.image) if self.image else chosen) * self.weight
 
@@ -46,4 +52,5 @@ class Term:
 
 
 def plain(*parts: Part) -> Term:
+    """Return the term that is just the sum of these parts, with factor 1."""
     return Term(((1, parts),))

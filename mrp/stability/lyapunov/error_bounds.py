@@ -1,11 +1,13 @@
 """A bound on the error of a truncation, from a Lyapunov function (after Glynn and Zheng, 2025).
 
-Let h be the total of f, less its long-run mean, until the process comes home. The truncated mean of f is
-wrong by the flow along each edge that the cut bends, times what that does to h, plus the residual of the
-balance equations times h. So a bound U on the total cost until home, which bounds h, bounds the error.
+Let h solve Poisson's equation: it is the total of f, less its long-run mean, until the process comes home
+(to a reference state). The truncated mean of f is wrong by the flow along each edge that the truncation
+redirects, times what that does to h, plus the residual of the balance equations times h. So a bound U on the
+total cost until home, which bounds h, bounds the error.
 
-A function V that pays for that cost outside a finite set K gives U = V + a constant. The constant is the
-most by which V falls short in K, times how long is spent there: two solves on a small truncation.
+A function V whose drift is at most minus that cost outside a finite set K gives U = V + a constant. The
+constant is the most by which V falls short in K, times how long is spent there: two solves on a small
+truncation.
 """
 
 import math
@@ -41,18 +43,24 @@ _EPSILON = float(np.finfo(float).eps)
 
 
 class Leak(NamedTuple):
-    """What a truncation gets wrong of the total cost, in each unit of time."""
+    """Bounds on what a truncation gets wrong of the total cost, in each unit of time.
 
-    bent: dict[int, float]  # by cut
-    misread: dict[int, float]  # the same for the cost of the states that the bent edges lead to
+    `bent` has, by cut, the flow along its redirected edges times U at both their true and their redirected
+    ends. `misread` has that flow times the cost at those ends. `residual` is the balance equations' residual
+    times U.
+    """
+
+    bent: dict[int, float]
+    misread: dict[int, float]
     residual: float
 
 
 class Bound:
-    """On the total cost until `home`, a state or a condition. Raises Unprovable.
+    """An upper bound U on the mean total cost until `home`, which is a state or a condition.
 
-    A unit of time costs tempo * (scale + size)^degree and, if `for_jumps`, a jump that without the tempo.
-    `space` is a truncation that holds the likely states, and `limit` one on the states that this may build.
+    A unit of time costs tempo * (scale + size)^degree. If `for_jumps`, a jump costs (scale + size)^degree.
+    `space` is a truncation that holds the likely states, and `limit` caps the states that this may build.
+    Raises Unprovable if no suitable Lyapunov function is found.
     """
 
     def __init__(
@@ -76,11 +84,11 @@ class Bound:
             self._pieces = Pieces(
                 self._program, structure.levels, structure.sample.table, far, limit // _STATES_PER_PIECE
             )
-            if found := next(self._certificates(for_jumps), None):
+            if proof := next(self._certificates(for_jumps), None):
                 break
         else:
             raise Unprovable("no Lyapunov function was found that pays for the measures")
-        self._certificate, radius, shortfall = found
+        self._certificate, radius, shortfall = proof
         self.tempo = float(self._pieces.tempo)
         try:
             self._constant = shortfall * self._longest_stay(radius, home, limit) if shortfall else 0.0
@@ -90,21 +98,21 @@ class Bound:
             ) from None
 
     def _certificates(self, for_jumps: bool) -> Iterator[tuple[Certificate, int, float]]:
-        """Each with the most that the variables sum to in K, and how far V falls short there."""
-        pieces, least = self._pieces, self._degree + 1
+        """Yield Lyapunov functions, each with the variables' largest sum in K and its shortfall there."""
+        pieces = self._pieces
         cost = (criteria.size(pieces) + constant(self._scale)) ** self._degree
-        for degree in [least, least + 1][: 1 + least % 2]:
+        lowest = self._degree + 1
+        degrees = [lowest, lowest + 1] if lowest % 2 else [lowest]
+        for degree in degrees:
             inequalities = list(criteria.pays(pieces, degree, cost, for_jumps))
-            for is_shared in [True, False][: len(pieces.by_mode)]:
-                if found := search(pieces, inequalities, Shape(degree, is_shared), self._scale):
-                    checker = Checker(found)
-                    each = (
-                        checker.exception(one) for one in inequalities if one.scope is criteria.Scope.FAR_OUT
-                    )
-                    radii, gains = zip((self._least, 0), *filter(None, each), strict=True)
-                    yield found, math.floor(max(radii)), float(max(gains) / found.margin)
+            far_out = [each for each in inequalities if each.scope is criteria.Scope.FAR_OUT]
+            for is_shared in [True, False][: len(pieces.by_mode)]:  # with one mode, the two are the same
+                if certificate := search(pieces, inequalities, Shape(degree, is_shared), self._scale):
+                    exceptions = filter(None, map(Checker(certificate).exception, far_out))
+                    radii, gains = zip((self._least, 0), *exceptions, strict=True)
+                    yield certificate, math.floor(max(radii)), float(max(gains) / certificate.margin)
 
-    def _within(self, radius: int, limit: int) -> Array:
+    def _states_within(self, radius: int, limit: int) -> Array:
         """Every state that the pieces allow, up to this sum of the variables."""
         slots, tables = self._program.slots, []
         phases = sorted({mode.phase for mode in self._pieces.by_mode if not mode.clocks})
@@ -117,12 +125,13 @@ class Bound:
             points[slot] += np.arange(points.shape[1]) - np.repeat(np.cumsum(counts) - counts, counts)
         for phase in phases:
             points[self._pieces.bounded] = np.array(phase, dtype=int)[:, None]
-            tables.append(points[:, self._obeys(phase, points)])
+            tables.append(points[:, self._is_allowed(phase, points)])
             if sum(table.shape[1] for table in tables) > limit:
                 raise Unprovable(f"the function falls only outside a set of more than {limit:,} states")
         return np.hstack(tables)
 
-    def _obeys(self, phase: tuple[int, ...], table: Array) -> Array:
+    def _is_allowed(self, phase: tuple[int, ...], table: Array) -> Array:
+        """Mark the states (columns of `table`) that the pieces do not rule out in this phase."""
         ruled_out = [within(case, table) for case in self._pieces.ruled_out[phase]]
         return ~np.any([np.zeros(table.shape[1], dtype=bool), *ruled_out], axis=0)
 
@@ -137,7 +146,7 @@ class Bound:
             radius + (radius - self._least) // 4 + 4 * max(each.jump for each in self._pieces.levels.values())
         )
         cuts = [Cut("", reduce("add", [var(slot) for slot in self._slots]), cap)]
-        space = explore(self._program, cuts, self._within(radius, limit), 3 * limit, lenient=True)
+        space = explore(self._program, cuts, self._states_within(radius, limit), 3 * limit, lenient=True)
         is_home = np.zeros(space.size + 1, dtype=bool)
         graph = space.graph.crossing([0])
         if isinstance(home, Node):
@@ -163,6 +172,7 @@ class Bound:
         return _SOLVED * float((times / chances).max(initial=0))
 
     def cost(self, table: Array) -> Array:
+        """Return (scale + size)^degree for each state, which is a column of `table`."""
         return (self._scale - self._least + table[self._slots].sum(axis=0, dtype=float)) ** self._degree
 
     def share(self, envelope: Array) -> float:
@@ -170,43 +180,51 @@ class Bound:
         k = self._degree
         return max(a / (math.comb(k, j) * self._scale ** (k - j)) for j, a in enumerate(envelope.tolist()))
 
-    def _totals(self, table: Array, clock: int | None = None) -> Array:
+    def _total_cost_bounds(self, table: Array, clock: int | None = None) -> Array:
         """U by powers of the time left on a clock, as [power, state]; with no clock, U at a regeneration."""
-        pieces, found = self._pieces, self._certificate
+        pieces, certificate = self._pieces, self._certificate
         totals = np.zeros((self._degree + 3 if clock is not None else 1, table.shape[1]))
         firsts, group = distinct(table[pieces.bounded])
         for number, phase in enumerate(pieces.phases(table[:, firsts])):
             states = table[:, chosen := group == number].astype(float)
-            if not self._obeys(phase, states).all():
+            if not self._is_allowed(phase, states).all():
                 raise Unprovable("the truncation makes states that the model does not have")
             outcomes = range(-1, len(self._program.actions[clock or 0].branches))
             modes = [Mode(phase)] if clock is None else [Mode(phase, ((clock, k),)) for k in outcomes]
-            for function in (found.functions[mode] for mode in modes if mode in found.functions):
+            for function in (certificate.functions[mode] for mode in modes if mode in certificate.functions):
                 sums = np.zeros((len(totals), states.shape[1]))
                 for monomial, a in function.items():
-                    own = [n for n in monomial if n < TIME_LEFT]
-                    power = len(monomial) - len(own)
-                    sums[power] += float(a / found.margin) * self.tempo**power * states[own].prod(axis=0)
+                    variables = [n for n in monomial if n < TIME_LEFT]
+                    power = len(monomial) - len(variables)
+                    sums[power] += (
+                        float(a / certificate.margin) * self.tempo**power * states[variables].prod(axis=0)
+                    )
                 totals[:, chosen] = np.maximum(totals[:, chosen], _SOLVED * sums)
         totals[0] += self._constant
         return totals
 
     def leak(self, space: StateSpace, equilibrium: Equilibrium) -> Leak:
+        """Bound the error that the truncation `space`, with this equilibrium, makes in the total cost.
+
+        Raises Unprovable if the truncation leaves the states or the modes that the Lyapunov function covers.
+        """
         bent, misread = dict.fromkeys(space.active_cuts, 0.0), dict.fromkeys(space.active_cuts, 0.0)
         for move in equilibrium.graph.moves:
             for cut, edges in ((cut, edges) for cut, edges in move.cut.items() if len(edges)):
                 flows = equilibrium.flow(move)[edges]
                 for table in self._ends(space, move, edges):
-                    bent[cut] += float(flows @ self._totals(table)[0])
+                    bent[cut] += float(flows @ self._total_cost_bounds(table)[0])
                     misread[cut] += float(flows @ self.cost(table))
-                    for clock in equilibrium.process.clocks if move.kind is not Kind.CLOCK else ():
+                    if move.kind is Kind.CLOCK:
+                        continue
+                    for clock in equilibrium.process.clocks:
                         if (running := equilibrium.graph.timers[clock].enabled[move.sources[edges]]).any():
-                            totals = self._totals(table[:, running], clock)
-                            bent[cut] += _in_mid_run(equilibrium, clock, move, flows[running], totals)
+                            totals = self._total_cost_bounds(table[:, running], clock)
+                            bent[cut] += _leak_while_running(equilibrium, clock, move, flows[running], totals)
         return Leak(bent, misread, self._residual(space, equilibrium))
 
     def _ends(self, space: StateSpace, move: Move, edges: Array) -> tuple[Array, Array]:
-        """Where these edges would lead, and where the cut has bent them to."""
+        """Return where these edges lead in the model, and where the cut redirects them."""
         before = space.table[:, move.sources[edges]].astype(np.int64)
         true = before.copy()
         for slot, node in self._program.actions[move.action].branches[move.branch].updates.items():
@@ -220,11 +238,12 @@ class Bound:
         return true, cut
 
     def _residual(self, space: StateSpace, equilibrium: Equilibrium) -> float:
+        """Bound the balance equations' residual times U, allowing for rounding and truncated series."""
         process = equilibrium.process
         x = equilibrium.x[process.tangible]
         totals, flows = np.zeros(len(x)), x * process.out
         seen = equilibrium.members[process.tangible] & process.regenerates
-        totals[seen] = self._totals(space.table[:, process.tangible[seen]])[0]
+        totals[seen] = self._total_cost_bounds(space.table[:, process.tangible[seen]])[0]
         additions = 3 + np.diff(process.rates.indptr) / 2
         rounding, misplaced = _EPSILON * additions, 0.0
         for clock in process.running:
@@ -237,21 +256,20 @@ class Bound:
         return float(residual @ totals + misplaced * totals.max())
 
 
-def _in_mid_run(equilibrium: Equilibrium, key: int, move: Move, flows: Array, totals: Array) -> float:
-    """The flows times U, which is a polynomial in the time R that the clock has left.
+def _leak_while_running(equilibrium: Equilibrium, key: int, move: Move, flows: Array, totals: Array) -> float:
+    """Bound the redirected flows times U, a polynomial in the residual time R of a running clock.
 
     Take any T. Where R <= T, put T for it. The rest happens in runs longer than T, which the law bounds.
     """
     process, bound = equilibrium.process, float(flows @ totals[0])
     clock = process.clocks[key]
-    if not clock.out.any():  # then no event happens beneath it
+    if not clock.out.any():  # then its subordinated chain has no transitions
         return 0.0
     pace = clock.rate * equilibrium.x[clock.states].sum()
     if move.kind is Kind.IMMEDIATE:  # one timed event may set off several
         rows = process.immediate[vanishing := equilibrium.graph.vanishing]
-        pace *= (
-            AbsorbingChain(rows[:, vanishing], rows @ (1.0 * ~vanishing)).solve(np.ones(rows.shape[0])).max()
-        )
+        cascade = AbsorbingChain(rows[:, vanishing], rows @ (1.0 * ~vanishing))
+        pace *= cascade.solve(np.ones(rows.shape[0])).max()
     for power in (power for power in range(1, len(totals)) if totals[power].any()):
         for law in clock.laws:
             if (rule := law.quadrature_rule(np.zeros(0))) is None or power + 1 >= law.tail_index:

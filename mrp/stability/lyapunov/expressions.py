@@ -1,6 +1,7 @@
-"""Expressions as they are in one phase, on one polyhedron of the unbounded variables.
+"""Partial evaluation of a model's expressions in one phase, on one polyhedron of the unbounded variables.
 
-Whatever cannot be read there without cutting the polyhedron raises Split, and is read again on both sides.
+Comparisons of affine expressions are settled exactly, and the rest is enclosed by interval arithmetic.
+Whatever cannot be read without cutting the polyhedron raises Split, and is read again on both sides.
 """
 
 import itertools
@@ -32,23 +33,25 @@ class Unprovable(Exception):
 
 
 class Split(Exception):
+    """The polyhedron must be cut in two before an expression can be read. `sides` are the two half-spaces."""
+
     def __init__(self, form: Form) -> None:
         self.sides = form, opposite(form)
 
 
 class _Outward(Ranges):
-    """Rounds each enclosure outward."""
+    """Interval arithmetic that rounds each enclosure outward."""
 
     def _enclose(self, node: Node, parts: list[Enclosure]) -> Enclosure:
-        found = super()._enclose(node, parts)
-        return found if node.op == "var" or found.low == found.high else widened(found)
+        enclosure = super()._enclose(node, parts)
+        return enclosure if node.op == "var" or enclosure.low == enclosure.high else widened(enclosure)
 
 
-def widened(found: Enclosure, share: float = _ROUNDING) -> Enclosure:
-    low, high = (
-        end * (1 + math.copysign(share, end * side)) for end, side in zip(found, (-1, 1), strict=False)
-    )
-    return Enclosure(low, high, found.order)
+def widened(enclosure: Enclosure, share: float = _ROUNDING) -> Enclosure:
+    """Move both ends of an enclosure outward by this share of their size."""
+    low = enclosure.low * (1 + math.copysign(share, -enclosure.low))
+    high = enclosure.high * (1 + math.copysign(share, enclosure.high))
+    return Enclosure(low, high, enclosure.order)
 
 
 @lru_cache(maxsize=2**16)
@@ -65,8 +68,12 @@ def affine(node: Node) -> Polynomial | None:
         return None
     if node.op == "div":
         return a * (1 / Fraction(b[()])) if b and not b.degree else None
-    found = a + b if node.op == "add" else a - b if node.op == "sub" else a * b
-    return found if found.degree <= 1 else None
+    if node.op == "add":
+        return a + b
+    if node.op == "sub":
+        return a - b
+    product = a * b
+    return product if product.degree <= 1 else None
 
 
 @lru_cache(maxsize=2**16)
@@ -77,14 +84,16 @@ def _not_below(a: Node, b: Node) -> Form | None:
 
 
 def at_least(slot: int, level: int) -> Form:
+    """Return the form that is at least 0 where the variable in `slot` is at least `level`."""
     return (WEIGHT, -level), (slot, 1)
 
 
 @dataclass
 class Reading:
-    """`known` has the expressions that are constant, such as the bounded variables.
+    """Evaluates expressions as far as it can on the polyhedron `region`, raising Split where it must be cut.
 
-    What varies in any other way than by comparisons is read below the level `far`, and again above it.
+    `known` has the expressions that are constant there, such as the bounded variables. What varies in any
+    other way than by comparisons is read below the level `far`, and again above it.
     """
 
     region: Polyhedron
@@ -99,18 +108,21 @@ class Reading:
 
     @cached_property
     def box(self) -> dict[int, tuple[float, float]]:
+        """The least and the greatest value of each unbounded variable in the region."""
         return {slot: self.region.extent(((slot, 1),)) for slot in self.levels}
 
     def ranges(self, growing: int | None = None) -> Ranges:
+        """Return interval arithmetic over the box, with orders of growth in the variable `growing`."""
         return _Outward(self.box, growing)
 
     def holds(self, form: Form) -> bool:
+        """Whether the form is at least 0 throughout the region. Raises Split if that varies."""
         if (known := self.region.holds(form)) is None:
             raise Split(form)
         return known
 
     def _holds(self, a: Node, b: Node, wholly: bool) -> bool | None:
-        """Whether a >= b."""
+        """Whether a >= b throughout the region; None if that is left open. May raise Split."""
         if (form := _not_below(a, b)) is None:
             return None
         if (known := self.region.holds(form)) is not None:
@@ -124,13 +136,16 @@ class Reading:
         raise Split(form)
 
     def resolved(self, node: Node, wholly: bool = True) -> Node:
-        """With every comparison of affine expressions settled or, unless `wholly`, the far-reaching ones."""
+        """Simplify an expression by settling its comparisons of affine expressions.
+
+        Unless `wholly`, a model with many variables leaves open those on one variable whose range is bounded.
+        """
         if not node.reads or node in self.known:
             return self.known.get(node, node)
         if (node, wholly) not in self._read:
-            self._read[node, wholly] = found = self._resolved(node, wholly)
-            if not found.reads:
-                self.known[node] = found
+            self._read[node, wholly] = simplified = self._resolved(node, wholly)
+            if not simplified.reads:
+                self.known[node] = simplified
         return self._read[node, wholly]
 
     def _resolved(self, node: Node, wholly: bool) -> Node:
@@ -146,11 +161,15 @@ class Reading:
         return rebuild(node, args)
 
     def _compared(self, op: str, args: list[Node], wholly: bool) -> Node | None:
+        """Settle a comparison, min, max or abs of affine expressions, or return None if it is left open."""
         a, b = (args[0], apply("sub", ZERO, args[0])) if op == "abs" else args
         if op in ("min", "max", "abs"):
             is_tied = (form := _not_below(b, a)) is not None and self.region.holds(form)
             is_above = False if is_tied else self._holds(a, b, wholly)
-            return None if is_above is None else a if is_above != (op == "min") else b
+            if is_above is None:
+                return None
+            larger, smaller = (a, b) if is_above else (b, a)
+            return smaller if op == "min" else larger
         if op in ("lt", "le"):
             holds = self._holds(a, b, wholly) if op == "lt" else self._holds(b, a, wholly)
             return None if holds is None else const(holds == (op == "le"))
@@ -158,61 +177,67 @@ class Reading:
         return None if equal is None else const(equal == (op == "eq"))
 
     def truth(self, node: Node, wholly: bool = True) -> Node:
-        """Something that is 0 just where `node` is: a constant, if that can be settled."""
-        found = self.resolved(node, wholly)
-        if found.reads and affine(found) is not None:
-            return self.resolved(apply("ne", found, ZERO), wholly)
-        return found
+        """Return an expression that is 0 just where `node` is: a constant, if that can be settled."""
+        simplified = self.resolved(node, wholly)
+        if simplified.reads and affine(simplified) is not None:
+            return self.resolved(apply("ne", simplified, ZERO), wholly)
+        return simplified
 
     def settled(self, node: Node, wholly: bool = False) -> Node:
-        """The same, with what is left read as far out as it stays the same."""
-        found = self.resolved(node, wholly)
-        found = self.ranges().simplify(found) if found.reads else found
-        for slot in sorted(found.reads & self.box.keys()):
+        """Resolve an expression, and simplify what is left by interval arithmetic.
+
+        Raises Split if it still reads a variable whose range is unbounded and begins below where the dynamics
+        repeat.
+        """
+        simplified = self.resolved(node, wholly)
+        simplified = self.ranges().simplify(simplified) if simplified.reads else simplified
+        for slot in sorted(simplified.reads & self.box.keys()):
             low, high = self.box[slot]
             for level in (self.levels[slot].pattern, self.levels[slot].repeats or self.far):
                 if level is not None and low < level and high == math.inf:
                     raise Split(at_least(slot, level))
-        return found
+        return simplified
 
     def is_true(self, condition: Node, wholly: bool = False) -> bool | None:
-        found = self.truth(condition, wholly)
-        found = self.settled(found, wholly) if found.reads else found
-        if not found.reads:
-            return bool(abs(found.value) > 0)
-        return None if (sign := self.ranges().sign(found)) is None else bool(sign)
+        """Whether a condition holds or fails throughout the region; None if neither is shown."""
+        simplified = self.truth(condition, wholly)
+        simplified = self.settled(simplified, wholly) if simplified.reads else simplified
+        if not simplified.reads:
+            return bool(abs(simplified.value) > 0)
+        return None if (sign := self.ranges().sign(simplified)) is None else bool(sign)
 
     def value(self, node: Node) -> float:
-        """Of an expression that must be constant."""
-        found = self.resolved(node)
-        if (found := self.settled(found, True) if found.reads else found).op == "const":
-            return float(found.value)
-        for slot in sorted(found.reads):
+        """Return the value of an expression that must be constant, or raise Split or Unprovable."""
+        simplified = self.resolved(node)
+        if (simplified := self.settled(simplified, True) if simplified.reads else simplified).op == "const":
+            return float(simplified.value)
+        for slot in sorted(simplified.reads):
             low, high = self.box[slot]
             if low < high < min(self.far - 1, low + limits.VECTOR_LENGTH):
                 raise Split(at_least(slot, int(low + high + 1) // 2))
         raise Unprovable
 
     def polynomial(self, node: Node) -> Polynomial:
-        """Of a resolved expression. Each part that is not affine is a new variable, known by its range."""
-        if (found := affine(node)) is not None:
-            return found
+        """Convert a resolved expression to an affine polynomial.
+
+        Each part that is not affine becomes a new variable, known only by its range in `loose`.
+        """
+        if (polynomial := affine(node)) is not None:
+            return polynomial
         if node.op in ("add", "sub"):
             a, b = map(self.polynomial, node.args)
             return a + b if node.op == "add" else a - b
-        inner = (
-            apply("div", *node.args)
-            if node.op == "floordiv"
-            else node.args[0]
-            if node.op == "floor"
-            else None
-        )
-        whole = None if inner is None else affine(inner)
+        # The floor of an affine expression is that expression plus something between -1 and 0.
+        unrounded = None
+        if node.op == "floordiv":
+            unrounded = affine(apply("div", *node.args))
+        elif node.op == "floor":
+            unrounded = affine(node.args[0])
         number = _LOOSE + self.numbers.setdefault(node, len(self.numbers))
-        self.loose[number] = Enclosure(-1, 0) if whole else self.ranges().interval(node)
+        self.loose[number] = Enclosure(-1, 0) if unrounded else self.ranges().interval(node)
         if self.loose[number].low == -math.inf:
             raise Unprovable
-        return variable(number) + (whole or Polynomial())
+        return variable(number) + (unrounded or Polynomial())
 
     def generators(self, clocks: list[int]) -> tuple[list[Generator], list[Generator]]:
         """The vertices and rays, with the loose variables and the time left on these clocks."""
@@ -223,8 +248,6 @@ class Reading:
             for vertex in self.region.vertices
             for corner in itertools.product(*ends)
         ]
-        endless = [number for number, found in loose if found.high == math.inf]
-        return vertices, [
-            *self.region.rays,
-            *(((n, 1),) for n in (*endless, *(TIME_LEFT + c for c in clocks))),
-        ]
+        endless = [number for number, enclosure in loose if enclosure.high == math.inf]
+        endless += [TIME_LEFT + clock for clock in clocks]
+        return vertices, [*self.region.rays, *(((number, 1),) for number in endless)]

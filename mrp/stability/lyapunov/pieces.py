@@ -1,7 +1,8 @@
-"""The whole state space as pieces: in each, the same events are enabled and their effects are affine.
+"""A piecewise affine description of a model, on which a Lyapunov function's drift is a polynomial.
 
-A piece is one way on from a polyhedron of states in one mode: time passes, a clock starts, or a jump is
-made, by a clock that fires or by an immediate event. Together they cover every state that can be reached.
+The state space is cut into polyhedra, in each of which the same events are enabled and their effects are
+affine. A piece is one kind of transition from one polyhedron in one mode: time passes, a clock starts, or a
+jump is made, by a clock that fires or by an immediate event. Together they cover every reachable state.
 """
 
 import enum
@@ -58,6 +59,8 @@ _Outcome = tuple[Node, Node, tuple[Part, ...]]  # a guard as declared, an intens
 
 
 class Way(enum.Enum):
+    """How the process moves on in a piece: time passes, a clock starts, or an instantaneous jump is made."""
+
     TIME = enum.auto()
     START = enum.auto()
     JUMP = enum.auto()
@@ -65,6 +68,8 @@ class Way(enum.Enum):
 
 @dataclass(frozen=True, eq=False)
 class Piece:
+    """One kind of transition from a polyhedron of states in one mode, with the drift that it causes."""
+
     way: Way
     mode: Mode
     vertices: list[Generator]
@@ -83,10 +88,15 @@ class Axis(NamedTuple):
 
 
 class Pieces:
-    """`sample` has some reachable states. Rates that vary are enclosed below the level `far`, and above it.
+    """All the pieces of a model, found by a search over its modes. `by_mode` lists them, as does iterating.
 
-    In each phase, what the sample never shows is `ruled_out`, until a move is found that may lead to it.
-    Time is counted in a unit of 1 / `tempo`. Raises Unprovable, as it does past `limit` pieces.
+    `sample` has some reachable states. Rates that vary are enclosed in intervals below the level `far`, and
+    again above it. With an `axis`, only the states along it are covered. Time is counted in a unit of
+    1 / `tempo`.
+
+    If `rules_out`, what the sample never shows in a phase is a conjectured invariant: it is `ruled_out` until
+    a move is found that may lead to it. Raises Unprovable if the model has no such form within `limit`
+    pieces.
     """
 
     def __init__(
@@ -106,9 +116,9 @@ class Pieces:
         self._phase = [var(slot) for slot in self.bounded]
         self._phase += [apply("min", var(axis.near), const(axis.level))] if axis else []
         self.tempo = _tempo(program, sample[:, :_SAMPLED])
-        self.ruled_out = defaultdict[Phase, set[Case]](
-            set, {} if axis or not rules_out else self._guessed(sample)
-        )
+        self.ruled_out = defaultdict[Phase, set[Case]](set)
+        if rules_out and not axis:
+            self.ruled_out.update(self._unseen_cases(sample))
         self._numbers: dict[Node, int] = {}
         self._clocks = [k for k, action in enumerate(program.actions) if action.kind is Kind.CLOCK]
         self._means = {k: Ranges(bounds(program)).interval(mean(self._law(k))) for k in self._clocks}
@@ -122,7 +132,7 @@ class Pieces:
         while self._waiting:
             mode = self._waiting.popitem()[0]
             self.by_mode[mode] = []
-            for piece in self._divided(mode):
+            for piece in self._pieces_of_mode(mode):
                 self.by_mode[mode].append(piece)
                 if (count := count + 1) > limit:
                     raise Unprovable(f"the state space falls into more than {limit:,} pieces")
@@ -131,17 +141,23 @@ class Pieces:
         return (piece for pieces in self.by_mode.values() for piece in pieces)
 
     def has_endless_clock(self, mode: Mode) -> bool:
+        """Whether some clock that runs in this mode has a mean with no bound over the states."""
         return any(self._means[clock].high > _ENDLESS for clock, _ in mode.clocks)
 
     def _law(self, clock: int) -> Node:
         return self.program.actions[clock].intensity
 
     def phases(self, table: Array) -> list[Phase]:
+        """Return the phase of each state, which is a column of `table`."""
         columns = np.array([Frame(table).numbers(node) for node in self._phase], dtype=np.int64)
         return list(map(tuple, columns.reshape(len(self._phase), table.shape[1]).T.tolist()))
 
-    def _guessed(self, sample: Array) -> dict[Phase, set[Case]]:
-        """Of these: a variable is at its least, or is not, or is above another, or two are both raised."""
+    def _unseen_cases(self, sample: Array) -> dict[Phase, set[Case]]:
+        """Return, by phase, the simple cases that no state of the sample is in.
+
+        The cases tried are that a variable is at its least, or is not, or is above another, or that two are
+        both above their least.
+        """
         firsts, group = distinct(sample[self.bounded])
         unseen = {}
         for number, phase in enumerate(self.phases(sample[:, firsts])):
@@ -154,11 +170,13 @@ class Pieces:
             unseen[phase] = {case for case in cases if not within(case, states).any()}
         return unseen
 
-    def _divided(self, mode: Mode) -> Iterator[Piece]:
+    def _pieces_of_mode(self, mode: Mode) -> Iterator[Piece]:
+        """Yield the pieces of one mode, splitting its polyhedron until every expression can be read."""
         forms = sorted(opposite(case[0]) for case in self.ruled_out[mode.phase] if len(case) == 1)
         if axis := self.axis:
             forms += [at_least(axis.far, int(FAR)), at_least(axis.near, mode.phase[-1])]
-            forms += [opposite(at_least(axis.near, mode.phase[-1] + 1))] * (mode.phase[-1] < axis.level)
+            if mode.phase[-1] < axis.level:
+                forms.append(opposite(at_least(axis.near, mode.phase[-1] + 1)))
         region: Polyhedron | None = Polyhedron.orthant({s: self.program.slots[s].low for s in self.levels})
         for form in forms:
             region = region and region.where(form)
@@ -167,60 +185,81 @@ class Pieces:
             region, known = stack.pop()
             try:
                 if region is not None:
-                    yield from self._ways(mode, Reading(region, known, self.levels, self._far, self._numbers))
+                    yield from self._pieces_on(
+                        mode, Reading(region, known, self.levels, self._far, self._numbers)
+                    )
             except Split as split:
                 assert region is not None
                 stack += [(region.where(side), dict(known)) for side in split.sides]
 
-    def _ways(self, mode: Mode, here: Reading) -> list[Piece]:
+    def _pieces_on(self, mode: Mode, reading: Reading) -> list[Piece]:
+        """Return the pieces on one polyhedron: immediate events come first, then clocks' starts, then time.
+
+        Raises Split if the polyhedron must be cut first.
+        """
         actions, running = self.program.actions, dict(mode.clocks)
-        if any(here.is_true(actions[clock].guard, wholly=True) is False for clock in running):
+        if any(reading.is_true(actions[clock].guard, wholly=True) is False for clock in running):
             return []
-        if any(all(map(here.holds, case)) for case in sorted(self.ruled_out[mode.phase])):
+        if any(all(map(reading.holds, case)) for case in sorted(self.ruled_out[mode.phase])):
             return []
 
         def piece(way: Way, terms: Callable[[int], list[Term]], fired: int | None = None) -> Piece:
-            vertices, rays = here.generators([clock for clock in running if clock != fired])
-            is_finite = not here.region.rays and (way is not Way.TIME or not self.has_endless_clock(mode))
+            vertices, rays = reading.generators([clock for clock in running if clock != fired])
+            is_finite = not reading.region.rays and (way is not Way.TIME or not self.has_endless_clock(mode))
             is_paced = way is not Way.JUMP or (fired is not None and self._means[fired].low > 0)
             return Piece(way, mode, vertices, rays, terms, is_finite, is_paced)
 
         def jumps(outcomes: list[_Outcome], fired: int | None = None) -> Piece:
-            terms = self._grouped(here, outcomes, 1)[0]
+            terms = self._drift_terms(reading, outcomes, 1)[0]
             return piece(Way.JUMP, lambda degree: terms, fired)
 
-        found, immediate = [], self._outcomes(mode, here, (Kind.IMMEDIATE,))
+        pieces = []
+        immediate = self._outcomes(mode, reading, (Kind.IMMEDIATE,))
         if immediate:
-            found.append(jumps(immediate))
-            if any(here.is_true(guard) and here.is_true(weight) for guard, weight, _ in immediate):
-                return found
+            pieces.append(jumps(immediate))
+            if any(reading.is_true(guard) and reading.is_true(weight) for guard, weight, _ in immediate):
+                return pieces
         for clock in self._clocks:
-            if clock not in running and self._is_enabled(here, actions[clock].guard):
-                return [*found, piece(Way.START, self._start(mode, here, clock))]
-        terms, pace = self._grouped(here, self._outcomes(mode, here, (Kind.RATE, Kind.STEP)), self.tempo)
+            if clock not in running and self._is_enabled(reading, actions[clock].guard):
+                return [*pieces, piece(Way.START, self._start(mode, reading, clock))]
+        terms, pace = self._drift_terms(
+            reading, self._outcomes(mode, reading, (Kind.RATE, Kind.STEP)), self.tempo
+        )
         for clock, drawn in running.items():
             branches = actions[clock].branches
             chances = {branches[drawn]: ONE} if drawn >= 0 else {branch: branch.chance for branch in branches}
-            found.append(jumps(list(self._each(mode, here, ONE, chances, clock)), clock))
-        return [*found, piece(Way.TIME, lambda degree: [*terms, *self._countdown(mode, pace, degree)])]
+            pieces.append(jumps(list(self._event_outcomes(mode, reading, ONE, chances, clock)), clock))
+        return [*pieces, piece(Way.TIME, lambda degree: [*terms, *self._countdown(mode, pace, degree)])]
 
     @staticmethod
-    def _is_enabled(here: Reading, guard: Node) -> bool:
-        if (found := here.is_true(guard, wholly=True)) is None:
-            return bool(here.value(apply("ne", guard, const(0))))
-        return found
+    def _is_enabled(reading: Reading, guard: Node) -> bool:
+        """Whether a guard holds on the whole polyhedron. Raises Split or Unprovable if that varies."""
+        if (holds := reading.is_true(guard, wholly=True)) is None:
+            return bool(reading.value(apply("ne", guard, const(0))))
+        return holds
 
-    def _outcomes(self, mode: Mode, here: Reading, kinds: Sequence[Kind]) -> list[_Outcome]:
-        chosen = [a for a in self.program.actions if a.kind in kinds and here.is_true(a.guard) is not False]
-        return [found for a in chosen for found in self._each(mode, here, a.guard, _intensities(a), None)]
+    def _outcomes(self, mode: Mode, reading: Reading, kinds: Sequence[Kind]) -> list[_Outcome]:
+        """Return the outcomes of all the events of these kinds that may be enabled on the polyhedron."""
+        chosen = [
+            a for a in self.program.actions if a.kind in kinds and reading.is_true(a.guard) is not False
+        ]
+        return [
+            outcome
+            for a in chosen
+            for outcome in self._event_outcomes(mode, reading, a.guard, _intensities(a), None)
+        ]
 
-    def _each(
-        self, mode: Mode, here: Reading, guard: Node, intensities: Mapping[Branch, Node], fired: int | None
+    def _event_outcomes(
+        self, mode: Mode, reading: Reading, guard: Node, intensities: Mapping[Branch, Node], fired: int | None
     ) -> Iterator[_Outcome]:
+        """Yield the possible outcomes of one event, and queue the modes that they lead to.
+
+        `fired` is the clock whose expiry the event is, if any.
+        """
         for branch, declared in intensities.items():
-            if (intensity := here.settled(declared)).op == "const" and not 0 < intensity.value < math.inf:
+            if (intensity := reading.settled(declared)).op == "const" and not 0 < intensity.value < math.inf:
                 continue
-            phase = [here.value(self._after(node, branch)) for node in self._phase]
+            phase = [reading.value(self._after(node, branch)) for node in self._phase]
             slots = (self.program.slots[slot] for slot in self.bounded)
             if not all(s.low <= x <= (s.high or 0) for s, x in zip(slots, phase, strict=False)):
                 continue  # that would be a mistake in the model
@@ -228,25 +267,26 @@ class Pieces:
                 (clock, drawn)
                 for clock, drawn in mode.clocks
                 if clock != fired
-                and self._is_enabled(here, self._after(self.program.actions[clock].guard, branch))
+                and self._is_enabled(reading, self._after(self.program.actions[clock].guard, branch))
             )
             target = Mode(tuple(map(int, phase)), tuple(carried))
-            updates = [(s, here.resolved(node)) for s, node in branch.updates.items() if s in self.levels]
-            image = {slot: here.polynomial(node) for slot, node in updates}
-            self._arrive(here, target, image)
+            updates = [(s, reading.resolved(node)) for s, node in branch.updates.items() if s in self.levels]
+            image = {slot: reading.polynomial(node) for slot, node in updates}
+            self._arrive(reading, target, image)
             yield guard, intensity, self._change(mode, target, _Keyed(tuple(updates), image), fired)
 
     def _change(self, mode: Mode, target: Mode, image: "_Keyed", fired: int | None) -> tuple[Part, ...]:
+        """Return V after a transition minus V before it. A clock that has `fired` had no time left."""
         if fired is None:
             return Part(target, image=image.value), Part(mode, constant(-1))
         return Part(target, image=image.value), Part(mode, constant(-1), power=(TIME_LEFT + fired, 0))
 
-    def _arrive(self, here: Reading, target: Mode, image: Mapping[int, Polynomial]) -> None:
+    def _arrive(self, reading: Reading, target: Mode, image: Mapping[int, Polynomial]) -> None:
         """Queue the target, and no longer rule out there what this move may lead to."""
         if target not in self.by_mode:
             self._waiting[target] = None
         for case in list(self.ruled_out[target.phase]):
-            leading: Polyhedron | None = here.region
+            leading: Polyhedron | None = reading.region
             for form in case:
                 after = Polynomial((() if n == WEIGHT else (n,), a) for n, a in form).at(image)
                 if all(n < TIME_LEFT for monomial in after for n in monomial):
@@ -255,40 +295,45 @@ class Pieces:
                 self.ruled_out[target.phase].remove(case)
                 self._waiting |= dict.fromkeys(mode for mode in self.by_mode if mode.phase == target.phase)
 
-    def _grouped(self, here: Reading, outcomes: list[_Outcome], unit: Number) -> tuple[list[Term], Enclosure]:
-        """One term for the outcomes whose intensities are multiples of one expression, which rise together.
+    def _drift_terms(
+        self, reading: Reading, outcomes: list[_Outcome], unit: Number
+    ) -> tuple[list[Term], Enclosure]:
+        """Return the drift terms of these outcomes, and an enclosure of the pace of time beside them.
 
-        Where several grow without bound, all are divided by one power of a variable. So is the pace of time.
+        Outcomes whose intensities are multiples of one expression rise together, and so share a term. Where
+        several grow without bound, all are divided by one power of a variable. So is the pace of time.
         """
         groups = defaultdict[tuple[Node, Node], list[tuple[float, tuple[Part, ...]]]](list)
         for guard, intensity, change in outcomes:
-            for weight, base in _multiples(intensity, here):
-                is_sure = base is not ONE and here.is_true(guard)  # constant rates are kept apart by guard
+            for weight, base in _multiples(intensity, reading):
+                is_sure = base is not ONE and reading.is_true(guard)  # constant rates are kept apart by guard
                 groups[ONE if is_sure else guard, base].append((weight, change))
         read = sorted({slot for _, base in groups for slot in base.reads})
-        ranges = here.ranges(next((s for s in read if s >= 0 and here.box[s][0] >= self._far), None))
+        ranges = reading.ranges(next((s for s in read if s >= 0 and reading.box[s][0] >= self._far), None))
         growing = [
-            found.order for base in {b for _, b in groups} if (found := ranges.enclose(base)).order > 0
+            enclosure.order
+            for base in {b for _, b in groups}
+            if (enclosure := ranges.enclose(base)).order > 0
         ]
         order = max(growing) if len(growing) > 1 else 0.0
         terms = []
         for (guard, base), members in groups.items():
             factor = ranges.at_order(ranges.enclose(base), order)
             factor = widened(factor) if base.reads else factor
-            terms.append(
-                self._term(tuple(members), unit, factor.low * bool(here.is_true(guard)), factor.high)
-            )
+            low = factor.low if reading.is_true(guard) else 0.0
+            terms.append(self._term(tuple(members), unit, low, factor.high))
         return terms, ranges.at_order(Enclosure(1.0, 1.0), order)
 
     def _term(
         self, members: tuple[tuple[float, tuple[Part, ...]], ...], unit: Number, low: float, high: float
     ) -> Term:
+        """Return the exact term of weighted outcomes whose common factor lies between `low` and `high`."""
         most = _HUGE * unit / sum(weight for weight, _ in members)
         outcomes = tuple((exact(weight) * _inverse(unit), change) for weight, change in members)
         return Term(outcomes, exact(min(low, most)) if low > 0 else 0, exact(high) if high <= most else None)
 
     def _countdown(self, mode: Mode, pace: Enclosure, degree: int) -> list[Term]:
-        """Minus the derivative by the time left on each clock."""
+        """Return the drift from the clocks running down: minus the derivative of V by each residual time."""
         parts = tuple(
             Part(mode, variable(TIME_LEFT + clock) ** (k - 1) * -k, power=(TIME_LEFT + clock, k))
             for clock, _ in mode.clocks
@@ -296,26 +341,31 @@ class Pieces:
         )
         return [Term(((1, parts),), exact(pace.low), exact(pace.high))] if parts else []
 
-    def _start(self, mode: Mode, here: Reading, clock: int) -> Callable[[int], list[Term]]:
-        """Outcomes that depend on the clock's length alone are drawn with it."""
+    def _start(self, mode: Mode, reading: Reading, clock: int) -> Callable[[int], list[Term]]:
+        """Return the mean change in V when a clock starts, as a function of V's degree.
+
+        Outcomes that depend on the clock's length alone are drawn with it.
+        """
         action = self.program.actions[clock]
-        points = {slot: const(low) for slot, (low, high) in here.box.items() if low == high}
-        law = substitute(here.resolved(action.intensity), points)
+        points = {slot: const(low) for slot, (low, high) in reading.box.items() if low == high}
+        law = substitute(reading.resolved(action.intensity), points)
         chances: dict[int, Node | None] = {-1: None}
         if law.reads:
-            length = here.resolved(mean(law))
-            found = None if affine(length) is not None else here.ranges().interval(here.settled(length))
-            moments = partial(_varying, affine(length), found, self.tempo)
+            length = reading.resolved(mean(law))
+            mean_range = (
+                None if affine(length) is not None else reading.ranges().interval(reading.settled(length))
+            )
+            moments = partial(_varying_law_moment, affine(length), mean_range, self.tempo)
         else:
             fixed = None if law.op == "const" else Frame(np.zeros((0, 1))).laws(law)[0][0]
             if not isinstance(fixed, Distribution):
                 return lambda degree: []  # that would be a mistake in the model
-            moments = partial(_fixed, fixed, self.tempo)
+            moments = partial(_fixed_law_moment, fixed, self.tempo)
             if action.uses_elapsed and all(branch.chance.reads <= {ELAPSED} for branch in action.branches):
                 chances = {number: branch.chance for number, branch in enumerate(action.branches)}
         targets = {Mode(mode.phase, tuple(sorted([*mode.clocks, (clock, k)]))): c for k, c in chances.items()}
         for target in targets:
-            self._arrive(here, target, {})
+            self._arrive(reading, target, {})
 
         def terms(degree: int) -> list[Term]:
             listed = []
@@ -342,8 +392,8 @@ _Moment = tuple[Polynomial, Number, Number | None]  # a polynomial, times a fact
 
 
 @lru_cache(maxsize=1024)
-def _fixed(law: Distribution, tempo: Number, k: int, chance: Node | None) -> _Moment:
-    """E[S^k chance(S)]."""
+def _fixed_law_moment(law: Distribution, tempo: Number, k: int, chance: Node | None) -> _Moment:
+    """Enclose E[S^k chance(S)], in the pieces' unit of time, for a clock length S with a fixed law."""
     if k >= law.tail_index:
         raise Unprovable(f"{law} has too few moments")
     if chance is None:
@@ -360,16 +410,22 @@ def _fixed(law: Distribution, tempo: Number, k: int, chance: Node | None) -> _Mo
     return constant(1), exact(low) * tempo**k, exact(high) * tempo**k
 
 
-def _varying(
-    length: Polynomial | None, found: Enclosure | None, tempo: Number, k: int, chance: Node | None
+def _varying_law_moment(
+    length: Polynomial | None, mean_range: Enclosure | None, tempo: Number, k: int, chance: Node | None
 ) -> _Moment:
-    """The same for a law that depends on the state, whose mean is the polynomial or else is enclosed."""
+    """Enclose E[S^k], for k up to 1, for a clock length S whose law depends on the state.
+
+    The mean is the polynomial `length` if it is affine, and otherwise lies in `mean_range`.
+    """
     if k > 1:
         raise Unprovable
-    if not k or length is not None:
-        return length * tempo if k and length is not None else constant(1), 1, 1
-    assert found is not None
-    low, high = min(max(found.low, 0), _HUGE / tempo), found.high
+    if k == 0:
+        return constant(1), 1, 1
+    if length is not None:
+        return length * tempo, 1, 1
+    assert mean_range is not None
+    low = min(max(mean_range.low, 0), _HUGE / tempo)
+    high = mean_range.high
     return constant(1), exact(low) * tempo, exact(high) * tempo if high * tempo <= _HUGE else None
 
 
@@ -379,20 +435,22 @@ def _inverse(unit: Number) -> Number:
 
 @lru_cache(maxsize=4096)
 def _intensities(action: Action) -> dict[Branch, Node]:
+    """Return, for each outcome of an event, the event's intensity times that outcome's probability."""
     return {branch: apply("mul", action.intensity, branch.chance) for branch in action.branches}
 
 
-def _multiples(node: Node, here: Reading) -> list[tuple[float, Node]]:
-    """`node` as a sum of positive multiples of expressions that are never negative."""
+def _multiples(node: Node, reading: Reading) -> list[tuple[float, Node]]:
+    """Write an expression as a sum of positive multiples of expressions that are never negative."""
     if node.op == "const" and node.value > 0:
         return [(node.value, ONE)]
-    if node.op == "add" and all(here.ranges().interval(arg).low >= 0 for arg in node.args):
-        return [term for arg in node.args for term in _multiples(arg, here)]
+    if node.op == "add" and all(reading.ranges().interval(arg).low >= 0 for arg in node.args):
+        return [term for arg in node.args for term in _multiples(arg, reading)]
     if node.op == "div" and node.args[1].op == "const" and node.args[1].value > 0:
-        return [(weight / node.args[1].value, base) for weight, base in _multiples(node.args[0], here)]
-    for factor, rest in (node.args, node.args[::-1]) if node.op == "mul" else ():
-        if factor.op == "const" and factor.value > 0:
-            return [(factor.value * weight, base) for weight, base in _multiples(rest, here)]
+        return [(weight / node.args[1].value, base) for weight, base in _multiples(node.args[0], reading)]
+    if node.op == "mul":
+        for factor, rest in (node.args, node.args[::-1]):
+            if factor.op == "const" and factor.value > 0:
+                return [(factor.value * weight, base) for weight, base in _multiples(rest, reading)]
     return [(1.0, node)]
 
 
@@ -409,7 +467,7 @@ def _tempo(program: Program, states: Array) -> Number:
 
 
 def within(case: Case, table: Array) -> Array:
-    """Which of these states are in the case."""
+    """Mark the states (columns of `table`) in which every form of the case is at least 0."""
     inside = np.ones(table.shape[1], dtype=bool)
     for form in case:
         inside &= sum(a if n == WEIGHT else a * table[n] for n, a in form) >= 0

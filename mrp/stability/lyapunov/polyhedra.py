@@ -1,4 +1,8 @@
-"""Convex sets of states, each known by its vertices and rays, in integers (Motzkin's double description)."""
+"""Convex polyhedra of states, by the double description method (Motzkin, Raiffa, Thompson and Thrall, 1953).
+
+A polyhedron is kept as its vertices and extreme rays, in homogeneous integer coordinates. To cut it by a
+half-space, the generators inside are kept, and one is added on each edge that crosses the boundary.
+"""
 
 import math
 from collections.abc import Mapping
@@ -20,12 +24,16 @@ def tightened(affine: Polynomial) -> Form:
 
 
 def opposite(form: Form) -> Form:
-    """The form that is at least 0 in the other states."""
-    return tuple((number, -a - (number == WEIGHT)) for number, a in form)
+    """Return the form that is at least 0 in just the integer states in which `form` is negative."""
+    return tuple((number, -a - 1 if number == WEIGHT else -a) for number, a in form)
 
 
 class Polyhedron:
-    """`generators` maps each vertex or ray to the set of faces on which it lies, as bits."""
+    """A convex polyhedron, as the convex hull of its vertices plus the cone of its rays.
+
+    `generators` maps each vertex or ray to the faces on which it lies, as bits. `faces` is the number of
+    faces.
+    """
 
     def __init__(self, generators: Mapping[Generator, int], faces: int) -> None:
         self.generators, self._faces = generators, faces
@@ -34,6 +42,7 @@ class Polyhedron:
 
     @classmethod
     def orthant(cls, lows: Mapping[int, int]) -> "Polyhedron":
+        """Return the set in which each variable is at least its entry of `lows`."""
         corner = ((WEIGHT, 1), *((number, low) for number, low in lows.items() if low))
         generators = [corner, *(((number, 1),) for number in lows)]
         every = 2 ** len(generators) - 1
@@ -41,13 +50,16 @@ class Polyhedron:
 
     @cached_property
     def vertices(self) -> list[Generator]:
+        """The extreme points, in homogeneous coordinates."""
         return [g for g in self.generators if g[0][0] == WEIGHT]
 
     @cached_property
     def rays(self) -> list[Generator]:
+        """The extreme directions in which the polyhedron is unbounded."""
         return [g for g in self.generators if g[0][0] != WEIGHT]
 
     def _values(self, form: Form) -> list[int]:
+        """Evaluate a form at each generator."""
         return [sum(a * point.get(number, 0) for number, a in form) for point in self._points]
 
     def extent(self, form: Form) -> tuple[float, float]:
@@ -62,14 +74,19 @@ class Polyhedron:
         """Whether the form is at least 0; None if that varies."""
         if form not in self._signs:
             low, high = self.extent(form)
-            self._signs[form] = True if low >= 0 else False if high < 0 else None
+            if low >= 0:
+                self._signs[form] = True
+            elif high < 0:
+                self._signs[form] = False
+            else:
+                self._signs[form] = None
         return self._signs[form]
 
     def where(self, form: Form) -> "Polyhedron | None":
         """The part in which the form is at least 0, if there is one."""
         values, face = self._values(form), 2**self._faces
         listed = list(zip(self.generators, self.generators.values(), values, self._points, strict=True))
-        kept = {g: faces | face * (value == 0) for g, faces, value, _ in listed if value >= 0}
+        kept = {g: (faces | face) if value == 0 else faces for g, faces, value, _ in listed if value >= 0}
         for _, faces, gain, inside in (item for item in listed if item[2] > 0):
             for _, others, loss, outside in (item for item in listed if item[2] < 0):
                 shared = faces & others  # two are joined by an edge if no third lies on all that they share
@@ -81,6 +98,7 @@ class Polyhedron:
 
 
 def _between(one: Mapping[int, int], share: int, other: Mapping[int, int], other_share: int) -> Generator:
+    """Return the combination of two generators with these positive weights, in lowest terms."""
     sums = {n: share * one.get(n, 0) + other_share * other.get(n, 0) for n in sorted({*one, *other})}
     divisor = math.gcd(*sums.values())
     return tuple((number, value // divisor) for number, value in sums.items() if value)

@@ -1,4 +1,9 @@
-"""Polynomials with exact coefficients, and their polar forms."""
+"""Multivariate polynomials with exact rational coefficients, and their polar forms (blossoms).
+
+The polar form of a polynomial of degree d is the symmetric multilinear function of d points that equals it
+where they all coincide. Its values at the generators of a polyhedron bound the polynomial there, as Bernstein
+coefficients do on a simplex.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -18,7 +23,7 @@ def exact(value: float) -> Number:
 
 
 class Polynomial(dict[Monomial, Number]):
-    """By monomial, the coefficients that are not 0. It is never changed once made."""
+    """A polynomial, as a mapping from monomials to non-zero coefficients that is never changed."""
 
     def __init__(self, terms: Iterable[tuple[Monomial, Number]] = ()) -> None:
         sums: dict[Monomial, Number] = {}
@@ -28,6 +33,7 @@ class Polynomial(dict[Monomial, Number]):
 
     @property
     def degree(self) -> int:
+        """The total degree, which is 0 for the zero polynomial."""
         return max(map(len, self), default=0)
 
     def __add__(self, other: "Polynomial") -> "Polynomial":
@@ -45,7 +51,7 @@ class Polynomial(dict[Monomial, Number]):
         return self * self ** (power - 1) if power else constant(1)
 
     def at(self, image: Mapping[int, "Polynomial"]) -> "Polynomial":
-        """With these polynomials in place of some variables."""
+        """Substitute the polynomials in `image` for their variables."""
         terms: list[tuple[Monomial, Number]] = []
         for monomial, coefficient in self.items():
             product = {tuple(v for v in monomial if v not in image): coefficient}
@@ -55,16 +61,18 @@ class Polynomial(dict[Monomial, Number]):
         return Polynomial(terms)
 
     def coefficient(self, of: int, power: int) -> "Polynomial":
-        """What multiplies this power of one variable."""
+        """Return the polynomial that multiplies this `power` of the variable `of`."""
         kept = (item for item in self.items() if item[0].count(of) == power)
         return Polynomial((tuple(v for v in monomial if v != of), a) for monomial, a in kept)
 
 
 def constant(value: Number) -> Polynomial:
+    """Return the constant polynomial with this value."""
     return Polynomial([((), value)])
 
 
 def variable(number: int) -> Polynomial:
+    """Return the polynomial that is just the variable with this number."""
     return Polynomial([((number,), 1)])
 
 
@@ -83,8 +91,11 @@ def polar(monomial: Monomial, generators: tuple[Generator, ...]) -> Number:
 
 
 def _permanent(monomial: Monomial, generators: tuple[Generator, ...]) -> int:
-    total = 0 if generators else 1
-    for number, value in generators[0] if generators else ():
+    """Return the permanent of the matrix of each generator's value for each factor of the monomial."""
+    if not generators:
+        return 1
+    total = 0
+    for number, value in generators[0]:
         if number in monomial:
             first = monomial.index(number)
             rest = monomial[:first] + monomial[first + 1 :]

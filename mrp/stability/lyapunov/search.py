@@ -1,8 +1,8 @@
-"""Proposes a function for some inequalities, by linear programming (after Kumar and Meyn, 1995).
+"""The search for a Lyapunov function by linear programming (after Kumar and Meyn, 1995).
 
 Each polar form that the checker will look at is linear in the function's coefficients. A first programme
 finds which of them can be made negative, from the highest degree down. A second makes the function small.
-It is then rounded to as few digits as the checker accepts. Nothing here needs to be right.
+It is then rounded to as few digits as the checker accepts. No proof rests on this module.
 """
 
 import math
@@ -17,12 +17,12 @@ import numpy as np
 from scipy import sparse
 
 from mrp.arrays import Array, Sparse
-from mrp.stability.lyapunov.checker import Certificate, Checker, arguments
+from mrp.stability.lyapunov.checker import Certificate, Checker, arguments, ray_counts
 from mrp.stability.lyapunov.criteria import Inequality, Scope
 from mrp.stability.lyapunov.drift_terms import Mode, Part, Term
 from mrp.stability.lyapunov.expressions import TIME_LEFT
 from mrp.stability.lyapunov.pieces import Pieces
-from mrp.stability.lyapunov.polynomials import Generator, Monomial, Polynomial, polar
+from mrp.stability.lyapunov.polynomials import Generator, Monomial, Number, Polynomial, polar
 
 _LARGEST = 1e8  # coefficient, beside a margin of 1: this is how close to the boundary a proof can get
 _STRICT = 1e-3  # a row with less slack than this is taken to be an equation
@@ -37,33 +37,45 @@ Row = dict[int, float]
 
 
 class Shape(NamedTuple):
+    """The family of polynomials in which a Lyapunov function is sought."""
+
     degree: int
     is_shared: bool  # the highest terms in the variables are the same in every mode
 
 
 class _Failed(Exception):
+    """The linear programme is infeasible or too large."""
+
     pass
 
 
 def search(
     pieces: Pieces, inequalities: Sequence[Inequality], shape: Shape, scale: float | None = None
 ) -> Certificate | None:
-    """A certificate that the checker accepts. Given the states' `scale`, the finite set is kept small."""
+    """Return a function of this shape that the checker accepts for the inequalities, or None.
+
+    Given the typical `scale` of the states, the finite set on which the drift condition fails is kept small.
+    """
     try:
         proposals = _Programme(pieces, shape).proposals(inequalities, scale)
-        return next((found for found in proposals if Checker(found).accepts(inequalities)), None)
+        return next((candidate for candidate in proposals if Checker(candidate).accepts(inequalities)), None)
     except _Failed:
         return None
 
 
 class _Programme:
-    """Column 0 is the margin. The others are coefficients, and bounds on terms whose factors vary."""
+    """The linear programmes whose unknowns are the coefficients of a Lyapunov function.
+
+    Column 0 is the margin. The others are coefficients, and bounds on terms whose factors vary. A row is a
+    linear form in these that must be at most 0.
+    """
 
     def __init__(self, pieces: Pieces, shape: Shape) -> None:
         self._columns: dict[Hashable, int] = {None: 0}
         self._basis: dict[Mode | None, dict[Monomial, int]] = {None: {(): 0}}
         for mode in pieces.by_mode:
-            variables, self._basis[mode] = [*pieces.levels, *(TIME_LEFT + c for c, _ in mode.clocks)], {}
+            variables = [*pieces.levels, *(TIME_LEFT + clock for clock, _ in mode.clocks)]
+            self._basis[mode] = {}
             for degree in range(shape.degree + 1):
                 for monomial in combinations_with_replacement(sorted(variables), degree):
                     is_shared = shape.is_shared and degree == shape.degree and monomial[-1] < TIME_LEFT
@@ -73,6 +85,7 @@ class _Programme:
         self._effect, self._table, self._row = cache(self._effect), cache(self._table), cache(self._row)  # type: ignore[method-assign]
 
     def _column(self, key: Hashable) -> int:
+        """Return the column of an unknown, adding one if it is new."""
         return self._columns.setdefault(key, len(self._columns))
 
     def _effect(self, parts: tuple[Part, ...]) -> list[tuple[Monomial, int, float]]:
@@ -85,6 +98,7 @@ class _Programme:
         return [(*key, value) for key, value in sums.items() if value]
 
     def _table(self, term: Term) -> dict[Monomial, Row]:
+        """Return each monomial's coefficient in a term, as a linear form in the unknowns."""
         table = defaultdict[Monomial, Row](lambda: defaultdict(float))
         for weight, parts in term.outcomes:
             for monomial, column, value in self._effect(parts):
@@ -92,18 +106,20 @@ class _Programme:
         return table
 
     def _row(self, term: Term, generators: tuple[Generator, ...]) -> Row:
+        """Return a linear form that bounds a term's polar form at these generators, whatever its factor."""
         forms = ((polar(monomial, generators), row) for monomial, row in self._table(term).items())
-        row, (low, high) = _summed([(float(a), row) for a, row in forms if a]), (term.low, term.high or 0)
+        row = _summed([(float(a), row) for a, row in forms if a])
+        low, high = term.low, term.high or 0
         if not row or high - low <= 1e-9 * high:
             return _summed([(float(high), row)])
         worst = self._column((term, generators))
         self._ends += [_summed([(float(end), row)]) | {worst: -1.0} for end in (low, high)]
         return {worst: 1.0}
 
-    def _levels(self, inequality: Inequality) -> Iterator[tuple[int, list[Row]]]:
+    def _rows_by_degree(self, inequality: Inequality) -> Iterator[tuple[int, list[Row]]]:
         """The rows for each number of rays, from the highest down."""
         degree = max((len(m) for term in inequality.terms for m in self._table(term)), default=0)
-        for k in range(degree if inequality.rays else 0, -(inequality.scope is not Scope.ABOVE), -1):
+        for k in ray_counts(inequality, degree):
             chosen = arguments(inequality, degree, k)
             yield k, [_summed([(1.0, self._row(t, each)) for t in inequality.terms]) for each in chosen]
 
@@ -113,6 +129,10 @@ class _Programme:
         return sparse.csr_array((*entries, pointers), (len(rows), len(self._columns)), dtype=float)
 
     def proposals(self, inequalities: Sequence[Inequality], scale: float | None) -> Iterator[Certificate]:
+        """Yield candidate functions for the checker, the smallest and most coarsely rounded first.
+
+        Raises _Failed if the inequalities cannot hold with a positive margin.
+        """
         numbers: dict[frozenset[tuple[int, float]], int] = {frozenset({(0, -1.0)}): 0, frozenset(): 1}
 
         def numbered(rows: list[Row]) -> list[int]:
@@ -123,28 +143,31 @@ class _Programme:
         far_out = []
         for inequality in inequalities:
             if inequality.scope is not Scope.FAR_OUT:
-                numbered([row for _, rows in self._levels(inequality) for row in rows])
+                numbered([row for _, rows in self._rows_by_degree(inequality) for row in rows])
             elif inequality.rays:
-                far_out.append(_Descent(self._levels(inequality)))
+                far_out.append(_LeadingTerms(self._rows_by_degree(inequality)))
         waiting = far_out
         while True:
-            for descent in waiting:
-                descent.step(numbered)
+            for leading in waiting:
+                leading.step(numbered)
             matrix = self._matrix([dict(row) for row in numbers])
-            roomy, is_strict = self._roomiest(matrix)
+            slackest, is_strict = self._most_slack(matrix)
             if not (waiting := [each for each in far_out if each.level and not is_strict[each.rows].all()]):
                 break
         slack = _STRICT * is_strict if scale else is_strict * _sizes(matrix)
         lower: list[Row] = []
-        for descent in far_out if scale else ():
-            slack[descent.rows] = _SPARE * is_strict[descent.rows]
-            for k, rows in descent.rest:
-                lower += [_summed([((scale or 1) ** (k + 1 - descent.level), row)]) for row in rows]
-        for x in (self._smallest([dict(row) for row in numbers], slack, lower), roomy):
+        if scale:
+            for leading in far_out:
+                slack[leading.rows] = _SPARE * is_strict[leading.rows]
+                for k, rows in leading.rest:
+                    lower += [_summed([(scale ** (k + 1 - leading.level), row)]) for row in rows]
+        extra_decimals = 4 if scale else 0
+        for x in (self._smallest([dict(row) for row in numbers], slack, lower), slackest):
             if x is not None:
-                yield from (self._rounded(x, decimals + 4 * bool(scale)) for decimals in _DECIMALS)
+                yield from (self._rounded(x, decimals + extra_decimals) for decimals in _DECIMALS)
 
     def _solve(self, costs: Array, matrix: Sparse, limits: Array, bounds: Array) -> Array | None:
+        """Minimise costs . x with matrix x <= limits and the bounds on varying terms; None on failure."""
         from scipy.optimize import linprog  # slow to import, and seldom needed
 
         ends = self._matrix(self._ends)
@@ -152,7 +175,7 @@ class _Programme:
         system, limits = sparse.vstack([matrix, ends]), np.append(limits, np.zeros(len(self._ends)))
         return linprog(costs, system, limits, bounds=bounds, options={"time_limit": _MOST_SECONDS}).x
 
-    def _roomiest(self, matrix: Sparse) -> tuple[Array, Array]:
+    def _most_slack(self, matrix: Sparse) -> tuple[Array, Array]:
         """A solution with slack in every row that can have any, and which those are."""
         count, width = matrix.shape
         slacks = sparse.hstack([sparse.diags_array(1 / _sizes(matrix)) @ matrix, sparse.eye_array(count)])
@@ -166,16 +189,17 @@ class _Programme:
     def _smallest(self, rows: list[Row], slack: Array, lower: list[Row]) -> Array | None:
         """With that slack, the solution whose `lower` rows are least, and then whose coefficients are."""
         matrix, width, count = self._matrix(rows), len(self._columns), self._coefficients
-        own, sizes = sparse.eye_array(count, width), sparse.eye_array(count)
-        blocks = [[matrix, None, None], [own, -sizes, None], [-own, -sizes, None]]
+        selection, sizes = sparse.eye_array(count, width), sparse.eye_array(count)
+        blocks = [[matrix, None, None], [selection, -sizes, None], [-selection, -sizes, None]]
         system = sparse.block_array([*blocks, [self._matrix(lower), None, -np.ones((len(lower), 1))]])
         bounds = np.repeat([(1, np.inf), (-np.inf, np.inf), (0, np.inf)], [1, width - 1, count + 1], axis=0)
         costs = np.concatenate([np.zeros(width), np.full(count, _TIDINESS / math.sqrt(count)), [1]])
         return self._solve(costs, system, np.append(-slack, np.zeros(2 * count + len(lower))), bounds)
 
     def _rounded(self, x: Array, decimals: int) -> Certificate:
-        values = [Fraction(round(value * 10**decimals), 10**decimals) for value in x[: self._coefficients]]
-        values = [int(value) if value.denominator == 1 else value for value in values]  # type: ignore[misc]
+        """Round a solution to exact decimals, as a polynomial for each mode and a margin."""
+        rounded = [Fraction(round(value * 10**decimals), 10**decimals) for value in x[: self._coefficients]]
+        values: list[Number] = [int(value) if value.denominator == 1 else value for value in rounded]
         functions = {
             mode: Polynomial((monomial, values[column]) for monomial, column in basis.items())
             for mode, basis in self._basis.items()
@@ -184,13 +208,17 @@ class _Programme:
         return Certificate(functions, values[0])
 
 
-class _Descent:
-    """An inequality that must hold far out. `rows` are those at the `level` on which that now rests."""
+class _LeadingTerms:
+    """An inequality that must hold outside a finite set, examined from its highest degree down.
+
+    `rows` are those of the degree `level` that must now be negative, and `rest` yields the lower degrees.
+    """
 
     def __init__(self, levels: Iterator[tuple[int, list[Row]]]) -> None:
         self.rest = levels
 
     def step(self, numbered: Callable[[list[Row]], list[int]]) -> None:
+        """Move down to the next degree at which no row vanishes, adding each row to the programme."""
         for self.level, rows in self.rest:  # noqa: B020
             self.rows = numbered(rows)
             if all(rows):
@@ -198,11 +226,13 @@ class _Descent:
 
 
 def _sizes(matrix: Sparse) -> Array:
+    """Return the largest modulus in each row, or 1 for an empty row."""
     largest = abs(matrix).max(axis=1).toarray().ravel()
     return np.where(largest > 0, largest, 1)
 
 
 def _summed(rows: Sequence[tuple[float, Row]]) -> Row:
+    """Return a weighted sum of rows, without the entries that cancel to rounding level."""
     total, sizes = defaultdict[int, float](float), defaultdict[int, float](float)
     for weight, row in rows:
         for column, value in row.items():
