@@ -3,14 +3,15 @@
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar, overload
 
 import pandas as pd
 
 Item = TypeVar("Item")
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
+    """Format a table's entry: a float to ten significant digits, and a missing value as a dash."""
     if value is pd.NA:
         return "-"
     if isinstance(value, float):
@@ -19,18 +20,24 @@ def number(value: Any) -> str:
 
 
 def rough(value: float) -> str:
-    return "-" if value != value else f"{value:.1e}" if value else "0"
+    """Format an error or a difference to two significant digits, and NaN as a dash."""
+    if value != value:
+        return "-"
+    return f"{value:.1e}" if value else "0"
 
 
+_MOST_ROWS = 200  # that are shown of one table
+# The headings of the columns that are shown to two significant digits.
 _ROUGH = ("difference", "error", "error bound", "estimated error", "half_width", "largest", "total")
 
 
 def error_heading(is_proved: bool) -> str:
+    """Return the heading of a column of errors, which tells proved bounds from estimates."""
     return "error bound" if is_proved else "estimated error"
 
 
 def answer_table(answers: pd.Series) -> pd.DataFrame:
-    """Of a Series whose `attrs` hold errors. Bounds and estimates get a column each."""
+    """Tabulate answers beside the errors in their `attrs`. Bounds and estimates get a column each."""
     table, attrs = pd.DataFrame({answers.name: answers.to_numpy()}, answers.index), answers.attrs
     for label, error in attrs["error"].items():
         heading = "half_width" if "confidence" in attrs else error_heading(attrs["is_proved"][label])
@@ -38,28 +45,30 @@ def answer_table(answers: pd.Series) -> pd.DataFrame:
     return table
 
 
-def parameter_table(parameters: Mapping[str, Any]) -> pd.DataFrame:
+def parameter_table(parameters: Mapping[str, object]) -> pd.DataFrame:
+    """Tabulate a model's parameters, with their values as text."""
     return pd.DataFrame({"value": pd.Series(parameters, dtype=object).map(str)}).rename_axis("parameter")
 
 
 class Printable(ABC):
+    """A result that prints as paragraphs and tables, which a subclass supplies through `_blocks`."""
+
     @abstractmethod
     def _blocks(self) -> list[str | pd.DataFrame]:
-        """Paragraphs and tables, in order."""
+        """Return the paragraphs and tables that show this result, in order."""
 
     def _formatted(self) -> Iterator[str | pd.DataFrame]:
+        """Yield the blocks with their numbers as text, long tables cut short and empty ones left out."""
         for block in self._blocks():
             if isinstance(block, str):
                 yield block
             elif len(block):
-                shown = block.head(200).apply(
+                shown = block.head(_MOST_ROWS).apply(
                     lambda column: column.map(rough if column.name in _ROUGH else number)
                 )
-                yield (
-                    shown.rename_axis(index=None, columns=shown.index.name)
-                    if shown.index.nlevels == 1
-                    else shown
-                )
+                if shown.index.nlevels == 1:  # the index's name goes in the header's line
+                    shown = shown.rename_axis(index=None, columns=shown.index.name)
+                yield shown
                 if len(block) > len(shown):
                     yield f"... and {len(block) - len(shown):,} more rows"
 
@@ -82,14 +91,14 @@ class Blocks(Printable):
     """Paragraphs and tables that belong to no result."""
 
     def __init__(self, *blocks: str | pd.DataFrame) -> None:
-        self._given = blocks
+        self._contents = blocks
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        return list(self._given)
+        return list(self._contents)
 
 
 class Lazy(Sequence[Item]):
-    """A list whose items are computed when they are asked for."""
+    """A read-only list whose k-th item is computed as `item(k)` on demand. It pickles as a plain list."""
 
     def __init__(self, length: int, item: Callable[[int], Item]) -> None:
         self._length, self._item = length, item
@@ -97,9 +106,15 @@ class Lazy(Sequence[Item]):
     def __len__(self) -> int:
         return self._length
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Item: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Item]: ...
+
+    def __getitem__(self, index: int | slice) -> Item | list[Item]:
         chosen = range(self._length)[index]
         return [self._item(k) for k in chosen] if isinstance(chosen, range) else self._item(chosen)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[list[Item]]]:
         return list, (list(self),)

@@ -11,26 +11,53 @@ _MOST_CHOICES = 200  # only the states of a large chain are more
 
 
 class MrpError(Exception):
-    """The root of every error that this package raises on purpose."""
+    """The base class of every error that this package raises on purpose.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> issubclass(mrp.InputError, mrp.MrpError)
+    True
+    """
 
 
 class InputError(MrpError, ValueError):
-    """A model, a matrix, a file or an argument is wrong. The message says where."""
+    """A model, a matrix, a file or an argument is wrong.
+
+    The message says where the mistake is, what it is and, where possible, how to mend it. This is also a
+    `ValueError`.
+    """
 
 
 class UnstableError(MrpError):
-    """The model is proved to have no stationary distribution."""
+    """The model is proved to have no stationary distribution: it is not positive recurrent."""
 
 
 class StateLimitError(MrpError):
-    """The state space, or the work on it, is larger than the limit allows."""
+    """The state space, or the work on it, is larger than a limit allows.
+
+    The message names the limit. That on the number of states is set by the argument `max_states`.
+    """
 
 
 class NotUniqueError(MrpError):
-    """There are several closed classes, so several stationary distributions.
+    """The chain has several closed communicating classes, so its stationary distribution is not unique.
 
-    `distributions` holds one for each class. For a declared model, `solutions` holds a whole solution for
-    each.
+    Every mixture of the classes' own stationary distributions is stationary too.
+
+    Parameters
+    ----------
+    message : str
+        The text of the error.
+    distributions, solutions : sequence, optional
+        The values of the attributes below.
+
+    Attributes
+    ----------
+    distributions : sequence
+        The stationary distribution of each closed class.
+    solutions : sequence of Solution
+        For a declared model, a whole solution for each closed class. Otherwise it is empty.
     """
 
     def __init__(
@@ -41,7 +68,22 @@ class NotUniqueError(MrpError):
 
 
 class ConvergenceError(MrpError):
-    """The accuracy asked for was not reached. `best` is the closest result, `error` its estimate."""
+    """A numerical method did not reach the accuracy that was asked for.
+
+    Parameters
+    ----------
+    message : str
+        The text of the error.
+    best, error : optional
+        The values of the attributes below.
+
+    Attributes
+    ----------
+    best : object or None
+        The closest result that was reached, if there is one. Its type depends on what was being computed.
+    error : object or None
+        The estimated error of `best`, if there is an estimate.
+    """
 
     def __init__(self, message: str, best: Any = None, error: Any = None) -> None:
         super().__init__(message)
@@ -50,25 +92,29 @@ class ConvergenceError(MrpError):
 
 
 class NeverFires(MrpError):
-    """A view was asked for at an event that does not fire in the long run."""
+    """A Palm average was asked for at an event whose long-run rate of firing is 0."""
 
 
 class MrpWarning(UserWarning):
-    """A result was delivered, with a caveat that its user must know."""
+    """A result was delivered, with a caveat that its user must know, such as an assumption that was made.
+
+    This is a `UserWarning`. To make caveats errors, call `warnings.simplefilter("error", mrp.MrpWarning)`.
+    """
 
 
 def notify(message: str) -> None:
-    """Say what was assumed."""
+    """Issue an `MrpWarning`, attributed to the caller of the function that calls this."""
     warnings.warn(message, MrpWarning, stacklevel=3)
 
 
-def check_confidence(confidence: Any) -> None:
+def check_confidence(confidence: object) -> None:
+    """Raise an InputError unless a confidence level is a number strictly between 0 and 1."""
     if not isinstance(confidence, Real) or not 0 < float(confidence) < 1:
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95; found {confidence!r}.")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest right one or else the choices."""
+    """Return the error for a misspelt name, which suggests the nearest known name or else lists them."""
     choices = list(dict.fromkeys(known))
     lowered = {choice.lower(): choice for choice in choices}
     if close := difflib.get_close_matches(str(name).lower(), lowered, n=1):
@@ -81,7 +127,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def abridged(items: Sequence[object], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
+    """List the first `most` items for a message, and say how many more there are."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 

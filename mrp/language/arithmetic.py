@@ -1,4 +1,7 @@
-"""The operations by number, for the compiled loops that explore and simulate. Importing this loads numba."""
+"""The language's operations as integer opcodes, for the compiled loops that explore and simulate.
+
+Importing this loads numba.
+"""
 
 import numpy as np
 
@@ -15,6 +18,10 @@ _LONGEST_PRODUCT = 1100  # factors, by which any product has overflowed
 
 @inner
 def rarer(op: int, x: float, y: float) -> float:
+    """Apply one of the less common operations, from `index` on, which the compiled loops do not inline.
+
+    The result is NaN where it is undefined.
+    """
     if x != x or y != y:
         return np.nan
     if op == _INDEX:

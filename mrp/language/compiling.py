@@ -1,10 +1,15 @@
-"""Checking the tables of a declaration, and lowering them to a Program."""
+"""Checking the tables of a declaration, and compiling them to a `Program`.
+
+Vectors are flattened to one slot for each element, families of events are unrolled, and every expression
+is lowered to scalar nodes. A clock whose law is always exponential becomes a rate, unless its outcomes read
+`elapsed`.
+"""
 
 import keyword
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -42,11 +47,14 @@ from mrp.language.program import (
     plain,
 )
 
+_Default = TypeVar("_Default")
+
+# The operations that give whole numbers from whole numbers.
 _WHOLE = (*COMPARISONS, "var", "add", "sub", "mul", "min", "max", "abs", "if", "select", "index", "floordiv")
 
 
 def compile_model(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
-    """Check and lower the tables of a declaration."""
+    """Check the tables of a declaration and compile them. `source` names the model in error messages."""
     try:
         return _compile(source, tables)
     except InputError as error:
@@ -66,9 +74,9 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
             raise InputError(f"{table}: a model needs at least one. Add the table [{table}].")
     lowering = Lowering(tables["parameters"])
     slots: list[Slot] = []
-    for name, given in tables["variables"].items():
+    for name, declared in tables["variables"].items():
         with located(f"variables.{name}"):
-            _declare(name, coerce(Variable, given), lowering, slots)
+            _declare_variable(name, coerce(Variable, declared), lowering, slots)
     loop_names = {"elapsed", "z", "true", "false", *lowering.variables}
     for name in lowering.in_order:  # in order, so that a long chain of parameters needs no deep recursion
         if lowering.uses[name] <= loop_names:
@@ -76,13 +84,13 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
 
     actions: list[Action] = []
     families: dict[str, tuple[int, ...]] = {}
-    for name, given in tables["events"].items():
+    for name, declared in tables["events"].items():
         first = len(actions)
         with located(f"events.{name}"):
-            event = coerce(Event, given)
-        for label, scope, kept in _members(name, event, lowering):
+            event = coerce(Event, declared)
+        for label, scope, kept in _family_members(name, event, lowering):
             loop_names |= scope.keys()
-            actions.append(_action(label, event, lowering, scope, kept))
+            actions.append(_compile_event(label, event, lowering, scope, kept))
             if len(actions) > limits.EVENTS:
                 raise InputError(f"events.{name}: the model has more than {limits.EVENTS:,} events.")
         family = name.partition("[")[0] if tables["prism"] else name  # the commands of one action
@@ -95,58 +103,51 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
         )
 
     measures: dict[str, Node] = {}
-    for name, given in tables["measures"].items():
+    for name, declared in tables["measures"].items():
         with located(f"measures.{name}"):
-            measures |= measured(name, lowering.value(given, {}))
+            measures |= measured(name, lowering.value(declared, {}))
     references = {}
-    for name, given in tables["references"].items():
+    for name, declared in tables["references"].items():
         with located(f"references.{name}"):
-            references[name] = _known(coerce(Reference, given), lowering)
+            references[name] = _compile_reference(coerce(Reference, declared), lowering)
     program = Program(
         source, tuple(slots), tuple(actions), lowering, families, measures, references, tables["results"]
     )
-    lines = {name: _queue(name, given, program) for name, given in tables["lines"].items()}
+    lines = {name: _compile_line(name, declared, program) for name, declared in tables["lines"].items()}
     program = replace(program, lines=lines, prism=tables["prism"])
     with located("init"):
-        return (
-            _started(program, scalar(lowering.value(init, {})))
-            if (init := tables["prism"].get("init"))
-            else program
-        )
+        if init := tables["prism"].get("init"):
+            return _with_uniform_start(program, scalar(lowering.value(init, {})))
+    return program
 
 
-def _started(program: Program, condition: Node) -> Program:
-    """From all the states in which a condition holds, each as likely.
+def _with_uniform_start(program: Program, condition: Node) -> Program:
+    """Start the program from the uniform distribution on the states in which a condition holds.
 
-    They are built one variable at a time.
+    The states are built one variable at a time, and each conjunct is tested as soon as it can be.
     """
     tests, table = conjuncts(condition), np.zeros((0, 1), dtype=np.int64)
     for position, slot in enumerate(program.slots):
-        own = [test for test in tests if max(test.reads, default=0) == position]
-        fixed = [
-            a.value
-            for t in own
-            if t.op == "eq" and var(position) in t.args
-            for a in t.args
-            if a.op == "const"
-        ]
+        decidable = [test for test in tests if max(test.reads, default=0) == position]
+        equalities = [test for test in decidable if test.op == "eq" and var(position) in test.args]
+        fixed = [arg.value for test in equalities for arg in test.args if arg.op == "const"]
         if not fixed and (slot.high is None or table.shape[1] * (slot.high - slot.low + 1) > limits.STARTS):
             raise InputError(f"with {slot.name}, it allows more than {limits.STARTS:,} states. Narrow it.")
         values = np.array(fixed[:1], dtype=np.int64) if fixed else np.arange(slot.low, (slot.high or 0) + 1)
-        values = values[
-            (values >= slot.low) & (values <= (limits.INTEGER if slot.high is None else slot.high))
-        ]
+        high = limits.INTEGER if slot.high is None else slot.high
+        values = values[(values >= slot.low) & (values <= high)]
         table = np.vstack([np.repeat(table, len(values), axis=1), np.tile(values, table.shape[1])])
-        for test in own:
+        for test in decidable:
             table = table[:, np.abs(Frame(table).numbers(test)) > 0]
     if not table.size:
         raise InputError("it holds in no state.")
     return program.starting_in(table, np.full(table.shape[1], 1 / table.shape[1]))
 
 
-def _queue(name: str, given: Any, program: Program) -> Queue:
+def _compile_line(name: str, declared: object, program: Program) -> Queue:
+    """Check the declaration of a line, and lower its expressions."""
     with located(f"lines.{name}"):
-        line = coerce(Line, given)
+        line = coerce(Line, declared)
         if line.count is None or line.serving is None:
             raise InputError('give count and serving, such as count = "n" and serving = "min(n, servers)".')
         if line.order not in ("fifo", "lifo", "random"):
@@ -159,7 +160,8 @@ def _queue(name: str, given: Any, program: Program) -> Queue:
     return Queue(name, nodes[0], nodes[1], line.order, tuple(abandon))
 
 
-def _declare(name: str, variable: Variable, lowering: Lowering, slots: list[Slot]) -> None:
+def _declare_variable(name: str, variable: Variable, lowering: Lowering, slots: list[Slot]) -> None:
+    """Append a slot for each element of a variable, and make its name known to the lowering."""
     with located("size"):
         size = 1 if variable.size is None else integer(lowering.value(variable.size, {}))
         if not 1 <= size <= limits.VARIABLES - len(slots):
@@ -167,25 +169,23 @@ def _declare(name: str, variable: Variable, lowering: Lowering, slots: list[Slot
                 f"{size:,} is not from 1 up to the limit of {limits.VARIABLES:,} variables in all."
             )
 
-    def read(key: str, default: Sequence[Any]) -> Sequence[Any]:
+    def read(key: str, default: Sequence[_Default]) -> Sequence[int | _Default]:
         with located(key):
-            given = getattr(variable, key)
-            return default if given is None else integers(lowering.value(given, {}), size)
+            declared = getattr(variable, key)
+            return default if declared is None else integers(lowering.value(declared, {}), size)
 
     lows = read("min", [0] * size)
     cells = tuple(var(len(slots) + i) for i in range(size))
-    for i, (low, high, start) in enumerate(
-        zip(lows, read("max", [None] * size), read("start", lows), strict=True)
-    ):
-        slots.append(
-            Slot(
-                name if variable.size is None else f"{name}[{i}]", low, high, checked_start(start, low, high)
-            )
-        )
+    highs = read("max", [None] * size)
+    starts = read("start", lows)
+    for i, (low, high, start) in enumerate(zip(lows, highs, starts, strict=True)):
+        label = name if variable.size is None else f"{name}[{i}]"
+        slots.append(Slot(label, low, high, checked_start(start, low, high)))
     lowering.variables[name] = cells[0] if variable.size is None else cells
 
 
-def _members(name: str, event: Event, lowering: Lowering) -> Iterator[tuple[str, Scope, Node]]:
+def _family_members(name: str, event: Event, lowering: Lowering) -> Iterator[tuple[str, Scope, Node]]:
+    """Yield each member of a family of events: its name, its loop variables, and the loop's condition."""
     if event.each is None:
         yield name, {}, ONE
         return
@@ -194,12 +194,13 @@ def _members(name: str, event: Event, lowering: Lowering) -> Iterator[tuple[str,
             yield f"{name}[{','.join(str(integer(value)) for value in scope.values())}]", scope, kept
 
 
-def _action(name: str, event: Event, lowering: Lowering, scope: Scope, kept: Node) -> Action:
+def _compile_event(name: str, event: Event, lowering: Lowering, scope: Scope, kept: Node) -> Action:
+    """Compile one event, or the member of a family with this `scope` and the loop's condition `kept`."""
     where = f"events.{name}"
     kinds = [kind for kind in Kind if getattr(event, kind.value) is not None]
     if len(kinds) != 1:
-        found = " and ".join(kind.value for kind in kinds) or "none"
-        raise InputError(f"{where}: give exactly one of rate, after, weight and probability; found {found}.")
+        keys = " and ".join(kind.value for kind in kinds) or "none"
+        raise InputError(f"{where}: give exactly one of rate, after, weight and probability; found {keys}.")
     kind = kinds[0]
     with located(f"{where}.when"):
         guard = plain(apply("if", kept, scalar(lowering.value(event.when, scope)), ZERO))
@@ -207,40 +208,41 @@ def _action(name: str, event: Event, lowering: Lowering, scope: Scope, kept: Nod
         if event.copies is not None and kind not in (Kind.RATE, Kind.CLOCK):
             raise InputError("only an event with `after` or `rate` has copies. In a step, draw binomial().")
         copies = (
-            ONE if event.copies is None or guard is ZERO else _copies(lowering.value(event.copies, scope))
+            ONE
+            if event.copies is None or guard is ZERO
+            else _checked_copies(lowering.value(event.copies, scope))
         )
         guard = guard if copies is ONE else apply("if", guard, apply("lt", ZERO, copies), ZERO)
     if guard is ZERO:
         return Action(name, Kind.RATE if kind is Kind.CLOCK else kind, ZERO, ZERO, ())
     with located(f"{where}.{kind.value}"):
-        given = lowering.value(getattr(event, kind.value), scope)
-        intensity = plain(functions.law(given) if kind is Kind.CLOCK else scalar(given))
+        timing = lowering.value(getattr(event, kind.value), scope)
+        intensity = plain(functions.law(timing) if kind is Kind.CLOCK else scalar(timing))
 
-    def assigned(key: str, text: Any, earlier: Mapping[int, Node]) -> dict[int, Node]:
+    def assigned(key: str, text: object, earlier: Mapping[int, Node]) -> dict[int, Node]:
         with located(f"{where}.{key}"):
             if not isinstance(text, str):
                 raise InputError(f'expected assignments in quotes, like "n += 1"; found {text!r}.')
-            return {
-                s: plain(n, DRAWN)
-                for s, n in lowering.assign(text, scope, earlier).items()
-                if n is not var(s)
-            }
+            new_values = lowering.assign(text, scope, earlier)
+            return {slot: plain(node, DRAWN) for slot, node in new_values.items() if node is not var(slot)}
 
     updates = assigned("then", event.then, {})
     if not isinstance(event.outcomes, list | tuple):
         raise InputError(f"{where}.outcomes: expected a list of {{ probability = ..., then = ... }}.")
     branches = [] if event.outcomes else [Branch(ONE, updates, "then")]
-    for number, given_outcome in enumerate(event.outcomes):
+    for number, declared_outcome in enumerate(event.outcomes):
         key = f"outcomes[{number}]"
         with located(f"{where}.{key}"):
-            outcome = coerce(Outcome, given_outcome)
+            outcome = coerce(Outcome, declared_outcome)
             if outcome.probability is None:
                 raise InputError("an outcome needs a probability.")
             chance = plain(
                 scalar(lowering.value(outcome.probability, scope)), ELAPSED if kind is Kind.CLOCK else None
             )
-        own = assigned(f"{key}.then", outcome.then, updates)
-        branches.append(Branch(substitute(chance, updates), own, f"{key}.then" if outcome.then else "then"))
+        outcome_updates = assigned(f"{key}.then", outcome.then, updates)
+        branches.append(
+            Branch(substitute(chance, updates), outcome_updates, f"{key}.then" if outcome.then else "then")
+        )
     action = Action(name, kind, guard, intensity, tuple(branches))
     if action.uses_elapsed and any(DRAWN in branch.chance.reads for branch in branches):
         raise InputError(f"{where}.outcomes: the probabilities cannot read both elapsed and what was drawn.")
@@ -251,8 +253,8 @@ def _action(name: str, event: Event, lowering: Lowering, scope: Scope, kept: Nod
     return replace(action, copies=copies)
 
 
-def _copies(value: Value) -> Node:
-    """Undefined wherever it is no whole number."""
+def _checked_copies(value: Value) -> Node:
+    """Check an event's number of copies, and make it undefined wherever it is not a whole number."""
     node = plain(scalar(value))
     if node.op == "const" and integer(node) < 0:
         raise InputError(f"{node.value:g} is below 0.")
@@ -261,15 +263,17 @@ def _copies(value: Value) -> Node:
     return apply("if", apply("eq", node, apply("floor", node)), node, const(math.nan))
 
 
-def _known(reference: Reference, lowering: Lowering) -> Known:
+def _compile_reference(reference: Reference, lowering: Lowering) -> Known:
+    """Check the declaration of a reference, and lower its formula."""
     if not isinstance(reference.of, str) or (reference.pgf is None) == (reference.mean is None):
         raise InputError("give `of`, an expression in quotes, and exactly one of `pgf` and `mean`.")
     if callable(reference.pgf):
         return Known(reference.of, reference.at, reference.pgf, None)
     is_mean = reference.pgf is None
-    node = scalar(
-        lowering.value(reference.mean, {}) if is_mean else lowering.value(reference.pgf, {"z": var(Z)})
-    )
+    if is_mean:
+        node = scalar(lowering.value(reference.mean, {}))
+    else:
+        node = scalar(lowering.value(reference.pgf, {"z": var(Z)}))
     if node.reads - (set() if is_mean else {Z}):
         raise InputError("a reference's formula must not depend on the state.")
     return Known(reference.of, reference.at, None if is_mean else node, node.value if is_mean else None)

@@ -1,4 +1,9 @@
-"""Random whole numbers in assignments. `choice` draws a position, and its arguments are the chances."""
+"""The random integers that an assignment may draw: Poisson, binomial, geometric and categorical.
+
+The geometric distribution counts from 1. The categorical one, `choice`, draws a position in a list, and the
+arguments of its node are the probabilities. An array of arguments has a row for each argument and a column
+for each case.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -25,6 +30,7 @@ RULES = {
 
 
 def draw(family: str, args: Sequence[Node], serial: int) -> Node:
+    """Return the node of a random integer. Nodes with different `serial` numbers are independent draws."""
     is_fixed = all(arg.op == "const" for arg in args)
     if is_fixed and not is_valid(family, np.array([[arg.value] for arg in args]))[0]:
         raise InputError(RULES[family])
@@ -32,26 +38,33 @@ def draw(family: str, args: Sequence[Node], serial: int) -> Node:
 
 
 def among(roots: Iterable[Node]) -> list[Node]:
-    """The draws in these expressions, each after those that its arguments read."""
+    """List the draws in these expressions, each after those that its arguments read."""
     return [node for node in walk(root for root in roots if DRAWN in root.reads) if node.op == "draw"]
 
 
 def mean(node: Node) -> Node:
+    """Return the expression for the mean of a draw, given its arguments."""
     if node.value[0] == "choice":
         return reduce("add", [apply("mul", chance, const(k)) for k, chance in enumerate(node.args)])
     return reduce("mul", node.args)
 
 
 def is_valid(family: str, args: Array) -> Array:
-    """For each column of arguments."""
-    valid = np.asarray(((args >= (family == "geometric")) & (args < np.inf)).all(axis=0))
+    """Tell for each column of arguments whether it defines a distribution of this family."""
+    least = 1 if family == "geometric" else 0
+    valid = np.asarray(((args >= least) & (args < np.inf)).all(axis=0))
     if family == "binomial":
         return valid & (args[0] == np.floor(args[0])) & (args[1] <= 1)
-    return valid & (np.abs(args.sum(axis=0) - 1) <= SUMS_TO_ONE) if family == "choice" else valid
+    if family == "choice":
+        return valid & (np.abs(args.sum(axis=0) - 1) <= SUMS_TO_ONE)
+    return valid
 
 
 def window(family: str, args: Array, tail: float) -> tuple[Array, Array]:
-    """For each column of valid arguments, the range of values outside which lies less than `tail`."""
+    """Return for each column of valid arguments a range of values that misses less probability than `tail`.
+
+    The Poisson and binomial ranges come from Bernstein's inequality, with half of `tail` on each side.
+    """
     depth, ones = -math.log(tail / 2), np.ones(args.shape[1])
     if family == "choice":
         return 0 * ones, (len(args) - 1) * ones
@@ -67,7 +80,7 @@ def window(family: str, args: Array, tail: float) -> tuple[Array, Array]:
 
 
 def chances(family: str, args: Array, values: Array) -> Array:
-    """Of each value, under its own column of arguments."""
+    """Return the probability mass at each value, under the matching column of arguments."""
     if family == "choice":
         return args[values.astype(int), np.arange(len(values))]
     from scipy import stats  # slow to import

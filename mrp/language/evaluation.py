@@ -1,11 +1,11 @@
-"""Evaluating nodes in many states at once. Nothing raises: an undefined value is NaN."""
+"""Vectorised evaluation of expressions in many states at once. Nothing raises: an undefined value is NaN."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mrp.arrays import Array
+from mrp.arrays import Array, Floats
 from mrp.distributions import Distribution
 from mrp.errors import InputError
 from mrp.language.functions import build
@@ -13,9 +13,12 @@ from mrp.language.nodes import ARITHMETIC, COMPARISONS, ONE, ZERO, Node
 
 
 class Frame:
-    """Some states: the chosen rows of a table with one line for each slot, plus `elapsed` or `z`.
+    """A batch of states in which expressions are evaluated together.
 
-    `drawn` has the value of each draw that has been made, by row.
+    `table` has a line for each slot and a column for each state. As in a data frame, the states of the batch
+    are called its rows: `rows` picks them from the table (default: all), and `column` gives one variable in
+    all of them. `extra` supplies values by slot, such as those of `elapsed` or `z`. `drawn` has the value of
+    each draw that has been made, by row.
     """
 
     def __init__(
@@ -27,19 +30,23 @@ class Frame:
         self.drawn: dict[Node, Array] = {}
 
     def only(self, chosen: Array) -> "Frame":
-        """Some of its rows, by mask or by position."""
+        """Return the frame of some of these states, chosen by mask or by position."""
         assert self.rows is not None
         frame = Frame(self.table, self.rows[chosen])
         frame.drawn = {node: values[chosen] for node, values in self.drawn.items()}
         return frame
 
     def column(self, slot: int) -> Array:
+        """Return the value of one variable in each state."""
         if slot not in self._columns:
             self._columns[slot] = self.table[slot] if self.rows is None else self.table[slot].take(self.rows)
         return self._columns[slot]
 
     def value(self, root: Node, known: dict[Node, Any] | None = None) -> Any:
-        """An array of any numeric type, or one number if `root` is constant. `known` shares work."""
+        """Evaluate an expression, as an array of any numeric type, or as one number if it is constant.
+
+        `known` caches the values of subexpressions between calls.
+        """
         values = {} if known is None else known
         with np.errstate(all="ignore"):
             for node in (*root.order, root):
@@ -48,16 +55,17 @@ class Frame:
         return values[root]
 
     def numbers(self, root: Node) -> Array:
-        """A float for each state."""
-        return np.broadcast_to(_real(self.value(root)), self.size)
+        """Evaluate an expression as a float for each state."""
+        return np.broadcast_to(_as_floats(self.value(root)), self.size)
 
     def laws(self, root: Node) -> tuple[list[Distribution | InputError], Array]:
-        """The distinct laws, or the errors in their place, and each state's position among them."""
+        """Evaluate a law: return its distinct values (or errors in their place), and each state's index."""
         values: dict[Node, Any] = {}
         self.value(root, values)
-        return _laws(root, values, np.arange(self.size), self.size)
+        return _distinct_laws(root, values, np.arange(self.size), self.size)
 
     def _compute(self, node: Node, values: dict[Node, Any]) -> Any:
+        """Evaluate one node from the `values` of its arguments."""
         if node.op == "const":
             return node.value
         if node.op == "var":
@@ -66,27 +74,29 @@ class Frame:
             return self.drawn.get(node, np.nan)
         args = [values[arg] for arg in node.args]
         if node.op in COMPARISONS:
+            # A small constant is compared as an integer, so that integer columns need no conversion.
             a, b = (int(x) if isinstance(x, float) and x.is_integer() and abs(x) < 128 else x for x in args)
-            return _spread(COMPARISONS[node.op](a, b), a, b)
+            return _propagate_nan(COMPARISONS[node.op](a, b), a, b)
         if node.op == "if":
             test, yes, no = args
             if _is_bool(test) and node.args[2] is ZERO and _is_bool(yes):
                 return test & yes
             if _is_bool(test) and node.args[1] in (node.args[0], ONE) and _is_bool(no):
                 return test | no
-            return _spread(np.where(test if _is_bool(test) else test != 0, yes, no), test)
+            return _propagate_nan(np.where(test if _is_bool(test) else test != 0, yes, no), test)
         if node.op == "select":
             result = args[1]
             for position, item in enumerate(args[2:], 1):
                 result = np.where(args[0] == position, item, result)
-            return _spread(result, args[0])
+            return _propagate_nan(result, args[0])
         if node.op in ARITHMETIC:
-            return ARITHMETIC[node.op](*map(_real, args))
-        return self._statistic(node, values)
+            return ARITHMETIC[node.op](*map(_as_floats, args))
+        return self._moment_or_transform(node, values)
 
-    def _statistic(self, node: Node, values: dict[Node, Any]) -> Array:
-        argument = _real(values[node.args[1]])
-        laws, index = _laws(node.args[0], values, np.arange(self.size), self.size)
+    def _moment_or_transform(self, node: Node, values: dict[Node, Any]) -> Array:
+        """Evaluate a moment or the Laplace-Stieltjes transform of a law that may depend on the state."""
+        argument = _as_floats(values[node.args[1]])
+        laws, index = _distinct_laws(node.args[0], values, np.arange(self.size), self.size)
         argument, index = np.broadcast_arrays(argument, index)
         result = np.full(argument.shape, np.nan, dtype=argument.dtype)
         for position, law in enumerate(laws):
@@ -99,17 +109,18 @@ class Frame:
         return result
 
 
-def _is_bool(value: Any) -> bool:
+def _is_bool(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == bool
 
 
-def _real(value: Any) -> Array:
+def _as_floats(value: Floats) -> Array:
+    """Convert booleans and integers to a float array. Real and complex values keep their type."""
     array = np.asarray(value)
     return array if array.dtype.kind in "fc" else array.astype(float)
 
 
-def _spread(result: Any, *sources: Any) -> Any:
-    """`result`, undefined wherever a source is."""
+def _propagate_nan(result: Floats, *sources: Floats) -> Floats:
+    """Return `result` with NaN wherever one of the `sources` is NaN."""
     for source in sources:
         if np.asarray(source).dtype.kind in "fc" and (undefined := np.isnan(source)).any():
             result = np.where(undefined, np.nan, result)
@@ -117,7 +128,7 @@ def _spread(result: Any, *sources: Any) -> Any:
 
 
 def distinct(columns: Array) -> tuple[Array, Array]:
-    """The position of the first of each distinct column, in sorted order, and each column's number."""
+    """Group equal columns: return the first of each group, in sorted order, and each column's group."""
     if not len(columns):
         return np.zeros(min(1, columns.shape[1]), dtype=int), np.zeros(columns.shape[1], dtype=int)
     order = np.lexsort(columns[::-1])
@@ -129,18 +140,25 @@ def distinct(columns: Array) -> tuple[Array, Array]:
     return order[starts], index
 
 
-def _laws(
+def _distinct_laws(
     node: Node, values: dict[Node, Any], rows: Array, size: int
 ) -> tuple[list[Distribution | InputError], Array]:
+    """Build the distinct laws that a node takes in these rows, and return them with each row's index.
+
+    `values` has the numeric subexpressions in all `size` states. An invalid law is replaced by its error.
+    """
+
     def at(arg: Node) -> Array:
-        return np.broadcast_to(_real(values[arg]), size)[rows]
+        return np.broadcast_to(_as_floats(values[arg]), size)[rows]
 
     laws: list[Distribution | InputError] = []
     index = np.zeros(len(rows), dtype=int)
     if node.op == "law":
         return [node.value], index
     if node.op == "make":
-        parts = [_laws(arg, values, rows, size) if arg.is_law else (None, at(arg)) for arg in node.args]
+        parts = [
+            _distinct_laws(arg, values, rows, size) if arg.is_law else (None, at(arg)) for arg in node.args
+        ]
         firsts, index = distinct(np.array([column for _, column in parts]))
         for row in firsts:
             flat = tuple(
@@ -158,12 +176,10 @@ def _laws(
     for taken in np.unique(branch):
         chosen = branch == taken
         if taken:
-            more, positions = _laws(node.args[taken], values, rows[chosen], size)
+            more, positions = _distinct_laws(node.args[taken], values, rows[chosen], size)
         else:
-            more, positions = (
-                [InputError("the choice of law is undefined. Is an index out of range?")],
-                index[chosen],
-            )
+            more = [InputError("the choice of law is undefined. Is an index out of range?")]
+            positions = index[chosen]
         index[chosen] = positions + len(laws)
         laws += more
     return laws, index

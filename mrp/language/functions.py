@@ -1,4 +1,7 @@
-"""The functions of the language, on lowered values: a node, or a tuple of values for a list."""
+"""The built-in functions of the model language, and its type checks.
+
+They act on lowered values: a node for a number or a law, and a tuple of values for a list.
+"""
 
 import inspect
 import itertools
@@ -14,6 +17,7 @@ from mrp.language import draws, limits
 from mrp.language.nodes import ONE, ZERO, Node, apply, choices, const, distribute, intern, reduce
 
 Value: TypeAlias = "Node | tuple[Value, ...]"
+_Shape: TypeAlias = "tuple[_Shape, ...] | None"  # the nesting of a list; None stands for a single item
 
 _UNARY = ("abs", "exp", "log", "sqrt", "floor", "factorial")
 _ON_LAWS = {"mean": 1, "moment": 2, "lst": 2}
@@ -22,6 +26,7 @@ NAMES += tuple(draws.ARGUMENTS)
 
 
 def scalar(value: Value) -> Node:
+    """Return a value that must be a number, or raise an InputError if it is a list or a law."""
     if isinstance(value, tuple):
         raise InputError("found a list where a number is needed. Index it, or take its sum().")
     if value.is_law:
@@ -30,18 +35,21 @@ def scalar(value: Value) -> Node:
 
 
 def law(value: Value) -> Node:
+    """Return a value that must be a law (a distribution of time), or raise an InputError."""
     if isinstance(value, tuple) or not value.is_law:
         raise InputError("a law is needed here, such as deterministic(1) or exponential(mean=1).")
     return value
 
 
 def vector(value: Value) -> tuple[Value, ...]:
+    """Return a value that must be a list, or raise an InputError."""
     if not isinstance(value, tuple):
         raise InputError("a list or a vector variable is needed here.")
     return value
 
 
 def integer(value: Value) -> int:
+    """Return a value that must be a constant whole number as an int, or raise an InputError."""
     node = scalar(value)
     if node.op != "const":
         raise InputError("this must not depend on the state. In a loop, write: for i in range(N) if i < x.")
@@ -51,12 +59,13 @@ def integer(value: Value) -> int:
 
 
 def bounded_length(length: int) -> None:
+    """Raise an InputError if a list of this length would pass the limit."""
     if length > limits.VECTOR_LENGTH:
         raise InputError(f"a list of {length:,} items is longer than the limit, {limits.VECTOR_LENGTH:,}.")
 
 
 def choose(op: str, key: Node, options: tuple[Value, ...]) -> Value:
-    """An `if` or a `select` among numbers, among laws, or among lists of one length."""
+    """Build an `if` or a `select` on `key` among numbers, among laws, or among lists of one length."""
     if all(isinstance(option, tuple) for option in options) and len({len(vector(o)) for o in options}) == 1:
         return tuple(choose(op, key, column) for column in zip(*map(vector, options), strict=True))
     first = options[0]
@@ -64,7 +73,10 @@ def choose(op: str, key: Node, options: tuple[Value, ...]) -> Value:
 
 
 def position(index: Value, length: int) -> Node:
-    """An index counted from 0, as in Python. Out of range is an error, or undefined if it varies."""
+    """Return the position from 0 that an index means; a negative one counts from the end, as in Python.
+
+    A constant index out of range is an error. One that depends on the state is undefined there.
+    """
     node = apply("index", scalar(index), const(length))
     if not length or (node.op == "const" and not node.value >= 0):
         shown = f" {scalar(index).value:g}" if node.op == "const" else ""
@@ -73,15 +85,16 @@ def position(index: Value, length: int) -> Node:
 
 
 def call(name: str, args: list[Value], keywords: dict[str, Value]) -> Value:
+    """Lower a call of a built-in function, other than a random draw."""
     if name not in NAMES:
         raise unknown("function", name, NAMES)
     if name in FAMILIES:
-        return _make(name, args, keywords)
-    wanted = {"range": (1, 2, 3), "min": range(1, 999), "max": range(1, 999), "comb": (2,)}.get(
-        name, (_ON_LAWS.get(name, 1),)
-    )
-    if keywords or len(args) not in wanted:
-        raise InputError(f"{name}() takes {wanted[0]} argument{'s' * (wanted[0] > 1)}, without names.")
+        return _law_node(name, args, keywords)
+    special_arities = {"range": (1, 2, 3), "min": range(1, 999), "max": range(1, 999), "comb": (2,)}
+    arities = special_arities.get(name, (_ON_LAWS.get(name, 1),))
+    if keywords or len(args) not in arities:
+        noun = "arguments" if arities[0] > 1 else "argument"
+        raise InputError(f"{name}() takes {arities[0]} {noun}, without names.")
     if name in _UNARY:
         return apply(name, scalar(args[0]))
     if name == "ceil":
@@ -91,7 +104,7 @@ def call(name: str, args: list[Value], keywords: dict[str, Value]) -> Value:
     if name == "mean":
         return mean(law(args[0]))
     if name in _ON_LAWS:
-        return distribute(law(args[0]), lambda choice: _statistic(name, choice, scalar(args[1])))
+        return distribute(law(args[0]), lambda choice: _moment_or_transform(name, choice, scalar(args[1])))
     if name == "range":
         bounds = [integer(arg) for arg in args]
         if bounds[2:] == [0]:
@@ -104,28 +117,31 @@ def call(name: str, args: list[Value], keywords: dict[str, Value]) -> Value:
 
 
 def draw(name: str, args: list[Value], keywords: dict[str, Value], serial: int) -> Value:
+    """Lower a call that draws a random value. `serial` tells it from other, independent draws."""
     names = draws.ARGUMENTS[name]
-    given = [*args, *(keywords[word] for word in names[len(args) :] if word in keywords)]
-    if name == "choice" and len(given) == 1 and not keywords:
-        given.append((const(1 / max(len(vector(given[0])), 1)),) * len(vector(given[0])))
-    elif not len(given) == len(args) + len(keywords) == len(names):
+    arguments = [*args, *(keywords[word] for word in names[len(args) :] if word in keywords)]
+    if name == "choice" and len(arguments) == 1 and not keywords:
+        count = len(vector(arguments[0]))
+        arguments.append((const(1 / max(count, 1)),) * count)  # equal probabilities
+    elif not len(arguments) == len(args) + len(keywords) == len(names):
         raise InputError(f"write {name}({', '.join(names)}).")
     if name != "choice":
-        return draws.draw(name, [scalar(arg) for arg in given], serial)
-    values, chances = vector(given[0]), [scalar(item) for item in vector(given[1])]
+        return draws.draw(name, [scalar(arg) for arg in arguments], serial)
+    values, chances = vector(arguments[0]), [scalar(item) for item in vector(arguments[1])]
     if len(values) != len(chances) or not values:
         raise InputError("choice needs some values, and one probability for each.")
     return choose("select", draws.draw(name, chances, serial), values)
 
 
 def labelled(name: str, value: Value) -> dict[str, Node]:
+    """Label a value by its name, or each element of a list as `name[k]`."""
     if isinstance(value, tuple):
         return {f"{name}[{k}]": scalar(item) for k, item in enumerate(value)}
     return {name: value}
 
 
 def combine(name: str, items: list[Node]) -> Node:
-    """sum, min, max, any or all of the items."""
+    """Build the expression for the `sum`, `min`, `max`, `any` or `all` of the items."""
     if name in ("any", "all"):
         result = ZERO if name == "any" else ONE
         for item in reversed(items):
@@ -138,13 +154,18 @@ def combine(name: str, items: list[Node]) -> Node:
 
 @dataclass(frozen=True)
 class Recipe:
-    """Builds a law from flat arguments. `layout` has each argument's name and the nesting of its lists."""
+    """How to build a law of some family from a flat tuple of numbers and laws.
+
+    `layout` has each argument's name and the nesting of its lists.
+    """
 
     family: str
-    layout: tuple[tuple[str, Any], ...]
+    layout: tuple[tuple[str, _Shape], ...]
 
-    def arguments(self, flat: tuple[Any, ...]) -> dict[str, Any]:
-        def fill(shape: Any, items: Iterator[Any]) -> Any:
+    def arguments(self, flat: tuple[object, ...]) -> dict[str, Any]:
+        """Arrange flat values as the family's keyword arguments, with their nested lists restored."""
+
+        def fill(shape: _Shape, items: Iterator[object]) -> object:
             return next(items) if shape is None else [fill(part, items) for part in shape]
 
         items = iter(flat)
@@ -152,29 +173,32 @@ class Recipe:
 
 
 @lru_cache(maxsize=8192)
-def build(recipe: Recipe, flat: tuple[Any, ...]) -> Distribution:
+def build(recipe: Recipe, flat: tuple[object, ...]) -> Distribution:
+    """Construct the distribution that a recipe describes, from the values of its arguments."""
     make: Callable[..., Distribution] = FAMILIES.get(recipe.family) or getattr(competing_risks, recipe.family)
     return make(**recipe.arguments(flat))
 
 
 def of_race(family: str, position: int, laws: Sequence[Node]) -> Node:
-    """The law that a function of `races` makes."""
-    recipe, flat = (
-        Recipe(family, (("position", None), ("laws", (None,) * len(laws)))),
-        [const(position), *laws],
-    )
+    """Return the node of a law derived from a race among independent clocks with these laws.
+
+    `family` names the function of `competing_risks` that derives it, for the clock at `position`.
+    """
+    recipe = Recipe(family, (("position", None), ("laws", (None,) * len(laws))))
+    flat = [const(position), *laws]
     if all(node.op == "law" for node in laws):
         return intern("law", value=build(recipe, tuple(node.value for node in flat)))
     return intern("make", flat, recipe)
 
 
-def _make(family: str, args: list[Value], keywords: dict[str, Value]) -> Node:
+def _law_node(family: str, args: list[Value], keywords: dict[str, Value]) -> Node:
+    """Lower a call that names a law. It is built at once if no argument depends on the state."""
     signature = inspect.signature(FAMILIES[family])
     for word in keywords:
         if word not in signature.parameters:
             raise unknown(f"argument of {family}", word, signature.parameters)
     try:
-        given = signature.bind(*args, **keywords).arguments
+        arguments = signature.bind(*args, **keywords).arguments
     except TypeError:
         usage = (
             "mean=...) or exponential(rate=..."
@@ -184,58 +208,60 @@ def _make(family: str, args: list[Value], keywords: dict[str, Value]) -> Node:
         raise InputError(f"write {family}({usage}).") from None
     flat: list[Node] = []
 
-    def shape(value: Value) -> Any:
+    def shape(value: Value) -> _Shape:
         if isinstance(value, tuple):
             return tuple(map(shape, value))
         flat.append(value)
         bounded_length(len(flat))
         return None
 
-    recipe = Recipe(family, tuple((name, shape(value)) for name, value in given.items()))
+    recipe = Recipe(family, tuple((name, shape(value)) for name, value in arguments.items()))
     if all(node.op in ("const", "law") for node in flat):
         return intern("law", value=build(recipe, tuple(node.value for node in flat)))
-    if family == "exponential" and len(given) != 1:
+    if family == "exponential" and len(arguments) != 1:
         raise InputError("exponential: give exactly one of mean= and rate=.")
     for name, argument in recipe.arguments(tuple(flat)).items():
         listed = name in ("values", "probabilities", "means", "initial", "generator")
         if not listed:
-            (law if name in ("law", "service", "first") else scalar)(given[name])
+            check_type = law if name in ("law", "service", "first") else scalar
+            check_type(arguments[name])
         elif not isinstance(argument, list) or any(n.is_law for n in _flatten(argument)):
             raise InputError(f"{family}: {name} must be a list of numbers.")
     return intern("make", flat, recipe)
 
 
-def _flatten(items: Any) -> Iterator[Node]:
+def _flatten(items: Node | list[Node]) -> Iterator[Node]:
     return itertools.chain.from_iterable(map(_flatten, items)) if isinstance(items, list) else iter([items])
 
 
-def _statistic(name: str, choice: Node, argument: Node) -> Node:
+def _moment_or_transform(name: str, choice: Node, argument: Node) -> Node:
+    """Build the `moment` or `lst` (Laplace-Stieltjes transform) of a law, as a constant if it is one."""
     if choice.op == "law" and argument.op == "const":
         return const(getattr(choice.value, name)(argument.value))
     return intern(name, (choice, argument))
 
 
 def mean(node: Node) -> Node:
-    """The mean of a law, as plain arithmetic wherever its arguments give it."""
+    """Build the expression for the mean of a law, as plain arithmetic wherever its arguments give it."""
 
-    def of(choice: Node) -> Node:
-        given = choice.value.arguments(choice.args) if choice.op == "make" else {}
-        match given:
+    def mean_of(choice: Node) -> Node:
+        arguments = choice.value.arguments(choice.args) if choice.op == "make" else {}
+        match arguments:
             case {"mean": value} | {"value": value}:
                 return value
             case {"law": part, "count": count}:
                 return apply("mul", count, mean(part))
             case {"low": low, "high": high}:
                 return apply("div", apply("add", low, high), const(2))
-            case {"rate": rate} if len(given) == 1:
+            case {"rate": rate} if len(arguments) == 1:
                 return apply("div", ONE, rate)
-        return _statistic("moment", choice, ONE)
+        return _moment_or_transform("moment", choice, ONE)
 
-    return distribute(node, of)
+    return distribute(node, mean_of)
 
 
 def exponential_rate(node: Node) -> Node | None:
-    """The rate of a law that is exponential in every state; None for any other."""
+    """Build the expression for the rate of a law that is exponential in every state; else return None."""
 
     def rate(choice: Node) -> Node:
         named = choice.op == "make" and choice.value.layout[0][0] == "rate"

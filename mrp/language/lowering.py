@@ -1,4 +1,8 @@
-"""From syntax to nodes: parameters stand for themselves, and lists and loops are unrolled."""
+"""Lowering: the translation of syntax trees to scalar expression nodes.
+
+A parameter is replaced by its definition wherever it is used, like a macro, and lists and loops are unrolled.
+The work is counted, so that no model can take unbounded time to read.
+"""
 
 import ast
 import graphlib
@@ -16,14 +20,17 @@ from mrp.language.nodes import ELAPSED, ONE, ZERO, Node, Z, apply, const, intern
 
 Scope: TypeAlias = Mapping[str, Value]  # the loop variables in force
 
+# The identity element of each reduction, which stands in for an item that a loop's `if` leaves out.
 _NEUTRAL = {"sum": 0.0, "any": 0.0, "all": 1.0, "min": np.inf, "max": -np.inf}
 
 
 def _is_list(value: Any) -> bool:
+    """Tell whether a declared value is a list, a tuple, a range or an array with at least one axis."""
     return isinstance(value, list | tuple | range) or (hasattr(value, "tolist") and np.ndim(value) > 0)
 
 
 def _names_in(value: Any, depth: int = 0) -> frozenset[str]:
+    """Collect the free names in a declared value, looking inside its lists."""
     if depth > limits.NESTING:
         raise InputError(f"lists are nested more than {limits.NESTING} levels deep.")
     if _is_list(value):
@@ -33,14 +40,18 @@ def _names_in(value: Any, depth: int = 0) -> frozenset[str]:
 
 
 class Lowering:
-    """Lowers the expressions of one model. `variables` is filled in as they are declared."""
+    """The translator of one model's expressions to nodes, with its table of names.
+
+    `variables` is filled in as they are declared. `in_order` lists each parameter after those that it uses,
+    and `steps` counts the work done against `limits.STEPS`.
+    """
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self.parameters = parameters
         self.variables: dict[str, Value] = {}
         self.steps = 0
         self._draws = 0  # so far. Each is independent of the others, even one that a parameter stands for.
-        self._lowered: dict[tuple[Any, ...], Value] = {}
+        self._lowered: dict[tuple[object, ...], Value] = {}
         self.uses: dict[str, frozenset[str]] = {}  # the names behind each parameter, however indirectly
         for name, value in parameters.items():
             with located(f"parameters.{name}"):
@@ -55,74 +66,78 @@ class Lowering:
             indirect = (self.uses[used] if used in parameters else {used} for used in self.uses[name])
             self.uses[name] = frozenset().union(*indirect)
 
-    def value(self, given: Any, scope: Scope) -> Value:
-        """Anything that a declaration may hold: a number, a list, a law or the text of an expression."""
-        if isinstance(given, str):
+    def value(self, declared: Any, scope: Scope) -> Value:
+        """Lower anything that a declaration may hold: a number, a list, a law or an expression's text."""
+        if isinstance(declared, str):
             try:
-                return self._lower(syntax.expression(given), scope)
+                return self._lower(syntax.expression(declared), scope)
             except RecursionError:
-                raise InputError(f"{syntax.quoted(given)} is too deeply nested.") from None
-        if isinstance(given, Real | np.bool_):
-            if isinstance(given, int) and given.bit_length() > 1023:
+                raise InputError(f"{syntax.quoted(declared)} is too deeply nested.") from None
+        if isinstance(declared, Real | np.bool_):
+            if isinstance(declared, int) and declared.bit_length() > 1023:
                 raise InputError("a number is too large for a float, whose limit is about 1.8e308.")
-            if given != given:
+            if declared != declared:
                 raise InputError("nan is not a number. Give it a value.")
-            return const(float(given))
-        if _is_list(given):
-            return tuple(self.value(item, scope) for item in given)
-        if (law := as_distribution(given)) is not None:
+            return const(float(declared))
+        if _is_list(declared):
+            return tuple(self.value(item, scope) for item in declared)
+        if (law := as_distribution(declared)) is not None:
             return intern("law", value=law)
-        raise InputError(f"expected a number, a list, a law or an expression in quotes, not {given!r}.")
+        raise InputError(f"expected a number, a list, a law or an expression in quotes, not {declared!r}.")
 
     def assign(self, text: str, scope: Scope, earlier: Mapping[int, Node]) -> dict[int, Node]:
-        """The new value of each slot, in terms of the state before the event, after `earlier` and `text`."""
+        """Lower the assignments in `text`, which follow the updates `earlier`.
+
+        The result gives the new value of each assigned slot in terms of the state before the event.
+        """
         values = dict(earlier)
         for target, tree in syntax.assignments(text):
-            pairs = self._assigned(target, self._lower(tree, scope), scope)
-            self._spend(sum(1 + (len(node.order) if values else 0) for _, node in pairs))
+            pairs = self._assignment_pairs(target, self._lower(tree, scope), scope)
+            self._count_steps(sum(1 + (len(node.order) if values else 0) for _, node in pairs))
             values |= {cell.value: substitute(node, values) for cell, node in pairs}
         return values
 
-    def _assigned(self, target: Any, new: Value, scope: Scope) -> list[tuple[Node, Node]]:
-        """Each cell, with its new value."""
+    def _assignment_pairs(self, target: ast.expr, new: Value, scope: Scope) -> list[tuple[Node, Node]]:
+        """Pair each scalar variable that an assignment to `target` may change with its new value."""
         if isinstance(target, ast.List):
             if len(vector(new)) != len(target.elts):
                 raise InputError(f"{len(target.elts)} variables need a list of as many values.")
             parts = zip(target.elts, vector(new), strict=True)
-            return [pair for part, value in parts for pair in self._assigned(part, value, scope)]
+            return [pair for part, value in parts for pair in self._assignment_pairs(part, value, scope)]
         name = ast.unparse(target.value if isinstance(target, ast.Subscript) else target)
         if name not in self.variables:
             if name in self.parameters or name in scope:
                 raise InputError(f"{name} is not a variable, so it cannot be assigned to.")
             raise unknown("variable", name, self.variables)
-        own = self.variables[name]
+        variable = self.variables[name]
         if isinstance(target, ast.Subscript):
-            at = functions.position(self._lower(target.slice, scope), len(vector(own)))
-            cells = [scalar(cell) for cell in vector(own)]
+            at = functions.position(self._lower(target.slice, scope), len(vector(variable)))
+            cells = [scalar(cell) for cell in vector(variable)]
             if at.op == "const":
                 return [(cells[int(at.value)], scalar(new))]
             return [(c, _assign_at(at, j, c, scalar(new), cells)) for j, c in enumerate(cells)]
-        if not isinstance(own, tuple):
-            return [(own, scalar(new))]
-        if not isinstance(new, tuple) or len(new) != len(own):
-            raise InputError(f"{name} has {len(own)} elements. Index it, or give a list as long.")
-        return [(scalar(cell), scalar(item)) for cell, item in zip(own, new, strict=True)]
+        if not isinstance(variable, tuple):
+            return [(variable, scalar(new))]
+        if not isinstance(new, tuple) or len(new) != len(variable):
+            raise InputError(f"{name} has {len(variable)} elements. Index it, or give a list as long.")
+        return [(scalar(cell), scalar(item)) for cell, item in zip(variable, new, strict=True)]
 
     def bindings(self, loops: list[ast.comprehension], scope: Scope) -> Iterator[tuple[Scope, Node]]:
-        """Each scope of these loops, with the condition under which their `if` clauses keep it."""
+        """Unroll nested loops: yield each scope, with the condition under which the `if` clauses keep it."""
         if not loops:
             yield scope, ONE
             return
         assert isinstance(loops[0].target, ast.Name)
         for item in vector(self._lower(loops[0].iter, scope)):
             inner = {**scope, loops[0].target.id: item}
-            self._spend(1)
+            self._count_steps(1)
             kept = functions.combine("all", [scalar(self._lower(test, inner)) for test in loops[0].ifs])
             if kept is not ZERO:
                 for deeper, also in self.bindings(loops[1:], inner):
                     yield deeper, apply("if", kept, also, ZERO)
 
-    def _spend(self, steps: int) -> None:
+    def _count_steps(self, steps: int) -> None:
+        """Count work done, and raise an InputError once it passes the limit."""
         self.steps += steps
         if self.steps > limits.STEPS:
             raise InputError(
@@ -130,7 +145,8 @@ class Lowering:
             )
 
     def _lower(self, tree: ast.expr, scope: Scope) -> Value:
-        self._spend(1)
+        """Translate a syntax tree to a node, or to a tuple of values if it is a list."""
+        self._count_steps(1)
         match tree:
             case ast.Constant(value=number):
                 return self.value(number, scope)
@@ -144,11 +160,13 @@ class Lowering:
                     return apply("eq", node, ZERO)
                 return apply("sub", ZERO, node) if isinstance(op, ast.USub) else node
             case ast.BinOp():
-                return self._row(tree, scope)
+                return self._operator_chain(tree, scope)
             case ast.BoolOp(op=op, values=operands):
-                return self._logic(isinstance(op, ast.And), (scalar(self._lower(x, scope)) for x in operands))
+                return self._short_circuit(
+                    isinstance(op, ast.And), (scalar(self._lower(x, scope)) for x in operands)
+                )
             case ast.Compare():
-                return self._logic(True, self._relations(tree, scope))
+                return self._short_circuit(True, self._relations(tree, scope))
             case ast.IfExp(test=test, body=yes, orelse=no):
                 key = scalar(self._lower(test, scope))
                 if key.op == "const" and not np.isnan(key.value):
@@ -159,7 +177,7 @@ class Lowering:
                 key = functions.position(self._lower(index, scope), len(options))
                 if key.op == "const":
                     return options[int(key.value)]
-                self._spend(_size(options))
+                self._count_steps(_size(options))
                 return functions.choose("select", key, options)
             case ast.ListComp() | ast.GeneratorExp():
                 return self._comprehension(tree, scope, None)
@@ -171,15 +189,16 @@ class Lowering:
         args = [self._lower(arg, scope) for arg in tree.args]
         keywords = {str(word.arg): self._lower(word.value, scope) for word in tree.keywords}
         if tree.func.id != "len":
-            self._spend(_size((*args, *keywords.values())))
+            self._count_steps(_size((*args, *keywords.values())))
         if tree.func.id in draws.ARGUMENTS:
             self._draws += 1
             return functions.draw(tree.func.id, args, keywords, self._draws)
         result = functions.call(tree.func.id, args, keywords)
-        self._spend(_size(result))
+        self._count_steps(_size(result))
         return result
 
     def _name(self, name: str, scope: Scope) -> Value:
+        """Resolve a name as a loop variable, a state variable, a parameter or a built-in, in that order."""
         if name in scope:
             return scope[name]
         if name in self.variables:
@@ -188,17 +207,20 @@ class Lowering:
             bound = {used: scope[used] for used in sorted(self.uses[name]) if used in scope}
             if (key := (name, *bound.items())) in self._lowered:
                 return self._lowered[key]
-            drawn = self._draws
+            draws_before = self._draws
             with located(f"parameters.{name}"):
-                found = self.value(self.parameters[name], bound)
-            return found if self._draws > drawn else self._lowered.setdefault(key, found)
+                definition = self.value(self.parameters[name], bound)
+            if self._draws > draws_before:  # each use must draw afresh, so it is not cached
+                return definition
+            return self._lowered.setdefault(key, definition)
         if name in ("elapsed", "z"):
             return var(ELAPSED if name == "elapsed" else Z)
         if name in ("true", "false"):  # as TOML spells them
             return ONE if name == "true" else ZERO
         raise unknown("name", name, [*scope, *self.variables, *self.parameters])
 
-    def _row(self, tree: ast.expr, scope: Scope) -> Value:
+    def _operator_chain(self, tree: ast.expr, scope: Scope) -> Value:
+        """Lower a chain of binary operators, such as a + b + c, by a loop, so that it may be long."""
         steps = []
         while isinstance(tree, ast.BinOp):
             steps.append((syntax.OPERATORS[type(tree.op)], tree.right))
@@ -215,22 +237,21 @@ class Lowering:
                 left = left + right
             else:
                 left = apply(op, scalar(left), scalar(right))
-            self._spend(len(left) // 10 if isinstance(left, tuple) else 0)
+            self._count_steps(len(left) // 10 if isinstance(left, tuple) else 0)
         return left
 
     def _relations(self, tree: ast.Compare, scope: Scope) -> Iterator[Node]:
+        """Yield the comparisons of a chain such as a < b <= c, one pair at a time."""
         left = scalar(self._lower(tree.left, scope))
         for op, operand in zip(tree.ops, tree.comparators, strict=True):
             right = scalar(self._lower(operand, scope))
-            yield apply(
-                syntax.RELATIONS[type(op)],
-                *((right, left) if isinstance(op, ast.Gt | ast.GtE) else (left, right)),
-            )
+            operands = (right, left) if isinstance(op, ast.Gt | ast.GtE) else (left, right)
+            yield apply(syntax.RELATIONS[type(op)], *operands)
             left = right
 
     @staticmethod
-    def _logic(is_and: bool, operands: Iterator[Node]) -> Node:
-        """Python's `and` or `or`. What follows a constant that settles it is not even lowered."""
+    def _short_circuit(is_and: bool, operands: Iterator[Node]) -> Node:
+        """Lower a short-circuiting `and` or `or`. What follows a constant that settles it is not lowered."""
         nodes = []
         for node in operands:
             nodes.append(node)
@@ -244,6 +265,7 @@ class Lowering:
     def _comprehension(
         self, tree: ast.ListComp | ast.GeneratorExp, scope: Scope, neutral: float | None
     ) -> Value:
+        """Unroll a list comprehension. An item is `neutral` in the states in which its `if` fails."""
         items = []
         for inner, kept in self.bindings(tree.generators, scope):
             item = self._lower(tree.elt, inner)
@@ -259,7 +281,7 @@ class Lowering:
 
 
 def _size(value: Value) -> int:
-    """How many items `value` holds, counted no further than the limit on steps."""
+    """Count the items in a nested list, but no further than the limit on steps."""
     total, stack = 0, [value]
     while stack and total <= limits.STEPS:
         if isinstance(top := stack.pop(), tuple):
@@ -269,8 +291,11 @@ def _size(value: Value) -> int:
 
 
 def _assign_at(at: Node, j: int, cell: Node, new: Node, cells: list[Node]) -> Node:
-    """Element j after `x[at] = new`. For `x[at] += d` this is x[j] + d where at == j, so a plain step."""
-    own = intern("select", (at, *cells))
-    if new.op in ("add", "sub") and new.args[0] is own:
+    """Build the value of element j after `x[at] = new`, where the index depends on the state.
+
+    For `x[at] += d` it is x[j] + d where at == j, so that the increment can be read off.
+    """
+    indexed = intern("select", (at, *cells))
+    if new.op in ("add", "sub") and new.args[0] is indexed:
         new = apply(new.op, cell, new.args[1])
     return apply("if", apply("eq", at, const(j)), new, cell)

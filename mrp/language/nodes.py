@@ -1,6 +1,8 @@
 """Scalar expressions over a flat state: what is left once parameters, lists and loops are resolved.
 
-Nodes are interned, so equal expressions are one object, and the constructors fold constants.
+Expressions form a directed acyclic graph built by hash-consing: equal expressions are one object, so `is`
+compares them and a common subexpression is evaluated once. The constructors fold constants.
+
 Every value is a float, a condition is 0 or 1, and NaN means "undefined here". NaN spreads through
 every operation except the branch of an `if` or `select` that is not taken.
 """
@@ -14,36 +16,40 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mrp.arrays import Array, Floats
 from mrp.errors import InputError
 
 ELAPSED, Z = -1, -2  # the slots of the two names that are not part of the state
 DRAWN = -3  # read by whatever depends on a draw
 
 
-def _dividing(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def _dividing(operation: np.ufunc) -> Callable[[Floats, Floats], Floats]:
+    """Wrap a division so that it is NaN where the divisor is 0."""
     return lambda a, b: operation(a, b if np.all(b) else np.where(b == 0, np.nan, b))
 
 
-def _power(a: Any, b: Any) -> Any:
+def _power(a: Floats, b: Floats) -> Array:
+    """Raise a to the power b, with NaN if either is NaN, even in 1 ** b and a ** 0."""
     return np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a, b))
 
 
-def _index(position: Any, length: Any) -> Any:
+def _index(position: Floats, length: Floats) -> Array:
+    """Convert a Python-style index to a position from 0, or to NaN if it is out of range."""
     valid = (position == np.floor(position)) & (position >= -length) & (position < length)
     return np.where(valid, position + length * (position < 0), np.nan)
 
 
-def _counting(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Defined only for whole numbers, of which the first is at least 0."""
+def _counting(function: Callable[..., Floats]) -> Callable[..., Array]:
+    """Wrap a combinatorial function so that it is NaN unless given whole numbers, the first at least 0."""
 
-    def counted(*args: Any) -> Any:
+    def counted(*args: Floats) -> Array:
         is_whole = np.all([arg == np.floor(arg) for arg in np.broadcast_arrays(*args)], axis=0)
         return np.where(is_whole & (args[0] >= 0), np.round(function(*args)), np.nan)
 
     return counted
 
 
-ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Callable[..., Floats]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -62,7 +68,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "comb": _counting(special.comb),
     "index": _index,
 }
-COMPARISONS: dict[str, Callable[..., Any]] = {
+COMPARISONS: dict[str, np.ufunc] = {
     "lt": np.less,
     "le": np.less_equal,
     "eq": np.equal,
@@ -77,36 +83,44 @@ class Node:
     `if` (condition, yes, no), `select` (index, items...), `law` (a fixed law in `value`), `make` (a
     law whose arguments vary; `value` builds it from them), `moment` or `lst` (law, argument), or `draw`
     (a random whole number; `value` has its family, and a number that tells it from others).
+
+    `reads` is the set of slots on which the expression depends, and `is_law` tells a law from a number.
     """
 
     def __init__(self, op: str, args: tuple["Node", ...], value: Any) -> None:
         self.op, self.args, self.value = op, args, value
-        own = [value] if op == "var" else [DRAWN] if op == "draw" else []
-        self.reads: frozenset[int] = frozenset(own).union(*(a.reads for a in args))
+        read_directly = []
+        if op == "var":
+            read_directly = [value]
+        elif op == "draw":
+            read_directly = [DRAWN]
+        self.reads: frozenset[int] = frozenset(read_directly).union(*(a.reads for a in args))
         self.is_law: bool = op in ("law", "make") or (op in ("if", "select") and args[1].is_law)
 
     @cached_property
     def order(self) -> list["Node"]:
-        """The nodes beneath this one, each after its arguments."""
+        """All the proper subexpressions, in topological order: each comes after its arguments."""
         return walk(self.args)
 
 
-_INTERNED: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
+_INTERNED: "weakref.WeakValueDictionary[tuple[object, ...], Node]" = weakref.WeakValueDictionary()
 
 
-def intern(op: str, args: Sequence[Node] = (), value: Any = None) -> Node:
-    """The node as given, with nothing folded."""
+def intern(op: str, args: Sequence[Node] = (), value: object = None) -> Node:
+    """Return the unique node with this operation, arguments and value (hash-consing). Nothing is folded."""
     key = (op, value, *map(id, args))
-    if (found := _INTERNED.get(key)) is None:
-        found = _INTERNED[key] = Node(op, tuple(args), value)
-    return found
+    if (node := _INTERNED.get(key)) is None:
+        node = _INTERNED[key] = Node(op, tuple(args), value)
+    return node
 
 
 def const(value: float) -> Node:
+    """Return the node of a constant. Negative zero becomes 0."""
     return intern("const", value=float(value) + 0.0)
 
 
 def var(slot: int) -> Node:
+    """Return the node that reads one slot of the state."""
     return intern("var", value=slot)
 
 
@@ -114,7 +128,10 @@ ZERO, ONE = const(0), const(1)
 
 
 def apply(op: str, *args: Node) -> Node:
-    """An operation of ARITHMETIC or COMPARISONS, or an `if` or `select`."""
+    """Return the node for an operation of ARITHMETIC or COMPARISONS, or for an `if` or `select`.
+
+    Constants are folded and moved to the right, so that a step always has the form x + constant.
+    """
     first = args[0]
     if op in ("if", "select"):
         if first.op == "const" and not math.isnan(first.value):
@@ -137,6 +154,7 @@ def apply(op: str, *args: Node) -> Node:
 
 
 def _fold(op: str, values: list[np.float64]) -> Node:
+    """Evaluate an operation on constants. Overflow is an InputError."""
     if any(map(math.isnan, values)):
         return const(math.nan)
     with np.errstate(all="ignore"):
@@ -147,14 +165,14 @@ def _fold(op: str, values: list[np.float64]) -> Node:
 
 
 def reduce(op: str, items: Sequence[Node]) -> Node:
-    """`op` over one or more items, as a balanced tree."""
+    """Combine one or more items by an associative operation, as a balanced tree."""
     if len(items) == 1:
         return items[0]
     return apply(op, reduce(op, items[: len(items) // 2]), reduce(op, items[len(items) // 2 :]))
 
 
 def walk(roots: Iterable[Node]) -> list[Node]:
-    """Every node at or beneath the roots, once, each after its arguments."""
+    """List the roots and all their subexpressions once, in topological order: each after its arguments."""
     done: dict[Node, None] = {}
     stack = [(root, False) for root in roots]
     while stack:
@@ -168,7 +186,7 @@ def walk(roots: Iterable[Node]) -> list[Node]:
 
 
 def rebuild(node: Node, args: Sequence[Node]) -> Node:
-    """`node` with other arguments."""
+    """Return the node with the same operation on other arguments, folded where possible."""
     if tuple(args) == node.args:
         return node
     is_opaque = node.op in ("make", "moment", "lst", "draw")
@@ -176,7 +194,7 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
 
 
 def rewrite(root: Node, change: Callable[[Node], Node]) -> Node:
-    """Pass every node through `change`, from the leaves up."""
+    """Rewrite an expression by passing every node through `change`, from the leaves up."""
     new: dict[Node, Node] = {}
     for node in (*root.order, root):
         new[node] = change(rebuild(node, [new[arg] for arg in node.args]))
@@ -184,7 +202,7 @@ def rewrite(root: Node, change: Callable[[Node], Node]) -> Node:
 
 
 def substitute(root: Node, values: Mapping[int, Node]) -> Node:
-    """`root` with these expressions in place of the variables in their slots."""
+    """Replace the variables in some slots by the expressions in `values`, all at once."""
     if root.reads.isdisjoint(values):
         return root
     new: dict[Node, Node] = {}
@@ -195,17 +213,19 @@ def substitute(root: Node, values: Mapping[int, Node]) -> Node:
 
 
 def choices(node: Node) -> list[Node]:
-    """The expressions among which `if` and `select` choose at the top of `node`."""
-    found, stack = {}, [node]
+    """List the alternatives among which the outermost `if` and `select` operations of a node choose."""
+    is_leaf: dict[Node, bool] = {}
+    stack = [node]
     while stack:
-        if (top := stack.pop()) not in found:
-            found[top] = top.op not in ("if", "select")
-            stack.extend(() if found[top] else top.args[1:])
-    return [choice for choice, is_leaf in found.items() if is_leaf]
+        if (top := stack.pop()) not in is_leaf:
+            is_leaf[top] = top.op not in ("if", "select")
+            if not is_leaf[top]:
+                stack.extend(top.args[1:])
+    return [choice for choice in is_leaf if is_leaf[choice]]
 
 
 def distribute(root: Node, change: Callable[[Node], Node]) -> Node:
-    """`root` with `change` applied to each of its `choices`."""
+    """Apply `change` to each alternative of an expression (see `choices`), and keep the conditions."""
     new = {choice: change(choice) for choice in choices(root)}
     for node in (*root.order, root):
         if node.op in ("if", "select") and all(arg in new for arg in node.args[1:]):
@@ -214,11 +234,11 @@ def distribute(root: Node, change: Callable[[Node], Node]) -> Node:
 
 
 def conjuncts(node: Node) -> list[Node]:
-    """The conditions that must all hold for this one to, in the order in which they are tried."""
-    found, stack = [], [node]
+    """Split a condition a and b and ... into its parts, in the order in which they are tested."""
+    parts, stack = [], [node]
     while stack:
         if (top := stack.pop()).op == "if" and top.args[2] is ZERO:
             stack += [top.args[1], top.args[0]]
         else:
-            found.append(top)
-    return found
+            parts.append(top)
+    return parts

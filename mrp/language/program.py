@@ -1,4 +1,8 @@
-"""A declaration with its families unrolled and its state flattened: what every engine runs."""
+"""A compiled model, with its families of events unrolled and its state flattened to a vector of integers.
+
+Every solver and the simulator work from this form. A table of states has a line for each slot of that
+vector, and a column for each state.
+"""
 
 import enum
 from collections.abc import Callable, Mapping, Sequence
@@ -27,11 +31,14 @@ from mrp.language.nodes import (
 )
 
 Events = str | Sequence[str]  # a family, one member, or a list of these
-COUNTLESS = 2**40
+COUNTLESS = 2**40  # the nominal maximum of a hidden count of clocks that has no bound of its own
 
 
 class Kind(enum.Enum):
-    """How an event fires, by the key that declares it."""
+    """How an event fires: at an exponential rate, by a general clock, immediately, or in a discrete step.
+
+    Each value is the key that declares it.
+    """
 
     RATE = "rate"
     CLOCK = "after"
@@ -41,7 +48,7 @@ class Kind(enum.Enum):
 
 @dataclass(frozen=True)
 class Slot:
-    """One integer of the state."""
+    """One integer component of the state, with its bounds (`high` is None if unbounded) and initial value."""
 
     name: str
     low: int
@@ -51,13 +58,16 @@ class Slot:
 
     @property
     def is_countless(self) -> bool:
-        """Whether it counts copies that only a truncation bounds."""
+        """Whether this is a hidden count of a clock's copies that only a truncation bounds."""
         return self.is_hidden and self.high == COUNTLESS
 
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """One outcome. Its chance and its new values are in terms of the state before the event."""
+    """One outcome of an event: its probability, and the new value of each slot that it changes.
+
+    Both are expressions in the state before the event.
+    """
 
     chance: Node
     updates: Mapping[int, Node]
@@ -65,12 +75,16 @@ class Branch:
 
     @cached_property
     def draws(self) -> list[Node]:
+        """The random draws in this outcome, each after those that its arguments read."""
         return draws.among([self.chance, *self.updates.values()])
 
 
 @dataclass(frozen=True, eq=False)
 class Action:
-    """One event, or one member of a family. `intensity` is its rate, law, weight or probability."""
+    """One compiled event, or one member of a family: a guarded command.
+
+    It is enabled where `guard` is not 0. `intensity` is its rate, law, weight or probability, as `kind` says.
+    """
 
     name: str
     kind: Kind
@@ -81,19 +95,21 @@ class Action:
 
     @property
     def can_fire(self) -> Node:
+        """The condition that the event is enabled and, unless it is a clock, has positive intensity."""
         is_moving = ONE if self.kind is Kind.CLOCK else apply("lt", ZERO, self.intensity)
         return apply("if", self.guard, is_moving, ZERO)
 
     @property
     def uses_elapsed(self) -> bool:
+        """Whether the probabilities of the outcomes depend on the time that the clock ran."""
         return any(ELAPSED in branch.chance.reads for branch in self.branches)
 
 
 @dataclass(frozen=True)
 class Known:
-    """A reference, with its expressions lowered."""
+    """A compiled `Reference`: the known generating function or mean of an expression."""
 
-    of: Any
+    of: str
     at: str | None
     pgf: Node | Callable[..., Any] | None
     mean: float | None
@@ -101,7 +117,7 @@ class Known:
 
 @dataclass(frozen=True)
 class Queue:
-    """A line, with its expressions lowered."""
+    """A compiled `Line`. `abandon` has the positions of the actions by which a waiting customer gives up."""
 
     name: str
     count: Node
@@ -112,6 +128,8 @@ class Queue:
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    """A compiled model: the slots of its state, the actions that change them, and what is asked of it."""
+
     source: str  # the file, or what stands for it in messages
     slots: tuple[Slot, ...]
     actions: tuple[Action, ...]
@@ -128,13 +146,16 @@ class Program:
 
     @property
     def visible(self) -> dict[str, Node]:
+        """The variables that the user declared, by name, without the hidden slots."""
         return {slot.name: var(position) for position, slot in enumerate(self.slots) if not slot.is_hidden}
 
     @cached_property
     def has_draws(self) -> bool:
+        """Whether any assignment draws a random value."""
         return any(branch.draws for action in self.actions for branch in action.branches)
 
-    def line(self, name: Any) -> Queue:
+    def line(self, name: object) -> Queue:
+        """Return the line of this name, or raise an InputError that suggests one."""
         if not isinstance(name, str) or name not in self.lines:
             with located(self.source):
                 raise unknown("line", name, self.lines)
@@ -142,55 +163,57 @@ class Program:
 
     @property
     def discrete(self) -> bool:
+        """Whether the model runs in discrete time."""
         return any(action.kind is Kind.STEP for action in self.actions)
 
     @property
     def unbounded(self) -> list[int]:
+        """The positions of the slots that have no maximum."""
         return [position for position, slot in enumerate(self.slots) if slot.high is None]
 
     @property
     def reported(self) -> Mapping[str, Node]:
-        """The declared measures, or else the variables."""
+        """The expressions whose means are reported: the declared measures, or else the variables."""
         return self.measures or self.visible
 
-    def start(self, changes: Mapping[str, Any] | None = None) -> Array:
-        """The starting states as a table, or the one that `changes` to variables or vectors make."""
+    def start(self, changes: Mapping[str, object] | None = None) -> Array:
+        """Return the table of initial states, or the one state that has these `changes` to its variables."""
         if changes is None and self.mixture is not None:
             return self.mixture[0].copy()
         state = [slot.start for slot in self.slots]
         if not isinstance(changes or {}, Mapping):
             raise InputError(f"start must map variables to values, like {{{self.slots[0].name!r}: 1}}.")
-        for name, given in (changes or {}).items():
+        for name, requested in (changes or {}).items():
             cells = self.expressions(name).values()
             with located(f"start of {name}"):
-                for cell, value in zip(
-                    cells, integers(self.lowering.value(given, {}), len(cells)), strict=True
-                ):
+                values = integers(self.lowering.value(requested, {}), len(cells))
+                for cell, value in zip(cells, values, strict=True):
                     if cell.op != "var":
                         raise InputError("this is not a variable.")
-                    state[cell.value] = checked_start(
-                        value, self.slots[cell.value].low, self.slots[cell.value].high
-                    )
+                    slot = self.slots[cell.value]
+                    state[cell.value] = checked_start(value, slot.low, slot.high)
         return np.array(state, dtype=np.int64)[:, None]
 
     @property
     def start_chances(self) -> Array:
+        """The probability of each initial state."""
         return np.ones(1) if self.mixture is None else self.mixture[1]
 
-    def starting_at(self, start: Mapping[str, Any] | pd.Series) -> "Program":
-        """From other values, or from a distribution whose index is named after variables."""
+    def starting_at(self, start: Mapping[str, object] | pd.Series) -> "Program":
+        """Return a copy that starts from other values, or from a distribution indexed by variables."""
         if isinstance(start, pd.Series):
-            return self.starting_in(*self._mixture(start))
+            return self.starting_in(*self._initial_distribution(start))
         return self.starting_in(self.start(start))
 
     def starting_in(self, table: Array, chances: Array | None = None) -> "Program":
-        """From one state, or from several with these chances."""
+        """Return a copy that starts in the one state of `table`, or in several with these probabilities."""
         slots = tuple(
             replace(s, start=x) for s, x in zip(self.slots, table.max(axis=1).tolist(), strict=True)
         )
         return replace(self, slots=slots, mixture=None if chances is None else (table, chances))
 
-    def _mixture(self, start: pd.Series) -> tuple[Array, Array]:
+    def _initial_distribution(self, start: pd.Series) -> tuple[Array, Array]:
+        """Check an initial distribution, and return its table of states with their probabilities."""
         chances, names = start.to_numpy(dtype=float), [slot.name for slot in self.slots]
         if not ((chances >= 0).all() and abs(chances.sum() - 1) <= SUMS_TO_ONE):
             raise InputError(
@@ -202,34 +225,37 @@ class Program:
             if name not in names:
                 with located("start, whose index must be named after variables"):
                     raise unknown("variable", name, names)
-            for value in (
-                values.unique().tolist() if values.dtype.kind != "i" else (values.min(), values.max())
-            ):
+            is_integer = values.dtype.kind == "i"
+            to_check = (values.min(), values.max()) if is_integer else values.unique().tolist()
+            for value in to_check:
                 self.start({name: value})  # for its check of the bounds
             table[names.index(name)] = values
         return table, start.to_numpy(dtype=float)
 
     @cached_property
     def is_passing(self) -> Node:
-        """The condition that an immediate event fires."""
+        """The condition that a state is vanishing: an immediate event fires, so no time is spent in it."""
         return functions.combine("any", [a.can_fire for a in self.actions if a.kind is Kind.IMMEDIATE])
 
     def pace(self, action: Action) -> Node:
-        """Its intensity, but 1 for a clock. If steps are shared, it is still to be divided by the total."""
+        """Return the expression that weights an action's edges: its intensity, or 1 for a general clock.
+
+        If the program `shares_steps`, it is only the numerator, still to be divided by the total.
+        """
         if action.kind is Kind.CLOCK:
             return ONE
         return action.intensity.args[0] if self.shares_steps else action.intensity
 
     @cached_property
     def shares_steps(self) -> bool:
-        """Whether each step's chance is a ratio whose divisor is the sum of them all, as in PRISM."""
+        """Whether each step's probability is a weight divided by the sum of all the weights, as in PRISM."""
         shared = self.prism.get("choices") and self.lowering.value(self.prism["choices"], {})
         return all(
             a.intensity.op == "div" and a.intensity.args[1] is shared for a in self.actions if a.branches
         )
 
     def frozen(self, condition: Node) -> "Program":
-        """The same, but no more time passes for any event once the condition holds."""
+        """Return a copy in which the tangible states that satisfy a condition are absorbing."""
         moving = apply("if", self.is_passing, ONE, apply("eq", condition, ZERO))
         actions = (
             each
@@ -241,16 +267,17 @@ class Program:
 
     @property
     def at_rest(self) -> Node:
-        """The condition that no event can change anything."""
+        """The condition that a state is absorbing: no event that can fire changes a variable."""
         actions = (self.original or self).actions
         able = [action.can_fire for action in actions if any(branch.updates for branch in action.branches)]
         return apply("eq", functions.combine("any", able), ZERO)
 
     def describe(self, state: Array) -> str:
+        """Format a state for a message, such as `(n=3, busy=1)`."""
         return "(" + ", ".join(f"{name}={int(x)}" for name, x in zip(self.visible, state, strict=False)) + ")"
 
     def expressions(self, text: str | Sequence[str]) -> dict[str, Node]:
-        """A measure's name, an expression, a vector or a list of these, as labelled scalars."""
+        """Lower a measure's name, an expression, a vector or a list of these, to scalar nodes by label."""
         if isinstance(text, list | tuple):
             return {label: node for item in text for label, node in self.expressions(item).items()}
         if isinstance(text, str) and text in self.measures:
@@ -260,18 +287,19 @@ class Program:
             return measured(str(text), self.lowering.value(text, {}))
 
     def expression(self, text: str) -> Node:
+        """Lower a measure's name or an expression that must be a single number."""
         nodes = self.expressions(text)
         if len(nodes) != 1:
             raise InputError(f"{self.source}: {text!r} is a list. Index it, or take its sum().")
         return next(iter(nodes.values()))
 
     def events(self, at: Events) -> list[int]:
-        """The actions that a family of events, one member, or a list of these stands for."""
+        """Return the positions of the actions that a family of events, a member, or a list of these names."""
         with located(self.source):
             return self.actions_named(at)
 
     def actions_named(self, at: Events) -> list[int]:
-        """As `events`, for a caller that says itself where an unknown name stands."""
+        """Return the positions of the named actions. Unlike `events`, an error does not name the source."""
         if self.original:
             return self.original.actions_named(at)
         if isinstance(at, list | tuple):
@@ -285,6 +313,7 @@ class Program:
 
 
 def plain(node: Node, allowed: int | None = None) -> Node:
+    """Return a node after checking that it reads no `elapsed`, draw or `z`, other than the one `allowed`."""
     if ELAPSED in node.reads and allowed != ELAPSED:
         raise InputError(
             "elapsed is known only to the probabilities of the outcomes of an event with `after`."
@@ -297,12 +326,14 @@ def plain(node: Node, allowed: int | None = None) -> Node:
 
 
 def integers(value: Value, size: int) -> list[int]:
+    """Return `size` constant whole numbers, from a list of that length or by repeating one number."""
     if isinstance(value, tuple) and len(value) != size:
         raise InputError(f"expected one number or a list of {size}, but found a list of {len(value)}.")
     return [integer(item) for item in value] if isinstance(value, tuple) else [integer(value)] * size
 
 
 def checked_start(start: int, low: int, high: int | None) -> int:
+    """Return a variable's initial value, after checking that its bounds are in order and contain it."""
     if high is not None and high < low:
         raise InputError(f"max is {high}, below min, {low}.")
     if start < low or (high is not None and start > high):
@@ -313,4 +344,5 @@ def checked_start(start: int, low: int, high: int | None) -> int:
 
 
 def measured(name: str, value: Value) -> dict[str, Node]:
+    """Return the labelled scalars of a measure, after checking that they depend on the state alone."""
     return {label: plain(scalar(node)) for label, node in functions.labelled(name, value).items()}

@@ -32,12 +32,13 @@ _HINTS = {
 
 
 def quoted(text: str) -> str:
-    """`text` for a message: in quotes, on one line, and short."""
+    """Format text for a message: in quotes, on one line, and shortened."""
     line = " ".join(text.split())
     return repr(line if len(line) <= 70 else line[:67] + "...")
 
 
 def _parse(text: str, source: str, mode: str, hint: str) -> ast.AST:
+    """Parse `source`, the tidied form of the user's `text`. A syntax error is an InputError with a hint."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(source, mode=mode)
@@ -46,15 +47,15 @@ def _parse(text: str, source: str, mode: str, hint: str) -> ast.AST:
             f"{quoted(text)} is too long or too deeply nested. Use sum() or parameters."
         ) from None
     except (SyntaxError, ValueError) as error:
-        place = (
-            f", at character {offset}" if source == text and (offset := getattr(error, "offset", 0)) else ""
-        )
+        offset = getattr(error, "offset", 0)
+        place = f", at character {offset}" if source == text and offset else ""
         raise InputError(
             f"cannot read {quoted(text)}: {getattr(error, 'msg', error)}{place}. {hint}".strip()
         ) from None
 
 
 def _check(text: str, tree: ast.AST) -> None:
+    """Raise an InputError if a tree uses syntax outside the allow-list, or is nested too deeply."""
     stack = [(tree, 0)]
     while stack:
         node, depth = stack.pop()
@@ -73,21 +74,23 @@ def _check(text: str, tree: ast.AST) -> None:
                 f" in {quoted(ast.unparse(node))}" if isinstance(node, ast.expr) and node is not tree else ""
             )
             raise InputError(f"{quoted(text)} uses syntax that the model language lacks{part}. {hint}")
-        row = node.left if isinstance(node, ast.BinOp) else None  # a + b + c is a row, not a nest
-        stack.extend((child, depth + (child is not row)) for child in ast.iter_child_nodes(node))
+        chained = node.left if isinstance(node, ast.BinOp) else None  # a + b + c does not count as nesting
+        stack.extend(
+            (child, depth if child is chained else depth + 1) for child in ast.iter_child_nodes(node)
+        )
 
 
 def one_line(text: str) -> str:
+    """Join the lines of an expression, without their comments."""
     return " ".join(line.partition("#")[0] for line in text.splitlines()).strip()
 
 
 @lru_cache(maxsize=4096)
 def expression(text: str) -> ast.expr:
-    """The tree of one expression."""
+    """Parse and check one expression, and return its syntax tree."""
     lone_equals = "=" in text.replace("==", "").replace("<=", "").replace(">=", "").replace("!=", "")
-    tree = _parse(
-        text, one_line(text), "eval", "Write == to compare." if lone_equals and "(" not in text else ""
-    )
+    hint = "Write == to compare." if lone_equals and "(" not in text else ""
+    tree = _parse(text, one_line(text), "eval", hint)
     assert isinstance(tree, ast.Expression)
     _check(text, tree.body)
     return tree.body
@@ -95,14 +98,14 @@ def expression(text: str) -> ast.expr:
 
 @lru_cache(maxsize=4096)
 def assignments(text: str) -> list[tuple[ast.expr, ast.expr]]:
-    """Each assignment as its target and its new value.
+    """Parse and check assignments, and return the syntax trees of each one's target and new value.
 
-    A target is a variable, an element, or a list of these.
+    A target is a variable, an element, or a list of these. `x += d` is returned as `x = x + d`.
     """
     hint = "Write assignments with =, += or -=, separated by ; or line ends."
     tree = _parse(text, "\n".join(line.strip() for line in text.splitlines()), "exec", hint)
     assert isinstance(tree, ast.Module)
-    found = []
+    pairs = []
     for statement in tree.body:
         match statement:
             case ast.Assign(targets=[target], value=value):
@@ -116,12 +119,12 @@ def assignments(text: str) -> list[tuple[ast.expr, ast.expr]]:
         for part in target.elts if isinstance(target, ast.List) else [target]:
             if not isinstance(part.value if isinstance(part, ast.Subscript) else part, ast.Name):
                 raise InputError(f"{quoted(text)} must assign to a variable or to one element of it.")
-        found.append((target, value))
-    return found
+        pairs.append((target, value))
+    return pairs
 
 
 def loops(text: str) -> list[ast.comprehension]:
-    """The loops of `each = "i in range(N)"`."""
+    """Parse the loops of a family of events, such as `each = "i in range(N)"`."""
     try:
         tree = expression(f"[0 for {one_line(text)}]")
     except InputError:
@@ -133,7 +136,7 @@ def loops(text: str) -> list[ast.comprehension]:
 
 @lru_cache(maxsize=4096)
 def free_names(text: str) -> frozenset[str]:
-    """The names that an expression uses as values, other than its own loop variables."""
+    """Return the names that an expression uses as values, other than its own loop variables."""
     nodes = list(ast.walk(expression(text)))
     functions = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in functions]
