@@ -1,1 +1,1 @@
-"""Exploring and truncating a state space; its classes and period."""
+"""The reachability graph of a truncated model, with its communicating classes and period."""

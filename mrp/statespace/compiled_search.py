@@ -1,8 +1,9 @@
-"""The search for states as one compiled loop, for the programs that it can run. Importing this loads numba.
+"""Breadth-first generation of the reachability graph in one compiled loop. Importing this loads numba.
 
-It takes a block of states through a list of instructions. Some narrow the rows to those in which a condition
-holds, some compute on those rows, and some add an edge from each. At anything amiss it gives up, and the
-general search, which can explain a mistake, takes over.
+The program is translated to instructions for a small register machine, which takes a block of states at a
+time. Some instructions narrow the rows to those in which a guard holds, some compute on those rows, and some
+add an edge from each. It handles programs without draws whose cuts cap single variables. At anything amiss it
+gives up, and the general search, which can explain a mistake, takes over.
 """
 
 from collections.abc import Sequence
@@ -30,13 +31,15 @@ _GOLDEN = 0x9E3779B97F4A7C15
 
 
 class Untraceable(Exception):
-    """The program needs the general search."""
+    """The compiled search cannot run this program, or met a mistake in it, so the general search must."""
 
 
 class Traced(NamedTuple):
-    """The edges are in the order of their `moves`, each an action and a branch.
+    """The reachability graph that the compiled search found.
 
-    `cut` has a bit for each cut.
+    `keys` has the packed states in sorted order, and `starts` the positions of the initial ones. The edges
+    are grouped by their `moves`, each an action and a branch, and `ends` says where each group ends. For each
+    edge, `cut` has a bit for each cut that altered it.
     """
 
     keys: Array
@@ -50,7 +53,12 @@ class Traced(NamedTuple):
 
 
 class _Code:
-    """An instruction is (operation, depth, result, a, b, c). Each depth has its own list of rows."""
+    """A program translated to instructions for the compiled search.
+
+    An instruction is (operation, depth, result, a, b, c). The depth is the number of guards in force, and
+    each depth has its own list of rows. `places` gives each node's register, and `updates` has the (slot,
+    register) pairs that the edge instructions assign.
+    """
 
     def __init__(self, program: Program, cuts: Sequence[Cut]) -> None:
         if program.has_draws or len(cuts) > _MOST_CUTS or any(cut.node.op != "var" for cut in cuts):
@@ -65,15 +73,17 @@ class _Code:
         for number, action in enumerate(program.actions):
             timed = [] if action.kind is Kind.IMMEDIATE else [apply("eq", program.is_passing, ZERO)]
             if action.branches:
-                self._narrow([test for test in (*timed, *conjuncts(action.guard)) if test is not ONE])
-                self._action(number, action, program.pace(action))
+                self._emit_guard([test for test in (*timed, *conjuncts(action.guard)) if test is not ONE])
+                self._emit_edges(number, action, program.pace(action))
 
     def _register(self, node: Node) -> int:
+        """Return the register that holds a node's value, allotting one if need be."""
         if len(self.places) > _MOST_REGISTERS or node.op not in ("var", "const", *OPERATIONS):
             raise Untraceable
         return self.places.setdefault(node, len(self.places))
 
-    def _value(self, root: Node) -> int:
+    def _emit_expression(self, root: Node) -> int:
+        """Emit instructions for the parts of an expression not yet computed, and return its register."""
         stack, depth = [(root, False)], len(self._tests)
         while stack:
             node, is_ready = stack.pop()
@@ -92,19 +102,28 @@ class _Code:
             self._known[-1].add(node)
         return self._register(root)
 
-    def _narrow(self, tests: list[Node]) -> None:
+    def _emit_guard(self, tests: list[Node]) -> None:
+        """Emit instructions that keep the rows passing these tests, sharing those of the last guard."""
         while self._tests != tests[: len(self._tests)]:
             del self._tests[-1], self._known[-1]
         for test in tests[len(self._tests) :]:
             op, (a, b) = (test.op, test.args) if test.op in ("lt", "le", "eq", "ne") else ("ne", (test, ZERO))
             self.lines.append(
-                (_KEEP + OPERATIONS.index(op), len(self._tests), 0, self._value(a), self._value(b), 0)
+                (
+                    _KEEP + OPERATIONS.index(op),
+                    len(self._tests),
+                    0,
+                    self._emit_expression(a),
+                    self._emit_expression(b),
+                    0,
+                )
             )
             self._tests.append(test)
             self._known.append(set())
             self.depth = max(self.depth, len(self._tests))
 
-    def _action(self, number: int, action: Action, pace: Node) -> None:
+    def _emit_edges(self, number: int, action: Action, pace: Node) -> None:
+        """Emit an edge instruction for each outcome, of weight NaN where the probabilities are invalid."""
         chances = [branch.chance for branch in action.branches]
         missing = apply("abs", apply("sub", reduce("add", chances), ONE))
         is_sound = apply(
@@ -114,11 +133,9 @@ class _Code:
         )
         pace = apply("if", is_sound, pace, const(np.nan))
         for position, branch in enumerate(action.branches):
-            weight, first = (
-                self._value(apply("mul", pace, apply("max", branch.chance, ZERO))),
-                len(self.updates),
-            )
-            self.updates += [(slot, self._value(node)) for slot, node in branch.updates.items()]
+            weight = self._emit_expression(apply("mul", pace, apply("max", branch.chance, ZERO)))
+            first = len(self.updates)
+            self.updates += [(slot, self._emit_expression(node)) for slot, node in branch.updates.items()]
             self.lines.append((_EDGE, len(self._tests), len(self.moves), weight, first, len(self.updates)))
             self.moves.append((number, position))
 
@@ -131,41 +148,32 @@ def trace(
     most_states: float,
     most_edges: float,
 ) -> Traced | None:
-    """None if there are more states or edges than that. Raises Untraceable."""
+    """Generate the reachability graph from `starts`, or return None if it has too many states or edges.
+
+    Raises Untraceable if the general search is needed.
+    """
     code = _Code(program, cuts)
     registers = np.repeat(
         [[node.value if node.op == "const" else 0.0] for node in code.places], _BLOCK, axis=1
     )
-    slots = np.array(
-        [
-            (
-                word % packing.words,
-                stride,
-                slot.low,
-                limits.INTEGER if slot.high is None else slot.high,
-                limits.INTEGER,
-                0,
-            )
-            for slot, (word, stride) in zip(program.slots, packing.places, strict=True)
-        ]
-    )
+    layout = []  # for each slot: its word, stride, minimum, maximum, cap, and the bit of its cut
+    for slot, (word, stride) in zip(program.slots, packing.places, strict=True):
+        high = limits.INTEGER if slot.high is None else slot.high
+        layout.append((word % packing.words, stride, slot.low, high, limits.INTEGER, 0))
+    slots = np.array(layout)
     for number, cut in sorted(enumerate(cuts), key=lambda pair: -pair[1].cap):
         slots[cut.node.value, 4:] = cut.cap, 1 << number
     keys, first = np.unique(packing.pack(starts), axis=0, return_inverse=True)
-    fixed = (
-        *(
-            np.array(rows, dtype=np.uint32).reshape(-1, width)
-            for rows, width in ((code.lines, 6), (code.updates, 2))
-        ),
-        *(slots, registers, np.zeros((code.depth + 1, _BLOCK + 1), dtype=np.uint32)),
-    )
-    counts, spare = np.array([len(keys), 0, 0]), _BLOCK * (len(code.moves) + 1)
-    edges, weights, cells, status = (
-        np.empty((0, 4), dtype=np.int32),
-        np.empty(0),
-        np.empty(0, dtype=np.int32),
-        _FULL,
-    )
+    instructions = np.array(code.lines, dtype=np.uint32).reshape(-1, 6)
+    updates = np.array(code.updates, dtype=np.uint32).reshape(-1, 2)
+    rows_by_depth = np.zeros((code.depth + 1, _BLOCK + 1), dtype=np.uint32)
+    fixed = (instructions, updates, slots, registers, rows_by_depth)
+    counts = np.array([len(keys), 0, 0])
+    spare = _BLOCK * (len(code.moves) + 1)  # room for all the edges and new states of one block
+    edges = np.empty((0, 4), dtype=np.int32)  # move, source, target, and the bits of the cuts
+    weights = np.empty(0)
+    cells = np.empty(0, dtype=np.int32)  # the hash table
+    status = _FULL
     while status == _FULL:
         known, made = counts[_STATES], counts[_EDGES]
         if known + spare > len(cells) // 2:
@@ -198,7 +206,10 @@ def trace(
 
 
 def _with_room(rows: Array, used: int, needed: int) -> Array:
-    """Memory that is never touched costs nothing, and copying costs much. So it grows seldom, and far."""
+    """Return an array with room for `needed` rows that keeps the first `used`.
+
+    Memory that is never touched costs nothing, and copying costs much. So it grows seldom, and far.
+    """
     if needed <= len(rows):
         return rows
     longer = np.empty((max(2 * needed, min(32 * needed, _AMPLE)), *rows.shape[1:]), dtype=rows.dtype)
@@ -210,7 +221,7 @@ def _with_room(rows: Array, used: int, needed: int) -> Array:
 def _group(
     edges: Array, weights: Array, rank: Array, ends: Array, grouped: Array, grouped_weights: Array
 ) -> None:
-    """A counting sort by move. `ends` comes out with where each move's edges end."""
+    """Sort the edges by move (a counting sort) and renumber their states. `ends` gets each move's end."""
     for edge in range(len(edges)):
         ends[edges[edge, 0] + 1] += 1
     for move in range(1, len(ends)):
@@ -224,9 +235,9 @@ def _group(
 
 @lean
 def _number(keys: Array, cells: Array, first: int, numbers: Array, count: int, size: int) -> int:
-    """Number the keys from this row on, by linear probing.
+    """Look up `count` keys from row `first` in the hash table `cells`, by linear probing.
 
-    New ones move down to `size`, which is returned.
+    Their state numbers go in `numbers`. New keys move down to row `size`, whose new value is returned.
     """
     words, mask, touched = keys.shape[1], np.uint64(len(cells) - 1), 0
     for k in range(count):
@@ -257,6 +268,7 @@ def _number(keys: Array, cells: Array, first: int, numbers: Array, count: int, s
 
 @inner
 def _compute(op: int, rows: Array, result: Array, a: Array, b: Array, c: Array, option: int) -> None:
+    """Carry out one arithmetic instruction on these rows of the registers `a`, `b` and `c`."""
     if op == ADD:
         for i in rows:
             result[i] = a[i] + b[i]
@@ -283,7 +295,11 @@ def _search(
     code: Array, updates: Array, slots: Array, r: Array, rows: Array,
     keys: Array, cells: Array, edges: Array, weights: Array, counts: Array, spare: int, most_states: int,
 ) -> int:  # fmt: skip
-    """`slots` has each one's word, stride, bounds, cap and cut. Each list of `rows` ends with its length."""
+    """Expand blocks of states until done, out of room (_FULL) or at a mistake (_AMISS), and say which.
+
+    `r` has the registers. `slots` has each slot's word, stride, bounds, cap and cut. Each list of `rows`
+    ends with its length. `counts` keeps the progress, so that a call with more room can resume.
+    """
     while counts[_EXPANDED] < counts[_STATES] <= most_states:
         first, edge = counts[_EXPANDED], counts[_EDGES]
         if counts[_STATES] + spare > len(cells) // 2 or edge + spare > len(edges):

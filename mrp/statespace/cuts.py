@@ -1,4 +1,9 @@
-"""Truncation: what would overflow a cut is dropped, and the rest of the event still happens."""
+"""Truncation by augmentation: a transition that would leave the kept states is redirected into them.
+
+A cut keeps the states in which an expression is at most a cap. The part of an event's change that would
+overflow it is dropped, and the rest of the event still happens, so a truncation creates no deadlock. For a
+cap on a single queue length this is augmentation of the last column.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,7 +24,7 @@ from mrp.language.ranges import Ranges
 
 @dataclass(frozen=True)
 class Cut:
-    """Keeps the states in which an expression is at most `cap`."""
+    """One constraint of a truncation: it keeps the states in which the expression `node` is at most `cap`."""
 
     label: str
     node: Node
@@ -27,11 +32,12 @@ class Cut:
 
 
 def caps(program: Program, values: Mapping[int, int]) -> list[Cut]:
+    """Return the cuts that cap single variables, from a mapping of slots to caps."""
     return [Cut(program.slots[slot].name, var(slot), cap) for slot, cap in values.items()]
 
 
-def parse_cuts(program: Program, truncate: Mapping[str, Any] | None) -> list[Cut]:
-    """The cuts of `truncate={"n": 200}`. A vector's name caps each of its elements."""
+def parse_cuts(program: Program, truncate: Mapping[str, object] | None) -> list[Cut]:
+    """Check an argument such as `truncate={"n": 200}`, and return its cuts. A vector caps each element."""
     if not isinstance(truncate or {}, Mapping):
         raise InputError(f'truncate must map expressions to caps, like {{"n": 200}}; found {truncate!r}.')
     cuts = []
@@ -48,14 +54,17 @@ def parse_cuts(program: Program, truncate: Mapping[str, Any] | None) -> list[Cut
 
 
 def bounds(program: Program) -> dict[int, tuple[float, float]]:
-    """The declared range of each slot."""
+    """Return the declared (low, high) of each slot, with infinity where there is no maximum."""
     return {
         i: (slot.low, math.inf if slot.high is None else slot.high) for i, slot in enumerate(program.slots)
     }
 
 
 def ceilings(program: Program, cuts: Sequence[Cut]) -> list[int | None]:
-    """The highest value that each slot can take; None where nothing limits it."""
+    """Return the highest value that each slot can take within the cuts; None where nothing limits it.
+
+    Under a cut on an expression, it is found by doubling and bisection with interval arithmetic.
+    """
     highs, declared = [slot.high for slot in program.slots], bounds(program)
     for cut in cuts:
         for slot in cut.node.reads:
@@ -72,18 +81,22 @@ def ceilings(program: Program, cuts: Sequence[Cut]) -> list[int | None]:
                     low, step = low + step, 2 * step
                 top = min(top, low + step)
                 while top - low > 1:
-                    low, top = (low, middle) if excluded(middle := (low + top) // 2) else (middle, top)
+                    middle = (low + top) // 2
+                    if excluded(middle):
+                        top = middle
+                    else:
+                        low = middle
                 highs[slot] = low
     return highs
 
 
 def uncapped(program: Program, cuts: Sequence[Cut]) -> list[int]:
-    """The slots that these cuts leave unbounded."""
+    """Return the slots that these cuts leave unbounded."""
     return [slot for slot, high in enumerate(ceilings(program, cuts)) if high is None]
 
 
 def apply_cuts(cuts: Sequence[Cut], frame: Frame, changes: dict[int, Any]) -> dict[int, Array]:
-    """Shrink `changes` in place until every cut holds. Returns the rows that each cut touched."""
+    """Shrink the increments `changes` in place until every cut holds. Return the rows that each altered."""
     touched = {}
     for number, cut in enumerate(cuts):
         slots = sorted(cut.node.reads & changes.keys(), reverse=True)
@@ -96,9 +109,9 @@ def apply_cuts(cuts: Sequence[Cut], frame: Frame, changes: dict[int, Any]) -> di
                 touched[number] = over
         elif slots:
             state = {slot: frame.column(slot) + np.int64(0) + changes.get(slot, 0) for slot in cut.node.reads}
-            if len(over := np.flatnonzero(~(_level(cut, state) <= cut.cap))):
+            if len(over := np.flatnonzero(~(_capped_value(cut, state) <= cut.cap))):
                 old = {slot: frame.column(slot)[over].astype(np.int64) for slot in slots}
-                new = _shed(cut, old, {slot: column[over] for slot, column in state.items()})
+                new = _pulled_back(cut, old, {slot: column[over] for slot, column in state.items()})
                 for slot in slots:
                     changes[slot] = np.broadcast_to(changes[slot], frame.size).astype(np.int64)
                     changes[slot][over] = new[slot] - old[slot]
@@ -106,20 +119,24 @@ def apply_cuts(cuts: Sequence[Cut], frame: Frame, changes: dict[int, Any]) -> di
     return touched
 
 
-def _level(cut: Cut, state: Mapping[int, Array]) -> Array:
+def _capped_value(cut: Cut, state: Mapping[int, Array]) -> Array:
+    """Evaluate the expression that a cut caps, from the columns of the slots that it reads."""
     return Frame(np.zeros((0, 0)), extra=state).value(cut.node)
 
 
-def _shed(cut: Cut, old: dict[int, Array], new: dict[int, Array]) -> dict[int, Array]:
-    """Take back, slot by slot, the least of each change that brings the expression under its cap."""
+def _pulled_back(cut: Cut, old: dict[int, Array], new: dict[int, Array]) -> dict[int, Array]:
+    """Undo, slot by slot and by bisection, the least of each change that makes a cut hold.
+
+    A row that cannot be brought within the cut keeps its `old` values.
+    """
     for slot, before in old.items():
-        level = _level(cut, new)
-        guilty = ~(level <= cut.cap) & ~(_level(cut, new | {slot: before}) > level)
-        fits, fails = np.where(guilty, before, new[slot]), new[slot]
+        level = _capped_value(cut, new)
+        is_responsible = ~(level <= cut.cap) & ~(_capped_value(cut, new | {slot: before}) > level)
+        fits, fails = np.where(is_responsible, before, new[slot]), new[slot]
         while (np.abs(fails - fits) > 1).any():
             middle = fits + np.trunc((fails - fits) / 2).astype(np.int64)
-            good = _level(cut, new | {slot: middle}) <= cut.cap
+            good = _capped_value(cut, new | {slot: middle}) <= cut.cap
             fits, fails = np.where(good, middle, fits), np.where(good, fails, middle)
         new[slot] = fits
-    stuck = ~(_level(cut, new) <= cut.cap)
+    stuck = ~(_capped_value(cut, new) <= cut.cap)
     return {slot: np.where(stuck, before, new[slot]) for slot, before in old.items()}

@@ -1,15 +1,19 @@
-"""Draws as moves: one for each value in a state, or else branches of a program that has no draws."""
+"""Expanding the random integers that assignments draw into ordinary transitions.
+
+The search gives each state an edge for each value of a draw, leaving off a tail of negligible probability
+(`expanded`). Analyses of the expressions need a program without draws, in which each is replaced by its mean
+(`averaged`), by the integers beside its mean (`rounded`), or by a branch for each value (`listed`).
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
-from mrp.arrays import Array
+from mrp.arrays import Array, Floats
 from mrp.errors import StateLimitError
 from mrp.language import draws
 from mrp.language.evaluation import Frame, distinct
@@ -26,25 +30,32 @@ _MOST_BRANCHES = 4_000
 
 
 def ragged(counts: Array) -> tuple[Array, Array]:
-    """Each position as often as its count, and beside it 0, 1, 2 and so on."""
+    """Index ragged rows of these lengths: return each entry's row, and its position within that row."""
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
 
 
-def expanded(frame: Frame, weight: Any, nodes: list[Node]) -> tuple[Frame, Any, float]:
-    """A row for each value of these draws, its weight, and the most chance that was left off any state.
+def expanded(frame: Frame, weight: Floats, nodes: list[Node]) -> tuple[Frame, Floats, float]:
+    """Repeat each state once for each joint value of these draws.
 
-    A draw whose arguments are wrong is undefined, which matters only if it is used.
+    Returns the longer frame, the weights times the values' probabilities, and a bound on the probability that
+    was left off any state. A draw whose arguments are wrong is undefined, which matters only if it is used.
     """
     dropped, share = 0.0, np.ones(frame.size)
-    for node in (node for node in nodes if node not in frame.drawn):
-        args, family = np.array([frame.numbers(arg) for arg in node.args]), node.value[0]
+    for node in nodes:
+        if node in frame.drawn:
+            continue
+        family = node.value[0]
+        args = np.array([frame.numbers(arg) for arg in node.args])
         firsts, group = distinct(args)
-        valid = draws.is_valid(family, args := args[:, firsts])
+        args = args[:, firsts]
+        valid = draws.is_valid(family, args)
         args[:, ~valid] = 1
         for tail in (_DEEP, TAIL):
             low, high = draws.window(family, args, tail)
-            if (size := (counts := np.where(valid, high - low + 1, 1))[group].sum()) <= _FEW_VALUES:
+            counts = np.where(valid, high - low + 1, 1)
+            size = counts[group].sum()
+            if size <= _FEW_VALUES:
                 break
         if size > _MOST_VALUES:
             raise StateLimitError(
@@ -53,7 +64,8 @@ def expanded(frame: Frame, weight: Any, nodes: list[Node]) -> tuple[Frame, Any, 
         case, offset = ragged(counts.astype(np.int64))
         values = np.where(valid[case], low[case] + offset, np.nan)
         chances = np.where(valid[case], draws.chances(family, args[:, case], np.nan_to_num(values)), 1.0)
-        kept = chances > tail * (family != "choice") / counts[case]
+        negligible = 0.0 if family == "choice" else tail
+        kept = chances > negligible / counts[case]
         counts = np.bincount(case[kept], minlength=len(counts))
         rows, offset = ragged(counts[group])
         taken = np.flatnonzero(kept)[(np.cumsum(counts) - counts)[group][rows] + offset]
@@ -61,20 +73,23 @@ def expanded(frame: Frame, weight: Any, nodes: list[Node]) -> tuple[Frame, Any, 
             likely = share[rows] * chances[taken] > tail / size
             rows, taken = rows[likely], taken[likely]
         frame, share = frame.only(rows), share[rows] * chances[taken]
-        weight = (weight[rows] if np.ndim(weight) else weight) * chances[taken]
+        weight = (np.asarray(weight)[rows] if np.ndim(weight) else weight) * chances[taken]
         frame.drawn[node] = values[taken]
-        dropped += 3 * tail * (tail > _DEEP and family != "choice")
+        if tail > _DEEP and family != "choice":
+            dropped += 3 * tail  # outside the window, unlikely alone, and unlikely together
     return frame, weight, dropped
 
 
-Values = Callable[[Node], list[tuple[Node, Node]]]  # of a draw: each with its chance
+Values = Callable[[Node], list[tuple[Node, Node]]]  # lists a draw's values, each with its probability
 
 
 def _swapped(old: Node, new: Node, node: Node) -> Node:
     return new if node is old else node
 
 
-def _split(program: Program, values_of: Values) -> Program:
+def _split_branches(program: Program, values_of: Values) -> Program:
+    """Return the program with each branch split into one for each value of its draws."""
+
     def branches(old: Branch) -> Iterator[Branch]:
         if not old.draws:
             yield old
@@ -96,13 +111,16 @@ def _split(program: Program, values_of: Values) -> Program:
 
 @lru_cache(maxsize=8)
 def averaged(program: Program) -> Program:
-    """With each draw replaced by its mean."""
-    return _split(program, lambda node: [(draws.mean(node), ONE)])
+    """Return the program with each draw replaced by its mean."""
+    return _split_branches(program, lambda node: [(draws.mean(node), ONE)])
 
 
 @lru_cache(maxsize=8)
 def rounded(program: Program) -> Program:
-    """With each draw replaced by the whole numbers beside its mean, which it keeps."""
+    """Return the program with each draw replaced by a choice of the two integers beside its mean.
+
+    The choice keeps the mean. If that makes too many branches, the nearest integer is taken instead.
+    """
 
     def values(node: Node) -> list[tuple[Node, Node]]:
         if node.value[0] == "choice":
@@ -112,15 +130,15 @@ def rounded(program: Program) -> Program:
         return [(low, apply("sub", ONE, part)), (apply("add", low, ONE), part)]
 
     try:
-        return _split(program, values) if program.has_draws else program
+        return _split_branches(program, values) if program.has_draws else program
     except StateLimitError:
-        return _split(
+        return _split_branches(
             program, lambda node: [(apply("floor", apply("add", draws.mean(node), const(0.5))), ONE)]
         )
 
 
 def listed(program: Program) -> Program:
-    """With a branch for each value of each draw.
+    """Return the program with a branch for each value of each draw, apart from a negligible tail.
 
     Raises StateLimitError, which says why there are too many.
     """
@@ -136,17 +154,18 @@ def listed(program: Program) -> Program:
         most = highs[0, 0] if family == "binomial" else draws.window(family, highs, _LISTED_TAIL)[1][0]
         if most > _MOST_BRANCHES:
             raise StateLimitError(f"{family}() takes more than {_MOST_BRANCHES:,} values")
-        counts = np.arange(family == "geometric", most + 1)
+        counts = np.arange(1 if family == "geometric" else 0, most + 1)
         if any(arg.reads for arg in node.args):
-            return [(const(k), _chance(node, const(k))) for k in counts]
+            return [(const(k), _probability_mass(node, const(k))) for k in counts]
         chances = draws.chances(family, highs, counts)
-        least = _LISTED_TAIL / len(counts) * (family != "binomial")
+        least = 0.0 if family == "binomial" else _LISTED_TAIL / len(counts)
         return [(const(k), const(p)) for k, p in zip(counts, chances, strict=True) if p > least]
 
-    return _split(program, values) if program.has_draws else program
+    return _split_branches(program, values) if program.has_draws else program
 
 
-def _chance(node: Node, k: Node) -> Node:
+def _probability_mass(node: Node, k: Node) -> Node:
+    """Build the expression for the probability that a geometric, Poisson or binomial draw equals k."""
     first = node.args[0]
     if node.value[0] == "geometric":
         failing = apply("sub", ONE, apply("div", ONE, first))
@@ -160,7 +179,10 @@ def _chance(node: Node, k: Node) -> Node:
 
 
 def is_linear(root: Node, piecewise: bool = False) -> bool:
-    """Whether an expression is linear in its draws, and they in those that they read."""
+    """Tell whether an expression is linear in its draws, and each draw's mean in the draws that it reads.
+
+    With `piecewise`, choices and operations such as min, max and floor are allowed too.
+    """
     for node in (node for node in (*root.order, root) if DRAWN in node.reads):
         drawn = [DRAWN in arg.reads for arg in node.args]
         allowed = {

@@ -1,4 +1,8 @@
-"""The states of a truncated model, with the graph of its moves and clocks."""
+"""The reachability graph of a truncated model: its states, its transitions and its general clocks.
+
+As in a generalised stochastic Petri net (Ajmone Marsan, Conte and Balbo, 1984), a state is vanishing if an
+immediate event fires in it, and otherwise tangible. Both kinds are kept here.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +33,10 @@ class InfiniteValue(InputError):
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """The reachable states of a truncated model, in sorted order, and its moves."""
+    """The reachable states of a truncated model, in lexicographic order, with the graph of its transitions.
+
+    `starts` has the positions of the initial states.
+    """
 
     program: Program
     cuts: Sequence[Cut]
@@ -40,34 +47,35 @@ class StateSpace:
 
     @property
     def size(self) -> int:
+        """The number of states, tangible and vanishing."""
         return self.table.shape[1]
 
     @property
     def start(self) -> Array:
-        """The chance of starting in each state."""
+        """The initial distribution: the probability of starting in each state."""
         return np.bincount(self.starts, self.program.start_chances, self.size)
 
     @cached_property
     def active_cuts(self) -> list[int]:
-        """The cuts that drop something. With none, this is the whole model."""
+        """The positions of the cuts that alter some transition. With none, this is the whole model."""
         return sorted(
             {number for move in self.graph.moves for number, edges in move.cut.items() if len(edges)}
         )
 
     def index(self, rows: Array | None = None) -> pd.Index:
-        """Labels for these states: the values of the variables."""
+        """Label these states (default: all) by the values of the declared variables."""
         return labels(dict(zip(self.program.visible, self.table, strict=False)), rows)
 
     def numbers(self, node: Node) -> Array:
-        """An expression in every state; NaN where it is undefined."""
+        """Evaluate an expression in every state, with NaN where it is undefined."""
         return Frame(self.table).numbers(node)
 
     def values(self, node: Node, label: str, rows: Array | None = None) -> Array:
-        """An expression in these states, where it must be defined."""
+        """Evaluate an expression in these states (default: all). Raise an InputError if it is not finite."""
         return defined(self.program, node, label, Frame(self.table, rows))
 
     def find(self, table: Array) -> Array:
-        """The position of each given state, which must lie within the cuts; -1 if it was not reached."""
+        """Return the position of each given state, which must lie within the cuts; -1 if unreachable."""
         ours, theirs = (
             self.packing.pack(t).astype(">i8").view(f"S{8 * self.packing.words}") for t in (self.table, table)
         )
@@ -76,7 +84,7 @@ class StateSpace:
 
 
 def labels(columns: Mapping[str, Array], rows: Array | None = None) -> pd.Index:
-    """An index with a level for each column, in integers where the values are whole."""
+    """Build a pandas index with a level for each column, in integers where the values are whole."""
     arrays = [column if rows is None else column[rows] for column in columns.values()]
     arrays = [a if a.dtype.kind == "f" and (a % 1).any() else a.astype(np.int64) for a in arrays]
     if len(arrays) == 1:
@@ -85,12 +93,13 @@ def labels(columns: Mapping[str, Array], rows: Array | None = None) -> pd.Index:
 
 
 def defined(program: Program, node: Node, label: str, frame: Frame) -> Array:
-    """The values of an expression, or an error naming a state in which it has none."""
+    """Evaluate an expression in a frame, or raise an error that names a state in which it is not finite."""
     values = frame.numbers(node)
     if not np.isfinite(values).all():
         row = int(np.isfinite(values).argmin())
         state = program.describe(frame.table[:, row if frame.rows is None else frame.rows[row]])
-        raise (InfiniteValue if values[row] == np.inf else InputError)(
+        error_type = InfiniteValue if values[row] == np.inf else InputError
+        raise error_type(
             f"{program.source}: {label} is {values[row]} in state {state}. Guard it: x if condition else 0."
         )
     return values
@@ -103,9 +112,10 @@ def explore(
     max_states: int = MAX_STATES,
     lenient: bool = False,
 ) -> StateSpace:
-    """Build the space.
+    """Generate the reachability graph from the table of states `starts` (default: the program's own).
 
-    The cuts must bound every variable. If `lenient`, moves that are mistakes are left out.
+    The cuts must bound every variable. If `lenient`, transitions that are mistakes in the model are left
+    out instead of being reported. Raises StateLimitError beyond `max_states` states.
     """
     starts = program.start() if starts is None else starts
     for cut in cuts:
@@ -123,6 +133,7 @@ def explore(
 
 
 def _graph(program: Program, table: Array, moves: list[Move], vanishing: Array) -> Graph:
+    """Assemble the graph from its moves, with a timer for each general clock or for discrete time's step."""
     timers = {}
     if program.discrete:
         timers[STAY] = Timer(
@@ -130,7 +141,7 @@ def _graph(program: Program, table: Array, moves: list[Move], vanishing: Array) 
         )
     for number, action in enumerate(program.actions):
         if action.kind is Kind.CLOCK:
-            chances = partial(_chances, program, action, table) if action.uses_elapsed else None
+            chances = partial(_checked_timed_chances, program, action, table) if action.uses_elapsed else None
             enabled = np.abs(Frame(table).numbers(action.guard)) > 0
             timers[number] = Timer(
                 action.name, enabled, partial(starting_laws, program, action, table), chances
@@ -149,7 +160,7 @@ def _graph(program: Program, table: Array, moves: list[Move], vanishing: Array) 
 def starting_laws(
     program: Program, action: Action, table: Array, states: Array
 ) -> tuple[list[Distribution], Array]:
-    """The laws with which a clock starts in these states."""
+    """Return the distinct laws with which a general clock starts in these states, and each state's index."""
     laws, index = Frame(table, states).laws(action.intensity)
     for position, law in enumerate(laws):
         if isinstance(law, InputError):
@@ -158,9 +169,10 @@ def starting_laws(
     return [law for law in laws if isinstance(law, Distribution)], index
 
 
-def _chances(
+def _checked_timed_chances(
     program: Program, action: Action, table: Array, states: Array
 ) -> tuple[Array, Callable[[Array], Array]]:
+    """Return what `timed_chances` does for these states, with the probabilities checked at every call."""
     group, chances = timed_chances(action, Frame(table, states))
 
     def checked(times: Array) -> Array:

@@ -1,4 +1,8 @@
-"""What can happen next in each of many states: the meaning of a declaration.
+"""The firing rule: the transitions that leave each of many states. This is the meaning of a declaration.
+
+A state in which an immediate event is enabled with positive weight is vanishing: one such event fires, in
+proportion to its weight, and nothing else does. In a tangible state, events fire at exponential rates, by
+a general (non-exponential) clock, or with a probability in one step of discrete time.
 
 A mistake in the model is recorded, not raised, because the states given may be unreachable.
 """
@@ -9,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrp.arrays import Array
+from mrp.arrays import Array, Floats
 from mrp.distributions.arguments import SUMS_TO_ONE
 from mrp.errors import InputError
 from mrp.language import draws, limits
@@ -22,7 +26,9 @@ from mrp.statespace.draw_expansion import expanded
 STAY = -1  # stands for the action in the move that takes what discrete time leaves of 1
 ROUNDING = 1e-14  # what 1 - p - q may miss 0 by
 _UNDEFINED = "Look for a division by zero, an index out of range, or the root or log of a negative number."
-_PROBES = np.append(0, np.geomspace(1e-9, 1e9, 400))
+_PROBE_TIMES = np.append(0, np.geomspace(1e-9, 1e9, 400))  # elapsed times to try, if a law suggests none
+
+_Enabled = tuple[int, Array, Floats]  # an action's position, the rows where it is enabled, and its weight
 
 
 class SeveralClocks(InputError):
@@ -49,7 +55,10 @@ class Fault(NamedTuple):
 
 @dataclass
 class Firing:
-    """One branch of one action, in the given `rows`. `weight` includes the branch's chance."""
+    """The transitions by one outcome of one action, from the states in `rows`.
+
+    `weight` is their rate or probability, and includes the probability of the outcome.
+    """
 
     action: int
     branch: int
@@ -60,7 +69,11 @@ class Firing:
 
 
 class Step:
-    """All the firings from the states in `table`."""
+    """All the transitions that leave the states in `table`, within the cuts.
+
+    They are listed in `firings`, and the model's mistakes in `faults`. Two general clocks that run at once
+    are a mistake, unless `several_clocks` is set or the program is concurrent.
+    """
 
     def __init__(
         self, program: Program, table: Array, cuts: Sequence[Cut] = (), several_clocks: bool = False
@@ -73,20 +86,20 @@ class Step:
         self.faults: list[Fault] = []
         self.vanishing = np.zeros(table.shape[1], dtype=bool)  # where an immediate event fires
         if immediate := self._enabled(Kind.IMMEDIATE):
-            total = self._total(immediate)
+            total = self._total_weight(immediate)
             self.vanishing = total > 0
             for number, rows, weight in immediate:
                 self._fire(number, rows, weight / total[rows])
         steps, clocks = self._enabled(Kind.STEP), self._enabled(Kind.CLOCK)
         if steps and program.shares_steps:
-            total = self._total(steps)
+            total = self._total_weight(steps)
             steps = [(number, rows, weight / total[rows]) for number, rows, weight in steps]
         for enabled in (*self._enabled(Kind.RATE), *steps, *clocks):
             self._fire(*enabled)
         if program.discrete:
-            self._stay(steps)
+            self._add_self_loop(steps)
         if len(clocks) > 1 and not (several_clocks or program.is_concurrent):
-            self._one_clock(clocks)
+            self._check_single_clock(clocks)
 
     def check(self, row: int) -> None:
         """Raise the error for the first thing that is wrong in this row, if anything is."""
@@ -97,11 +110,11 @@ class Step:
                 error.args = (f"{self._program.source}, {str(error).replace('@', place)}",)
                 raise error
 
-    def _fault(
+    def _record_fault(
         self,
         rows: Array,
-        wrong: Any,
-        values: Any,
+        wrong: Array,
+        values: Floats,
         explain: Callable[[Any], str],
         error: Callable[[str, float], InputError] = lambda message, value: InputError(message),
     ) -> Array | None:
@@ -116,105 +129,122 @@ class Step:
         self.faults.append(Fault(rows[wrong], lambda k: error(explain(shown[k]), shown[k])))
         return ~wrong
 
-    def _total(self, enabled: list[tuple[int, Array, Any]]) -> Array:
+    def _total_weight(self, enabled: list[_Enabled]) -> Array:
+        """Sum the weights of these enabled actions in each state."""
         total = np.zeros(self._frame.size)
         for _, rows, weight in enabled:
             total[rows] += weight
         return total
 
-    def _enabled(self, kind: Kind) -> list[tuple[int, Array, Any]]:
-        found = []
+    def _enabled(self, kind: Kind) -> list[_Enabled]:
+        """List the actions of this kind that are enabled somewhere, with their rows and weights."""
+        enabled = []
         for number, action in enumerate(self._program.actions):
             if action.kind is kind and action.branches:
-                rows, weight = self._intensity(action)
+                rows, weight = self._enabled_rows(action)
                 if len(rows):
-                    found.append((number, rows, weight))
-        return found
+                    enabled.append((number, rows, weight))
+        return enabled
 
-    def _intensity(self, action: Action) -> tuple[Array, Any]:
+    def _enabled_rows(self, action: Action) -> tuple[Array, Floats]:
+        """Return the rows in which an action can fire, and its rate, weight or probability there."""
         where, key = f"events.{action.name}", action.kind.value
         guard = np.asarray(self._frame.value(action.guard, self._guards))
         if guard.dtype != bool:
             undefined = np.isnan(guard) & ~self.vanishing
             everywhere = np.arange(self._frame.size)
-            hint = " Or is `copies` no whole number?" * any(n.op == "floor" for n in action.guard.order)
-            self._fault(everywhere, undefined, 0, lambda _: f"{where}.when: undefined @. {_UNDEFINED}{hint}")
+            may_test_copies = any(node.op == "floor" for node in action.guard.order)
+            hint = " Or is `copies` no whole number?" if may_test_copies else ""
+            self._record_fault(
+                everywhere, undefined, 0, lambda _: f"{where}.when: undefined @. {_UNDEFINED}{hint}"
+            )
             guard = np.abs(guard * 1.0) > 0
-        rows = np.flatnonzero(guard > self.vanishing)
+        rows = np.flatnonzero(guard > self.vanishing)  # enabled and not vanishing
         if action.kind is Kind.CLOCK or not len(rows):
             return rows, 1.0
         weight = np.asarray(Frame(self._table, rows).value(self._program.pace(action)), dtype=float)
-        floor = -ROUNDING * (action.kind is Kind.STEP)
+        floor = -ROUNDING if action.kind is Kind.STEP else 0.0
 
         def explain(value: float) -> str:
             advice = _UNDEFINED if np.isnan(value) else "Correct it, or narrow the event's `when`."
             return f"{where}.{key}: the {key} is {value:g} @, but must be finite and at least 0. {advice}"
 
-        self._fault(rows, ~((weight >= floor) & (weight < np.inf)), weight, explain)
+        self._record_fault(rows, ~((weight >= floor) & (weight < np.inf)), weight, explain)
         return _kept((weight > 0) & (weight < np.inf), rows, weight)
 
-    def _fire(self, number: int, rows: Array, weight: Any) -> None:
+    def _fire(self, number: int, rows: Array, weight: Floats) -> None:
+        """Split an action's weight among its outcomes, and record the transitions of each."""
         action = self._program.actions[number]
         frame = Frame(self._table, rows)
         if len(action.branches) == 1 and action.branches[0].chance is ONE:
-            self._move(number, 0, frame, weight)
+            self._fire_outcome(number, 0, frame, weight)
             return
         if self._program.has_draws:
-            frame, weight = self._drawn(frame, weight, draws.among(b.chance for b in action.branches))
+            frame, weight = self._expand_draws(frame, weight, draws.among(b.chance for b in action.branches))
             rows = np.asarray(frame.rows)
         if action.uses_elapsed:
-            times, group, chances = self._probe(action, frame)
+            times, group, chances = self._probe_outcomes(action, frame)
         else:
             times, group = np.zeros(1), np.arange(frame.size)
             chances = np.array([frame.numbers(branch.chance)[None] for branch in action.branches])
         if not action.uses_elapsed or action.intensity.op == "law":  # else the times may be impossible
             for wrong, explain in check_outcomes(action, chances, times):
-                self._fault(rows, wrong[group], group, explain)
+                self._record_fault(rows, wrong[group], group, explain)
         for position, chance in enumerate(chances):
             possible = (chance > 0).any(axis=0)[group]
             some, share = _kept(possible, rows, weight if action.uses_elapsed else weight * chance[0])
             if len(some):
-                self._move(number, position, frame if some is rows else frame.only(possible), share)
+                self._fire_outcome(number, position, frame if some is rows else frame.only(possible), share)
 
-    def _drawn(self, frame: Frame, weight: Any, nodes: list[Node]) -> tuple[Frame, Any]:
+    def _expand_draws(self, frame: Frame, weight: Floats, nodes: list[Node]) -> tuple[Frame, Floats]:
+        """Repeat each row for each value of these draws, and keep track of the probability left off."""
         frame, weight, dropped = expanded(frame, weight, nodes)
         self.dropped = max(self.dropped, dropped)
         return frame, weight
 
-    def _probe(self, action: Action, frame: Frame) -> tuple[Array, Array, Array]:
-        """The outcomes' chances at a spread of times, to learn which outcomes can happen at all."""
+    def _probe_outcomes(self, action: Action, frame: Frame) -> tuple[Array, Array, Array]:
+        """Evaluate the outcomes at a spread of elapsed times, to learn which of them can happen at all.
+
+        Returns the times, each state's group, and the probabilities by outcome, time and group.
+        """
         rule = action.intensity.value.quadrature_rule(np.zeros(0)) if action.intensity.op == "law" else None
-        times = _PROBES
+        times = _PROBE_TIMES
         if rule is not None:
             ordered = np.sort(rule.points[rule.masses > 0])
             times = np.append(ordered[:: 1 + len(ordered) // 200], ordered[-1])
         group, chances = timed_chances(action, frame)
         return times, group, chances(times)
 
-    def _move(self, number: int, position: int, frame: Frame, weight: Any) -> None:
+    def _fire_outcome(self, number: int, position: int, frame: Frame, weight: Floats) -> None:
+        """Record the transitions of one outcome, with the cuts applied and the mistakes left out."""
         action = self._program.actions[number]
         branch = action.branches[position]
         if branch.draws:
-            frame, weight = self._drawn(frame, weight, branch.draws)
+            frame, weight = self._expand_draws(frame, weight, branch.draws)
         rows, known = frame.rows, dict[Node, Any]()
         assert rows is not None
         changes, sound = {}, None
         for slot in branch.updates:
-            changes[slot], good = self._change(action, branch, slot, frame, known)
-            sound = sound if good is None else good if sound is None else good & sound
+            changes[slot], good = self._increment(action, branch, slot, frame, known)
+            if good is not None:
+                sound = good if sound is None else good & sound
         if sound is not None:
             rows, weight = _kept(sound, rows, weight)
             frame = Frame(self._table, rows)
-            changes = {slot: change[sound] if np.ndim(change) else change for slot, change in changes.items()}
+            for slot, change in changes.items():
+                if np.ndim(change):
+                    changes[slot] = np.asarray(change)[sound]
         firing = Firing(number, position, rows, weight, changes, apply_cuts(self._cuts, frame, changes))
-        self.firings.append(
-            _merged(firing) if len(branch.draws) > 1 or (branch.draws and firing.cut) else firing
-        )
+        may_repeat_edges = len(branch.draws) > 1 or (branch.draws and firing.cut)
+        self.firings.append(_merged(firing) if may_repeat_edges else firing)
 
-    def _change(
+    def _increment(
         self, action: Action, branch: Branch, slot: int, frame: Frame, known: dict[Node, Any]
-    ) -> tuple[Any, Array | None]:
-        node, declared, old = branch.updates[slot], self._program.slots[slot], frame.column(slot)
+    ) -> tuple[int | Array, Array | None]:
+        """Return one slot's increment, and a mask of the rows where its new value is legal (None if all)."""
+        node = branch.updates[slot]
+        declared = self._program.slots[slot]
+        old = frame.column(slot)
         low, high = declared.low, limits.INTEGER if declared.high is None else declared.high
         if node.op == "add" and node.args[0] is var(slot) and node.args[1].op == "const":
             step = node.args[1].value  # the common case, settled by one pass over the column
@@ -232,22 +262,22 @@ class Step:
                 return " ".join([f"{head} undefined @. {_UNDEFINED}", *rules])
             if low <= value <= high:
                 return f"{head} {float(value)!r} @, but variables are whole numbers. Use // or floor()."
-            side, test = (
-                (f"below its minimum {low}", f"> {low}")
-                if value < low
-                else (f"above its maximum {high}", f"< {high}")
-            )
+            if value < low:
+                side, test = f"below its minimum {low}", f"> {low}"
+            else:
+                side, test = f"above its maximum {high}", f"< {high}"
             return f'{head} {float(value):.15g} @, {side}. Does the event need when = "{name} {test}"?'
 
         def error(message: str, value: float) -> InputError:
             return BelowMinimum(message, slot) if value < low and not value % 1 else InputError(message)
 
         assert frame.rows is not None
-        good = self._fault(frame.rows, wrong, new, explain, error)
+        good = self._record_fault(frame.rows, wrong, new, explain, error)
         return (new if good is None else np.where(good, new, low)).astype(np.int64) - old, good
 
-    def _stay(self, steps: list[tuple[int, Array, Any]]) -> None:
-        total = self._total(steps)
+    def _add_self_loop(self, steps: list[_Enabled]) -> None:
+        """Add the self-loop that takes the probability which the steps of discrete time leave over."""
+        total = self._total_weight(steps)
 
         def explain(row: int) -> str:
             names = ", ".join(self._program.actions[n].name for n, rows, _ in steps if row in rows)
@@ -256,11 +286,13 @@ class Step:
             )
 
         everywhere = np.arange(len(total))
-        self._fault(everywhere, total > 1 + SUMS_TO_ONE, everywhere, explain)
+        self._record_fault(everywhere, total > 1 + SUMS_TO_ONE, everywhere, explain)
         if len(rows := np.flatnonzero((total < 1 - ROUNDING) & ~self.vanishing)):
             self.firings.append(Firing(STAY, 0, rows, 1 - total[rows], {}, {}))
 
-    def _one_clock(self, clocks: list[tuple[int, Array, Any]]) -> None:
+    def _check_single_clock(self, clocks: list[_Enabled]) -> None:
+        """Record a fault in each state in which more than one general clock runs."""
+
         def explain(row: int) -> str:
             names = " and ".join(
                 f"events.{self._program.actions[n].name}" for n, rows, _ in clocks if row in rows
@@ -271,12 +303,14 @@ class Step:
             )
 
         everywhere = np.arange(self._frame.size)
-        is_crowded = self._total(clocks) > 1
-        self._fault(everywhere, is_crowded, everywhere, explain, lambda message, row: SeveralClocks(message))
+        is_crowded = self._total_weight(clocks) > 1
+        self._record_fault(
+            everywhere, is_crowded, everywhere, explain, lambda message, row: SeveralClocks(message)
+        )
 
 
 def _merged(firing: Firing) -> Firing:
-    """With one edge for all the values of the draws that have the same effect."""
+    """Merge into one edge all the values of the draws that have the same effect on a state."""
     size = len(firing.rows)
     is_cut = [np.bincount(rows, minlength=size) for rows in firing.cut.values()]
     changes = {slot: np.broadcast_to(change, size) for slot, change in firing.changes.items()}
@@ -290,24 +324,27 @@ def _merged(firing: Firing) -> Firing:
     )
 
 
-def _kept(keep: Any, rows: Array, weight: Any) -> tuple[Array, Any]:
+def _kept(keep: Array, rows: Array, weight: Floats) -> tuple[Array, Floats]:
+    """Return the rows that a mask keeps, with their weights: the very same objects, if it keeps them all."""
     if np.all(keep):
         return rows, weight
     keep = np.broadcast_to(keep, len(rows))
-    return rows[keep], weight[keep] if np.ndim(weight) else weight
+    return rows[keep], np.asarray(weight)[keep] if np.ndim(weight) else weight
 
 
 def timed_chances(action: Action, frame: Frame) -> tuple[Array, Callable[[Array], Array]]:
-    """Group the states that the outcomes cannot tell apart, and give chances[outcome, time, group]."""
+    """Prepare the probabilities of outcomes that depend on the time that a clock ran.
+
+    Returns each state's group, among those that the outcomes cannot tell apart, and a function from elapsed
+    times to chances[outcome, time, group].
+    """
     slots = sorted(frozenset().union(*(branch.chance.reads for branch in action.branches)) - {ELAPSED})
     firsts, group = distinct(np.array([frame.column(slot) for slot in slots]).reshape(len(slots), frame.size))
     columns = {slot: frame.column(slot)[firsts] for slot in slots}
 
     def chances(times: Array) -> Array:
-        grid, shape = (
-            Frame(frame.table, firsts, columns | {ELAPSED: times[:, None]}),
-            (len(times), len(firsts)),
-        )
+        grid = Frame(frame.table, firsts, columns | {ELAPSED: times[:, None]})
+        shape = (len(times), len(firsts))
         return np.array(
             [np.broadcast_to(grid.value(branch.chance), shape) for branch in action.branches], float
         )
@@ -315,8 +352,12 @@ def timed_chances(action: Action, frame: Frame) -> tuple[Array, Callable[[Array]
     return group, chances
 
 
-def check_outcomes(action: Action, chances: Array, times: Array) -> list[tuple[Any, Callable[[int], str]]]:
-    """For each rule that chances[outcome, time, group] must obey: the groups that break it, and how."""
+def check_outcomes(action: Action, chances: Array, times: Array) -> list[tuple[Array, Callable[[int], str]]]:
+    """Check that chances[outcome, time, group] are at least 0, and that they sum to 1 over the outcomes.
+
+    For each of the two rules, returns a mask of the groups that break it, and a function from such a group
+    to its message, with @ where the state belongs.
+    """
     where, sums = f"events.{action.name}.outcomes", chances.sum(axis=0)
     negative, unequal = ~(chances >= -ROUNDING), ~(np.abs(sums - 1) <= SUMS_TO_ONE)
 
@@ -332,4 +373,5 @@ def check_outcomes(action: Action, chances: Array, times: Array) -> list[tuple[A
         time = int(unequal[:, group].argmax())
         return f"{where}: the probabilities sum to {sums[time, group]:.12g} {when(time)}. They must sum to 1."
 
-    return [(negative.any(axis=(0, 1)), explain_negative), (unequal.any(axis=0), explain_sum)]
+    has_negative = np.asarray(negative.any(axis=(0, 1)))
+    return [(has_negative, explain_negative), (unequal.any(axis=0), explain_sum)]

@@ -1,4 +1,8 @@
-"""States and the moves between them: the one form that declared models and given chains both take."""
+"""The transition graph: the one form that declared models and explicit chains both take.
+
+Its edges are exponential transitions, immediate transitions out of vanishing states, and the firings of
+general (non-exponential) clocks.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +21,7 @@ Edges = tuple[Array, Array, Any]  # sources, targets, and one weight or a weight
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """The edges of one outcome of one event. A weight is a rate under RATE, and otherwise a chance."""
+    """The edges of one outcome of one event. A weight is a rate under RATE, and otherwise a probability."""
 
     kind: Kind  # RATE, IMMEDIATE or CLOCK: a step of discrete time is a clock of length 1
     sources: Array
@@ -30,10 +34,11 @@ class Move:
 
     @property
     def edges(self) -> Edges:
+        """The sources, targets and weights of the edges."""
         return self.sources, self.targets, self.weights
 
     def only(self, keep: Array) -> "Move":
-        """The edges that the mask keeps."""
+        """Return the move with only the edges that a mask keeps."""
         if keep.all():
             return self
         position = np.cumsum(keep) - 1 if self.cut else keep
@@ -44,8 +49,9 @@ class Move:
 
 @dataclass(frozen=True, eq=False)
 class Timer:
-    """A general clock. `laws(states)` gives the distinct laws it starts with there, and each state's.
+    """A general (non-exponential) clock, which runs in the states of the mask `enabled`.
 
+    `laws(states)` gives the distinct laws with which it starts there, and each state's index among them.
     If outcomes depend on the time that it ran, `chances(states)` groups the states and gives a
     function from times to chances[branch, time, group].
     """
@@ -58,6 +64,11 @@ class Timer:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
+    """A reachability graph: the moves between numbered states, and the general clocks that run in them.
+
+    `source` names the model in messages, and `describe` formats a state for them.
+    """
+
     source: str
     moves: Sequence[Move]
     vanishing: Array  # the states that are left at once, by an immediate event
@@ -69,18 +80,21 @@ class Graph:
 
     @property
     def size(self) -> int:
+        """The number of states, tangible and vanishing."""
         return len(self.vanishing)
 
     def of_kind(self, kind: Kind) -> list[Move]:
+        """Return the moves of one kind: exponential, immediate, or by a general clock."""
         return [move for move in self.moves if move.kind is kind]
 
     def adjacency(self) -> Sparse:
+        """Return the sparse matrix that counts the edges from each state to each other."""
         return matrix([(move.sources, move.targets, 1.0) for move in self.moves], (self.size, self.size))
 
     def stopped(self, sinks: Sequence[Array | None], count: int) -> "Graph":
-        """A copy with `count` more states, never left.
+        """Return a copy with `count` more states, which are absorbing, and some edges diverted to them.
 
-        An edge whose entry in `sinks` is k >= 0 goes to the k-th.
+        `sinks` has an array or None for each move. An edge whose entry is k >= 0 goes to the k-th new state.
         """
         moves = [
             move
@@ -95,7 +109,7 @@ class Graph:
         return replace(self, moves=moves, vanishing=np.append(self.vanishing, extra), timers=timers)
 
     def marks(self, cuts: Sequence[int], spared: Array | None = None) -> list[Array]:
-        """For each edge, which of these cuts it would overflow; -1 for none, or if its source is `spared`."""
+        """Mark each move's edges by which of these cuts they overflow; -1 for none, or a `spared` source."""
         marks = []
         for move in self.moves:
             mark = np.full(len(move.sources), -1)
@@ -105,18 +119,18 @@ class Graph:
         return marks
 
     def crossing(self, cuts: Sequence[int], spared: Array | None = None) -> "Graph":
-        """A copy with one more state for each of these cuts, in which whatever would overflow it ends."""
+        """Return a copy with an absorbing state for each of these cuts, entered by what would overflow it."""
         return self.stopped(self.marks(cuts, spared), len(cuts))
 
     def within(self, keep: Array) -> "Graph":
-        """A copy in which the states outside the mask have no moves and no clock."""
+        """Return a copy in which the states outside a mask are absorbing: they have no moves and no clock."""
         timers = {key: replace(timer, enabled=timer.enabled & keep) for key, timer in self.timers.items()}
         moves = [move.only(keep[move.sources]) for move in self.moves]
         return replace(self, moves=moves, vanishing=self.vanishing & keep, timers=timers)
 
 
 def matrix(edges: Iterable[Edges], shape: tuple[int, int]) -> Sparse:
-    """The sum of the edges as a CSC array. Entries that are 0 stay, since they are still edges."""
+    """Sum weighted edges into a CSC array. Entries that are 0 stay, since they are still edges."""
     parts = list(edges)
     sources, targets = (np.concatenate([np.zeros(0, np.int32), *(part[k] for part in parts)]) for k in (0, 1))
     weights = np.concatenate([np.zeros(0), *(np.broadcast_to(part[2], len(part[0])) for part in parts)])
@@ -124,7 +138,7 @@ def matrix(edges: Iterable[Edges], shape: tuple[int, int]) -> Sparse:
 
 
 def reachable(adjacency: Sparse, starts: Array) -> Array:
-    """A mask of the states that edges lead to from any of `starts`, those included."""
+    """Return a mask of the states that can be reached from any of `starts`, those included."""
     graph, size = sparse.csr_array(adjacency), adjacency.shape[0]
     root = starts[0] if len(starts) == 1 else size
     if len(starts) != 1:  # one more state, with an edge to each start

@@ -1,4 +1,9 @@
-"""Reading from the expressions how a model behaves when one unbounded variable is large."""
+"""The level structure of a model: how it behaves when one unbounded variable is large.
+
+As in matrix-analytic methods (Neuts, 1981), that variable is the level and the rest of the state is the
+phase. The level from which the transitions are homogeneous is read from the expressions by interval
+arithmetic, without generating any states.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -20,7 +25,7 @@ _HIGHEST = 2**24  # the search for a level stops here
 
 @dataclass(frozen=True)
 class Level:
-    """One unbounded variable. Each level is None if there is none."""
+    """How the transitions depend on one unbounded variable. Each threshold is None if none was found."""
 
     repeats: int | None  # from here on, nothing depends on it
     pattern: int | None  # from here on, rates may, but not which moves exist nor their sizes
@@ -31,7 +36,10 @@ class Level:
 
 
 def _expressions(action: Action, program: Program) -> Iterator[tuple[Node, bool]]:
-    """All that the action evaluates besides its guard, and whether only its being 0 shapes the graph."""
+    """Yield each expression of an action but its guard, and whether only its being 0 shapes the graph.
+
+    The update of an unbounded variable is given as its increment.
+    """
     yield action.intensity, True
     yield action.copies, False
     for branch in action.branches:
@@ -40,51 +48,61 @@ def _expressions(action: Action, program: Program) -> Iterator[tuple[Node, bool]
             yield (increment(update, slot) if program.slots[slot].high is None else update), False
 
 
-def _steps(program: Program, slot: int) -> list[Node]:
+def _increments(program: Program, slot: int) -> list[Node]:
+    """List the expressions for the increments that the events can give to one slot."""
     updates = (b.updates[slot] for action in program.actions for b in action.branches if slot in b.updates)
     return [leaf for update in updates for leaf in choices(increment(update, slot))]
 
 
 def level(program: Program, slot: int) -> Level:
+    """Find the levels from which a model is homogeneous in one unbounded variable, and its step sizes."""
     declared, low = bounds(program), program.slots[slot].low
-    listed = [
-        (action, [(n, soft) for n, soft in _expressions(action, program) if slot in n.reads])
-        for action in program.actions
-    ]
-    listed = [(action, nodes) for action, nodes in listed if nodes or slot in action.guard.reads]
+    dependent = []  # the actions that read the slot, each with its expressions that do
+    for action in program.actions:
+        nodes = [(node, is_weight) for node, is_weight in _expressions(action, program) if slot in node.reads]
+        if nodes or slot in action.guard.reads:
+            dependent.append((action, nodes))
 
     def independent(floor: float, only: str = "", slack: float = 0.0) -> bool:
+        """Tell whether nothing depends on the slot from `floor` on. `only` names a weaker sense in Level."""
         ranges = Ranges(declared | {slot: (floor, math.inf)}, slot)
-        for action, nodes in listed:
+        for action, nodes in dependent:
             if only == "private" and all(branch.updates.keys() <= {slot} for branch in action.branches):
                 continue
             if slot in (guard := ranges.support(action.guard)).reads:
                 return False
-            for node, soft in nodes if guard is not ZERO else ():
-                if only and soft:
+            if guard is ZERO:
+                continue
+            for node, is_weight in nodes:
+                if only and is_weight:
                     node = ZERO if node.is_law else ranges.support(node)
                 if slot in ranges.simplify(node, slack).reads:
                     return False
         return True
 
-    leaves, anywhere = _steps(program, slot), Ranges(declared)
-    typical = _steps(rounded(program), slot) if program.has_draws else []
-    sizes = [abs(end) for leaf in (*leaves, *typical) for end in anywhere.interval(leaf)[:2]]
-    fixed = all(leaf.op == "const" and leaf.value % 1 == 0 for leaf in leaves)
+    steps, anywhere = _increments(program, slot), Ranges(declared)
+    typical = _increments(rounded(program), slot) if program.has_draws else []
+    sizes = [abs(end) for step in (*steps, *typical) for end in anywhere.interval(step)[:2]]
+    stride = 1
+    if all(step.op == "const" and step.value % 1 == 0 for step in steps):
+        stride = math.gcd(*(int(step.value) for step in steps)) or 1
     repeats = first_level(independent, low)
     pattern = first_level(lambda floor: independent(floor, "pattern"), low)
     return Level(
-        repeats,
-        pattern,
-        first_level(lambda floor: independent(floor, "private"), low),
-        repeats is not None or (pattern is not None and independent(FAR, slack=SETTLED)),
-        math.ceil(max([1.0, *filter(math.isfinite, sizes)])),
-        math.gcd(*(int(leaf.value) for leaf in leaves)) or 1 if fixed else 1,
+        repeats=repeats,
+        pattern=pattern,
+        private=first_level(lambda floor: independent(floor, "private"), low),
+        settles=repeats is not None or (pattern is not None and independent(FAR, slack=SETTLED)),
+        jump=math.ceil(max([1.0, *filter(math.isfinite, sizes)])),
+        stride=stride,
     )
 
 
 def first_level(holds: Callable[[int], bool], low: int) -> int | None:
-    """The first level from `low` at which a condition holds, given that it then holds for good."""
+    """Find the first level from `low` at which a monotone condition holds, by doubling and bisection.
+
+    Returns None if it still fails at the highest level that is tried.
+    """
     fails, works = low - 1, low + 1
     if not holds(works):
         if not holds(low + _HIGHEST):
@@ -92,18 +110,22 @@ def first_level(holds: Callable[[int], bool], low: int) -> int | None:
         while not holds(works):
             fails, works = works, low + 2 * (works - low)
     while works - fails > 1:
-        fails, works = (fails, middle) if holds(middle := (fails + works) // 2) else (middle, works)
+        middle = (fails + works) // 2
+        if holds(middle):
+            works = middle
+        else:
+            fails = middle
     return works
 
 
 def aligned(program: Program, slot: int, level: Level, cap: float) -> int:
-    """The first value from `cap` that the variable's steps can hit, so that clipping invents no states."""
+    """Round a cap up to a value that the variable's steps can hit, so that clipping invents no states."""
     start = program.slots[slot].start
     return start + level.stride * math.ceil(max(cap - start, 1) / level.stride)
 
 
 def transformed(program: Program, change: Callable[[Node], Node]) -> Program:
-    """The program with `change` applied to every expression of its events."""
+    """Return the program with `change` applied to every expression of its events."""
 
     def branch(old: Branch) -> Branch:
         return replace(old, chance=change(old.chance), updates={s: change(n) for s, n in old.updates.items()})
@@ -123,14 +145,16 @@ def transformed(program: Program, change: Callable[[Node], Node]) -> Program:
 
 
 def with_slots(program: Program, changes: Mapping[int, Slot]) -> Program:
+    """Return the program with the slots at some positions replaced."""
     return replace(program, slots=tuple(changes.get(i, slot) for i, slot in enumerate(program.slots)))
 
 
 def with_residues(program: Program) -> Program:
-    """The same model with n % m kept in a bounded variable, so that its dynamics repeat in n."""
-    roots = [
-        node for action in program.actions for node, _ in ((action.guard, 0), *_expressions(action, program))
-    ]
+    """Return an equivalent program that keeps each n % m in the phase, so that it is homogeneous in n."""
+    roots = []
+    for action in program.actions:
+        roots.append(action.guard)
+        roots.extend(node for node, _ in _expressions(action, program))
     for node in walk(roots):
         if node.op == "mod" and node.args[1].op == "const" and node.args[1].value in range(2, 1000):
             for slot in node.args[0].reads.intersection(program.unbounded):
@@ -140,6 +164,7 @@ def with_residues(program: Program) -> Program:
 
 
 def _with_residue(program: Program, slot: int, modulus: int) -> Program:
+    """Add a hidden slot that tracks one variable modulo `modulus`, and read the residue from there."""
     old, new = program.slots[slot], len(program.slots)
 
     def swap(node: Node) -> Node:
@@ -172,7 +197,10 @@ def _with_residue(program: Program, slot: int, modulus: int) -> Program:
 
 
 def far_out(program: Program, slots: list[int]) -> tuple[Program, dict[tuple[int, int, int], Node]]:
-    """The program with these variables at infinity, and their steps by (action, branch, slot)."""
+    """Return the limiting phase process as these variables tend to infinity, and their increments.
+
+    In the program returned they are pinned at 0. The increments are keyed by (action, branch, slot).
+    """
     steps: dict[tuple[int, int, int], Node] = {}
     offset = len(program.slots)
 

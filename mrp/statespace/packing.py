@@ -1,7 +1,9 @@
-"""States as integers in a mixed radix, and a hash table that numbers them as they are found."""
+"""States packed into integers in a mixed radix, and a hash table that numbers them as they are found.
+
+The table uses multiplicative (Fibonacci) hashing with linear probing, and is at most half full.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,10 +11,15 @@ from mrp.arrays import Array
 from mrp.numerics.compiled import run
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 / the golden ratio, which spreads regular keys well
+_PIECE = 16_384  # keys that are decoded together: they stay in the cache
 
 
 class Packing:
-    """A key is a row of one or more 63-bit words, and keys sort as their states do."""
+    """The mixed-radix encoding of the states whose slots lie between `lows` and `highs`.
+
+    A key is a row of one or more 63-bit words, and keys sort as their states do. `box` is the number of all
+    combinations of values, and `dtype` the least signed integer type that holds any of them.
+    """
 
     def __init__(self, lows: Sequence[int], highs: Sequence[int]) -> None:
         self._lows = lows
@@ -27,12 +34,13 @@ class Packing:
         self.dtype = np.min_scalar_type(-max(max(highs) + 1, -min(lows), 1))
 
     def pack(self, table: Array) -> Array:
+        """Encode a table of states, with a column for each, as keys."""
         offsets = {slot: column.astype(np.int64) - self._lows[slot] for slot, column in enumerate(table)}
         return self.shift(np.zeros((table.shape[1], self.words), dtype=np.int64), offsets)
 
-    def shift(self, keys: Array, changes: Mapping[int, Any]) -> Array:
-        """Add `changes` to the slots of `keys`, in place."""
-        steps: dict[int, Any] = {}
+    def shift(self, keys: Array, changes: Mapping[int, int | Array]) -> Array:
+        """Add an increment to some slots of packed states, in place, and return the keys."""
+        steps: dict[int, int | Array] = {}
         for slot, change in changes.items():
             word, stride = self.places[slot]
             steps[word] = steps.get(word, 0) + change * stride
@@ -41,20 +49,20 @@ class Packing:
         return keys
 
     def unpack(self, keys: Array) -> Array:
+        """Decode keys to a table with a line for each slot and a column for each state."""
         table = np.empty((len(self._lows), len(keys)), dtype=self.dtype)
-        for start in range(0, len(keys), 16_384):  # in pieces that stay in the cache
-            rest = keys[start : start + 16_384].T.copy()
+        for start in range(0, len(keys), _PIECE):
+            rest = keys[start : start + _PIECE].T.copy()
             for slot, (word, stride) in enumerate(self.places):
                 digits = rest[word] // stride
                 rest[word] -= digits * stride
-                table[slot, start : start + 16_384] = (
-                    digits + self._lows[slot] if self._lows[slot] else digits
-                )
+                low = self._lows[slot]
+                table[slot, start : start + _PIECE] = digits + low if low else digits
         return table
 
 
 class Numbering:
-    """Numbers keys in the order in which they first appear."""
+    """A hash table that numbers keys in the order in which they first appear."""
 
     def __init__(self, words: int) -> None:
         self.size = 0
@@ -63,16 +71,15 @@ class Numbering:
 
     @property
     def keys(self) -> Array:
+        """The distinct keys so far, in the order of their numbers."""
         return self._keys[: self.size]
 
     def add(self, keys: Array) -> Array:
-        """The number of each key, new or not."""
+        """Insert the keys that are new, and return the number of every key given."""
         if self.size + len(keys) > len(self._keys):
             known, room = self.keys, 2 ** (self.size + len(keys)).bit_length()
-            self._keys, self._cells = (
-                np.empty((room, keys.shape[1]), np.int64),
-                np.full(2 * room, -1, np.int32),
-            )
+            self._keys = np.empty((room, keys.shape[1]), np.int64)
+            self._cells = np.full(2 * room, -1, np.int32)
             self.size = 0
             self.add(known)
         mixed = np.zeros(len(keys), dtype=np.uint64)
@@ -85,7 +92,10 @@ class Numbering:
 
 
 def _probe(keys: Array, numbers: Array, cells: Array, known: Array, size: int) -> int:
-    """Linear probing. `numbers` comes in holding each key's first cell, and leaves holding its number."""
+    """Find or insert each key by linear probing, and return the new count of keys.
+
+    `numbers` comes in holding each key's first cell, and leaves holding its number.
+    """
     words = keys.shape[1]
     for i in range(len(keys)):
         cell = numbers[i]
