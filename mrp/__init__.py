@@ -5,7 +5,7 @@ The names below, and the module `mrp.plots`, are the whole public interface.
 
 from mrp.answer import Answer
 from mrp.catalogue import CatalogueModel
-from mrp.distributions.base import Law, from_transform
+from mrp.distributions.base import from_transform
 from mrp.distributions.compound import busy_period, repeat
 from mrp.distributions.families import (
     deterministic,
@@ -18,9 +18,12 @@ from mrp.distributions.families import (
     uniform,
     weibull,
 )
+from mrp.distributions.law import Law
 from mrp.distributions.phases import hyperexponential, phase_type
-from mrp.engines.comparison import Comparison, compare
+from mrp.engines.derived.generating_function import GeneratingFunction
+from mrp.engines.simulation.results import Simulation
 from mrp.engines.solution import Solution
+from mrp.engines.studies.comparison import Comparison, compare
 from mrp.errors import (
     ConvergenceError,
     InputError,
@@ -30,7 +33,6 @@ from mrp.errors import (
     StateLimitError,
     UnstableError,
 )
-from mrp.generating_function import GeneratingFunction
 from mrp.io.results import write_csv
 from mrp.language.declaration import Event, Line, Outcome, Reference, Variable
 from mrp.loading import load
@@ -41,7 +43,6 @@ from mrp.markov.loading import read_chain
 from mrp.markov.renewal import MarkovRenewalProcess, law
 from mrp.model import Model
 from mrp.numerics.pgf_inversion import coefficients
-from mrp.simulation import Simulation
 from mrp.stability.report import Check, Stability
 from mrp.sweeps.grid import sweep
 from mrp.sweeps.optimising import Optimum, optimise

@@ -12,16 +12,17 @@ import pandas as pd
 
 from mrp.answer import Answer
 from mrp.display import Printable, parameter_table
-from mrp.engines.comparison import Comparison
+from mrp.engines.compiled_model import CompiledModel
+from mrp.engines.interface import TOLERANCE, Caps, SolverOptions
+from mrp.engines.simulation.results import Simulation
 from mrp.engines.solution import Solution
-from mrp.engines.truncated.stationary import TOLERANCE
+from mrp.engines.studies.comparison import Comparison
 from mrp.errors import InputError, UnstableError, located, unknown
 from mrp.language.functions import Value
 from mrp.language.lowering import Lowering
 from mrp.language.program import Events
 from mrp.markov.renewal import MarkovRenewalProcess
-from mrp.model import Caps, Model, sensitivities_of
-from mrp.simulation import Simulation
+from mrp.model import Model, compiled_of, sensitivities_of
 from mrp.stability.boundary import boundary
 from mrp.stability.report import Check, Stability
 
@@ -120,7 +121,15 @@ class CatalogueModel(Printable):
 
     def sensitivities(self, question: str, tol: float = TOLERANCE, **options: Any) -> pd.Series:
         """As Model.sensitivities, by this model's own parameters."""
-        return sensitivities_of(self, declaration, question, tol, **options)
+
+        def vary(values: Mapping[str, object]) -> CompiledModel:
+            return compiled_of(self.with_parameters(**values).model)
+
+        elasticities, start = options.pop("elasticities", False), options.pop("start", None)
+        how = SolverOptions(tol, prove=False, **options)
+        return sensitivities_of(
+            compiled_of(self.model), self.parameters, vary, question, elasticities, start, how
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(self.parameters.values())
@@ -131,6 +140,11 @@ class CatalogueModel(Printable):
 
 def declaration(subject: Model | CatalogueModel) -> Model:
     return subject.model if isinstance(subject, CatalogueModel) else subject
+
+
+def compiled(subject: Model | CatalogueModel) -> CompiledModel:
+    """The back end of a model, or of a catalogue model's declaration."""
+    return compiled_of(declaration(subject))
 
 
 def summary(kind: type) -> str:

@@ -1,23 +1,58 @@
 """A model from a file, in our language or in PRISM's."""
 
 import os
-import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from mrp.engines.compiled_model import overridden
 from mrp.errors import InputError, StateLimitError, located, unknown
 from mrp.io.model_file import read_model
 from mrp.io.prism import MODEL_SUFFIXES, PROPERTY_SUFFIXES
 from mrp.io.text import PathLike, read_text
 from mrp.language import limits
-from mrp.model import Model, declared, overridden
+from mrp.model import Model, compiled_of, declared
+from mrp.statespace.firing import BelowMinimum
 
-_BELOW = re.compile(r": (\w+) would become -\d+ .*below its minimum")
 
+def load(path: str | os.PathLike[str], /, **parameters: object) -> Model:
+    """Read a model file in TOML, or a model in PRISM's language.
 
-def load(path: str | os.PathLike[str], /, **parameters: Any) -> Model:
-    """Read a model file, or a PRISM model. Keywords override its parameters, and give its open constants."""
+    A file is data: reading it runs no code.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. One that ends in .prism, .sm, .pm or .nm is read as PRISM's.
+    **parameters
+        Other values for the model's parameters, and values for a PRISM model's open constants.
+
+    Returns
+    -------
+    Model
+        The declared model.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, the declaration has a mistake, or a keyword is no parameter.
+
+    Examples
+    --------
+    >>> import mrp, pathlib, tempfile
+    >>> text = '''
+    ... parameters.lam = 1
+    ... variables.n = {}
+    ... events.arrival = { rate = "lam", then = "n += 1" }
+    ... events.departure = { when = "n > 0", rate = 2, then = "n -= 1" }
+    ... '''
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "queue.toml")
+    ...     _ = path.write_text(text)
+    ...     queue = mrp.load(path, lam=1.5)
+    >>> round(queue.ask("mean(n)"), 6)
+    3.0
+    """
     return read(path, parameters)
 
 
@@ -27,7 +62,10 @@ def read(
     properties: Iterable[PathLike] = (),
     encoding: str | None = None,
 ) -> Model:
-    """The values may also be for the constants of these property files, or of those named like the model."""
+    """Read a model with these parameter values.
+
+    The values may also be for the constants of the given property files, or of those named like the model.
+    """
     if not str(path).lower().endswith(MODEL_SUFFIXES):
         title, tables = read_model(path, encoding)
         return declared(overridden(tables, str(path), values), title, str(path), None)
@@ -47,6 +85,7 @@ def read(
 def _for_properties(
     path: PathLike, values: Mapping[str, Any], known: Mapping[str, Any], files: Iterable[PathLike]
 ) -> dict[str, Any]:
+    """Those of the values that the model does not know, which must be for constants of its property files."""
     if not (
         others := {key: value for key, value in values.items() if key not in known and f"{key}_" not in known}
     ):
@@ -66,13 +105,14 @@ def _for_properties(
 
 
 def _goes_negative(model: Model) -> str | None:
-    """An unbounded integer that does so near the start."""
-    program = model._program
+    """The name of an unbounded integer of a PRISM model that falls below 0 near the start, if one does."""
+    compiled = compiled_of(model)
+    program = compiled.program
     try:
-        _ = program.unbounded and model._survey.sample
-    except (InputError, StateLimitError) as error:
-        if (found := _BELOW.search(str(error))) and found[1] in [
-            program.slots[k].name for k in program.unbounded
-        ]:
-            return found[1]
+        if program.unbounded:
+            _ = compiled.structure().sample
+    except BelowMinimum as fault:
+        return program.slots[fault.slot].name if fault.slot in program.unbounded else None
+    except (InputError, StateLimitError):  # they are raised again when the model is asked something
+        pass
     return None

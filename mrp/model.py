@@ -1,212 +1,297 @@
-"""A declared model, and everything that can be asked of it."""
+"""`Model`: a declaration, and every way of asking about it. Each method builds queries for an engine."""
 
-import copy
-import keyword
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
 from types import MappingProxyType
-from typing import Any, TypeAlias
+from typing import Any, overload
 
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from mrp.answer import Answer
-from mrp.arrays import Array
+from mrp.arrays import Array, Floats
 from mrp.display import Printable, parameter_table
 from mrp.distributions import Law
-from mrp.ending import Ending, ending, time_to_rest
-from mrp.engines import comparing
-from mrp.engines.comparison import Comparison
-from mrp.engines.derived import engine
-from mrp.engines.derived.engine import DerivedSolution
-from mrp.engines.derived.regime import DerivedRegime
-from mrp.engines.finite.model_process import Finite, check_unphased, condition
-from mrp.engines.phases import extrapolation
-from mrp.engines.phases.richardson import PhaseApproximations
-from mrp.engines.phases.translation import PhaseExpansion
-from mrp.engines.sensitivities import sensitivities
-from mrp.engines.simulation.engine import REPLICATIONS, Simulator
-from mrp.engines.solution import Context, Solution, Watch, view_of
-from mrp.engines.truncated import class_report, passage_times, state_distributions, stationary
-from mrp.engines.truncated.stationary import TOLERANCE
-from mrp.errors import ConvergenceError, InputError, located, unknown
-from mrp.generating_function import GeneratingFunction
+from mrp.engines.asking import Questions, saved_results
+from mrp.engines.compiled_model import CompiledModel, Start, Tables
+from mrp.engines.derived.generating_function import GeneratingFunction
+from mrp.engines.finite.model_process import check_unphased
+from mrp.engines.interface import TOLERANCE, Caps, SolverOptions, Table
+from mrp.engines.phases.richardson import ACCEPTABLE
+from mrp.engines.selection import choose_engine, enumerating_engine, run_study
+from mrp.engines.simulation.engine import EVENTS, REPLICATIONS, SimulationOptions
+from mrp.engines.simulation.results import Simulation
+from mrp.engines.solution import Context, Solution, SteadyRequest, Watch
+from mrp.engines.studies.comparison import Comparison
+from mrp.engines.studies.cross_check import CrossCheck
+from mrp.engines.studies.sensitivities import Sensitivities
+from mrp.engines.truncated.class_report import check
+from mrp.errors import InputError
 from mrp.io.model_file import TABLES
 from mrp.io.prism.export import prism_text
 from mrp.language.at_values import evaluate
-from mrp.language.compiling import compile_model
 from mrp.language.declaration import Event, Line, Reference, Variable
+from mrp.language.nodes import Node
 from mrp.language.program import Events
-from mrp.markov.chains import ContinuousChain, MarkovChain
-from mrp.markov.renewal import EmbeddedProcess, MarkovRenewalProcess
-from mrp.queries import prism_properties
-from mrp.queries.evaluation import Setting, Solver
-from mrp.queries.parser import Reader
-from mrp.simulation import Simulation
+from mrp.markov.chains import ContinuousChain, MarkovChain, from_sparse
+from mrp.markov.processes import EmbeddedProcess
+from mrp.markov.renewal import EmbeddedRenewalProcess, MarkovRenewalProcess
+from mrp.queries.prism_properties import is_file
+from mrp.queries.times import Times
+from mrp.queries.types import (
+    AbsorptionProbabilities,
+    HittingProbabilities,
+    LimitDistribution,
+    MeanPassageTimes,
+    PassageTime,
+    SteadyMean,
+    TableQuery,
+    TransientDistribution,
+    observation_at,
+)
 from mrp.stability.boundary import boundary
 from mrp.stability.report import Check, Stability
-from mrp.statespace.cuts import parse_cuts, uncapped
-from mrp.statespace.explore import StateSpace, explore
-from mrp.truncation.adaptive import AdaptiveTruncation
-from mrp.truncation.model_structure import ModelStructure
+from mrp.statespace.cuts import parse_cuts
 
-Caps = Mapping[str, int] | None
-Start: TypeAlias = Mapping[str, Any] | pd.Series | None
+#: One question, a list of them, or the path of a PRISM property file.
+Asked = str | os.PathLike[str] | list[str] | tuple[str, ...]
 
 
 class Model(Printable):
-    """Integer variables, and events that change them.
+    """A Markov regenerative process, declared as integer variables and the events that change them.
 
-    `stability` is a verdict already proved by other means, which then replaces the general check.
-    Wherever a method takes `truncate`, it maps variables or expressions to their caps.
+    Events fire at exponential rates, after general times, at once, or in steps of discrete time. Variables
+    may be unbounded: the model is then truncated for each question, as far as its tolerance needs. `mrp.load`
+    reads the same declaration from a file. Start with `check`, `solve`, `compare` and `ask`.
 
-    >>> model = Model(
-    ...     variables={"n": Variable()},
-    ...     events={"in": Event(rate=1, then="n += 1"), "out": Event(when="n > 0", rate=2, then="n -= 1")},
+    Parameters
+    ----------
+    variables : mapping of str to Variable or dict
+        The state. A dict has the arguments of a `Variable`, and likewise below.
+    events : mapping of str to Event or dict
+        What changes the state, and when.
+    parameters : mapping of str to number, law, list or str, optional
+        Named values that expressions may read. Text is itself an expression.
+    measures : mapping of str to str, optional
+        Expressions whose long-run means `solve` reports. By default, the variables.
+    references : mapping of str to Reference or dict, optional
+        Known formulas for `compare`.
+    results : mapping of str to str, optional
+        Questions, as for `ask`, that are saved by name.
+    lines : mapping of str to Line or dict, optional
+        The queues whose waiting and response times can be asked for.
+    name : str, optional
+        A title for output and messages.
+    stability : Stability, optional
+        A verdict that was proved by other means, and replaces the general check.
+
+    Raises
+    ------
+    InputError
+        If the declaration has a mistake. The message says where.
+
+    Examples
+    --------
+    An M/D/1 queue at load 1/2:
+
+    >>> import mrp
+    >>> queue = mrp.Model(
+    ...     parameters={"lam": 0.5},
+    ...     variables={"n": mrp.Variable()},
+    ...     events={
+    ...         "arrival": mrp.Event(rate="lam", then="n += 1"),
+    ...         "departure": mrp.Event(when="n > 0", after="deterministic(1)", then="n -= 1"),
+    ...     },
     ... )
-    >>> round(model.solve().mean("n"), 8)
-    1.0
+    >>> queue.stability.verdict, round(queue.solve().mean("n"), 6)
+    ('stable', 0.75)
     """
 
     def __init__(
         self,
         *,
-        variables: Mapping[str, Variable | Mapping[str, Any]],
-        events: Mapping[str, Event | Mapping[str, Any]],
-        parameters: Mapping[str, Any] | None = None,
-        measures: Mapping[str, Any] | None = None,
-        references: Mapping[str, Reference | Mapping[str, Any]] | None = None,
+        variables: Mapping[str, Variable | Mapping[str, object]],
+        events: Mapping[str, Event | Mapping[str, object]],
+        parameters: Mapping[str, object] | None = None,
+        measures: Mapping[str, object] | None = None,
+        references: Mapping[str, Reference | Mapping[str, object]] | None = None,
         results: Mapping[str, str] | None = None,
-        lines: Mapping[str, Line | Mapping[str, Any]] | None = None,
+        lines: Mapping[str, Line | Mapping[str, object]] | None = None,
         name: str = "",
         stability: Stability | None = None,
     ) -> None:
-        tables = dict(
-            zip(TABLES, (parameters, variables, events, measures, references, results, lines), strict=True)
+        tables = parameters, variables, events, measures, references, results, lines
+        self._model = CompiledModel.of(
+            dict(zip(TABLES, tables, strict=True)), name, name or "model", stability
         )
-        self._declare(tables, name, name or "model", stability)
 
-    def _declare(
-        self, tables: Mapping[str, Any], name: str, source: str, stability: Stability | None
-    ) -> "Model":
-        for key, table in tables.items():
-            if table is not None and not (
-                isinstance(table, Mapping) and all(isinstance(k, str) for k in table)
-            ):
-                raise InputError(f"{source}, {key}: expected a table of names, but found {table!r}.")
-        self._tables = {
-            key: {k: copy.copy(v) if isinstance(v, list) else v for k, v in (tables.get(key) or {}).items()}
-            for key in (*TABLES, "prism")
-        }
-        self._name, self._known = name, stability
-        self._program = compile_model(source, self._tables)
-        self._rung: ModelStructure | None = None
-        for label, known in self._program.references.items():
-            with located(f"references.{label}"):
-                self._program.expression(known.of)
-                self._program.events([] if known.at is None else known.at)
-        reader = Reader(self._program) if self._program.results else None
-        for label in self._program.results:
-            if label in self._program.measures:
-                raise InputError(f"{source}: {label} is both a measure and a result. Rename one.")
-            assert reader is not None
-            if getattr(reader.read(label), "is_law", False):
-                raise InputError(
-                    f"{source}, results.{label}: this is a law. Save its mean(), or a quantile()."
-                )
-        return self
+    def __reduce__(self) -> tuple[Callable[..., "Model"], tuple[Tables, str, str, Stability | None]]:
+        model = self._model
+        return declared, (model.tables, model.title, model.program.source, model.known_stability)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return declared, (self._tables, self._name, self._program.source, self._known)
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        tables = self._model.tables
+        lines = [f"{key}: {', '.join(tables[key])}" for key in TABLES[1:] if tables[key]]
+        return ["\n".join([self.name, *lines]), parameter_table(self.parameters)]
 
     @property
     def name(self) -> str:
-        """The title, or else the file."""
-        return self._name or self._program.source
+        """The model's title, or else the name of its file."""
+        return self._model.name
 
     @property
     def parameters(self) -> Mapping[str, Any]:
-        """The parameters as declared."""
-        helpers = self._tables["prism"].get("helpers", ())
-        return MappingProxyType({k: v for k, v in self._tables["parameters"].items() if k not in helpers})
+        """The parameters by name, as they were declared. Use `with_parameters` to change them."""
+        tables = self._model.tables
+        helpers = tables["prism"].get("helpers", ())
+        return MappingProxyType(
+            {name: value for name, value in tables["parameters"].items() if name not in helpers}
+        )
 
-    def with_parameters(self, /, **values: Any) -> "Model":
-        """The same model with other values for some parameters."""
-        tables = overridden(self._tables, self._program.source, values)
-        return declared(tables, self._name, self._program.source, None if values else self._known)
+    def with_parameters(self, /, **values: object) -> "Model":
+        """Make a copy of the model with other values for some parameters.
 
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        lines = [f"{key}: {', '.join(self._tables[key])}" for key in TABLES[1:] if self._tables[key]]
-        return ["\n".join([self.name, *lines]), parameter_table(self.parameters)]
+        Parameters
+        ----------
+        **values
+            The new values by name: numbers, laws, lists, or expressions as text.
 
-    def evaluate(self, expression: str, **values: ArrayLike) -> Any:
-        """An expression at given values, or arrays, of the variables that it reads and of `elapsed`."""
-        return evaluate(self._program, expression, values)
+        Returns
+        -------
+        Model
+            The new model. This one is left as it is.
+
+        Raises
+        ------
+        InputError
+            If a name is no parameter, or a value does not suit the declaration.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {"flip": {"rate": "r", "then": "x = 1 - x"}}
+        >>> coin = mrp.Model(parameters={"r": 1}, variables={"x": {"max": 1}}, events=events)
+        >>> coin.with_parameters(r=5).ask("throughput(flip)")
+        5.0
+        """
+        return model_of(self._model.with_parameters(values))
+
+    def evaluate(self, expression: str, **values: ArrayLike) -> Floats:
+        """Evaluate an expression at given values of the variables.
+
+        Parameters
+        ----------
+        expression : str
+            An expression in the model's parameters and variables.
+        **values : array_like
+            A value, or an array of them, for each variable that it reads, and for `elapsed`.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The values, in the shape to which the arguments broadcast.
+
+        Raises
+        ------
+        InputError
+            If the expression cannot be read, or a variable that it reads has no value.
+        """
+        return evaluate(self._model.program, expression, values)
 
     # Check, solve, compare.
 
-    @cached_property
+    @property
     def stability(self) -> Stability:
-        """Whether the untruncated model has a stationary distribution, with the evidence."""
-        return self._known or self._translation.stability
-
-    @cached_property
-    def _translation(self) -> PhaseExpansion:
-        return PhaseExpansion(self._program)
-
-    @property
-    def _survey(self) -> ModelStructure:
-        return self._rung or self._translation.structure
-
-    @property
-    def _ladder(self) -> PhaseApproximations | None:
-        return None if self._rung else self._translation.ladder
-
-    def _at(self, order: int) -> "Model":
-        """The same model, with phases of this order in place of the laws that need approximating."""
-        assert self._ladder is not None
-        rung = copy.copy(self)
-        rung._rung = self._ladder.structure(order)
-        return rung
-
-    def _table(self, find: Callable[["Model"], Any], is_chance: bool = True) -> Any:
-        if self._ladder is None:
-            return find(self)
-        return extrapolation.table(self._ladder, lambda order: find(self._at(order)), is_chance)
-
-    def _space(self, truncate: Caps, max_states: int | None = None, tol: float | None = None) -> StateSpace:
-        """The space under these caps.
-
-        Other unbounded variables are cut for `tol`, or else just past their last threshold.
-        """
-        cuts = parse_cuts(self._program, truncate)
-        if free := uncapped(self._survey.program, cuts):
-            if tol is not None:
-                return self._truncated(tol, truncate, max_states)._space
-            if not cuts and max_states is None:
-                return self._survey.sample
-            cuts += self._survey.first_cuts(free, lambda level: level.pattern)
-        return explore(self._survey.program, cuts, max_states=stationary.state_limit(max_states))
+        """Whether the untruncated model is positive recurrent, as a `verdict` with its `evidence`."""
+        return self._model.stability
 
     def check(
         self, at: Events | None = None, *, truncate: Caps = None, max_states: int | None = None
     ) -> Check:
-        """Stability, with the classes and period of the chain seen `at` an event, or at regenerations."""
-        self._program.events(at or [])
-        return class_report.check(self._space(truncate, max_states), self.name, self.stability, at)
+        """Check whether there is a stationary distribution: stability, irreducibility and the period.
+
+        Parameters
+        ----------
+        at : str or list of str, optional
+            Report the classes and period of the chain that is embedded at these events. By default, of the
+            one that is embedded at regeneration points.
+        truncate : mapping of str to int, optional
+            Caps on variables or expressions, such as {"n": 200}, inside which to find the classes.
+        max_states : int, optional
+            The most states to build.
+
+        Returns
+        -------
+        Check
+            Its `ok` is true if there is exactly one stationary distribution.
+
+        Raises
+        ------
+        InputError
+            If exploring the model shows a mistake in it, such as a variable that leaves its bounds.
+        StateLimitError
+            If there are more states than the limit.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": 3, "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "rate": 2, "then": "n -= 1"},
+        ... }
+        >>> report = mrp.Model(variables={"n": {}}, events=events).check()
+        >>> report.stability, report.irreducible, report.ok
+        ('unstable', True, False)
+        """
+        self._model.program.events(at or [])  # a misspelt event is refused before any work
+        engine = enumerating_engine(self._model, SolverOptions(truncate=truncate, max_states=max_states))
+        return check(engine.sample_space(), self.name, self.stability, at)
 
     def stability_boundary(
         self, parameter: str, low: float | None = None, high: float | None = None
     ) -> Answer:
-        """Where stability is lost as a parameter varies: between `low` and `high`, or near its value."""
-        self.with_parameters(**{parameter: self.parameters.get(parameter)})
-        if (value := self._program.expression(parameter)).op != "const":
+        """Find the value of a parameter at which stability is lost, by bisection on the verdict.
+
+        Parameters
+        ----------
+        parameter : str
+            The name of a parameter that is a plain number.
+        low, high : float, optional
+            Values with opposite verdicts. By default they are searched for, outward from the present value.
+
+        Returns
+        -------
+        Answer
+            The middle of the last bracket. Its `error` is half the width.
+
+        Raises
+        ------
+        InputError
+            If the parameter is no plain number, or the ends do not have opposite verdicts.
+        ConvergenceError
+            If no change is found, or a wide band is undecided. That band is then its `best`.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": "lam", "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "rate": 2, "then": "n -= 1"},
+        ... }
+        >>> queue = mrp.Model(parameters={"lam": 1}, variables={"n": {}}, events=events)
+        >>> round(queue.stability_boundary("lam"), 5)
+        2.0
+        """
+        model = self._model
+        model.with_parameters({parameter: self.parameters.get(parameter)})  # refuses an unknown name
+        if (value := model.program.expression(parameter)).op != "const":
             raise InputError(
-                f"{self._program.source}: {parameter} must be a plain number to have a boundary."
+                f"{model.program.source}: {parameter} must be a plain number to have a boundary."
             )
         return boundary(
-            lambda x: self.with_parameters(**{parameter: x}).stability, parameter, value.value, low, high
+            lambda x: model.with_parameters({parameter: x}).stability, parameter, value.value, low, high
         )
 
     def solve(
@@ -220,69 +305,109 @@ class Model(Printable):
         watch: Watch | None = None,
         prove: bool | None = None,
     ) -> Solution:
-        """The stationary regime, with each measure within `tol * max(1, |value|)`.
+        """Find the stationary (steady-state) regime.
 
-        The error is a proved bound wherever that is cheap. `prove=True` insists, and False does not try.
+        An infinite model is truncated, and the caps grow until every measure has settled. Where that would be
+        slow, a matrix-analytic or product-form solution is used if the model has one.
 
-        With `at`, the measures are those seen at that event. `watch` maps a solution to further
-        named numbers that must settle too. `method` is auto, gth, lu, gauss-seidel or gmres.
+        Parameters
+        ----------
+        tol : float, default 1e-9
+            Each measure is found to within `tol * max(1, |value|)`.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}. Other unbounded variables are still
+            cut.
+        at : str or list of str, optional
+            Take the measures just after these events, and not over time.
+        method : {"auto", "gth", "lu", "gauss-seidel", "gmres"}, default "auto"
+            The linear solver. By default it is chosen from the shape of the chain.
+        max_states : int, optional
+            The most states to build. By default 15 million, and 4 million where the caps grow.
+        watch : callable, optional
+            Maps a `Solution` to a dict of further named numbers that must settle to `tol`.
+        prove : bool, optional
+            True insists on a proved bound on the error, and False does not try for one. By default, there is
+            one wherever that is cheap.
 
-        Raises UnstableError, NotUniqueError, ConvergenceError or StateLimitError.
+        Returns
+        -------
+        Solution
+            The measures with their errors, and any other mean, distribution, throughput or waiting time.
+
+        Raises
+        ------
+        UnstableError
+            If the model is proved to have no stationary distribution, and no truncation is given.
+        NotUniqueError
+            If there are several closed classes. Its `solutions` has one for each.
+        ConvergenceError
+            If `tol` is not reached, or not proved when that is asked for. Its `best` is the closest solution.
+        StateLimitError
+            If even the first truncation has more states than the limit.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": 1, "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "rate": 2, "then": "n -= 1"},
+        ... }
+        >>> solution = mrp.Model(variables={"n": {}}, events=events, measures={"idle": "n == 0"}).solve()
+        >>> solution.measures.round(6).to_dict(), solution.truncation.error["idle"] < 1e-9
+        ({'idle': 0.5}, True)
         """
-        self._program.events(at or [])
-        cuts = parse_cuts(self._program, truncate)
-        saved = (
-            partial(self._results, self._setting(tol, truncate, max_states))
-            if self._program.results
-            else None
-        )
-        context = Context(self.name, self.stability, at, results=saved)
-        if (ladder := self._ladder) is None:
-            return stationary.solve(self._survey, context, cuts, tol, method, max_states, watch, prove)
-        self._setting(tol, truncate, max_states, prove)
-        how = cuts, extrapolation.rung_tolerance(tol), method, max_states, watch, False
-
-        def rung(order: int) -> Solution:
-            return stationary.solve(ladder.structure(order), context, *how)
-
-        return extrapolation.solve(ladder, rung, context, tol, max_states)
-
-    def _truncated(
-        self, tol: float, truncate: Caps, max_states: int | None, watch: Watch | None = None
-    ) -> Solution:
-        """The solution on a truncation, however slow that is."""
-        context, cuts = Context(self.name, self.stability), parse_cuts(self._program, truncate)
-        return stationary.solve(
-            self._survey, context, cuts, tol, "auto", max_states, watch, False, may_derive=False
-        )
+        model = self._model
+        model.program.events(at or [])  # a misspelt event is refused before any work
+        engine = choose_engine(model, SolverOptions(tol, truncate, max_states, prove, method))
+        results = partial(_saved_results, model, SolverOptions(tol, truncate, max_states))
+        context = Context(self.name, self.stability, at, results if model.program.results else None)
+        request = SteadyRequest.for_measures(model.program, context, watch)
+        return request.solution(engine.steady_state(request))
 
     def generating_function(
         self, of: str, at: Events | None = None, before: bool = False
     ) -> GeneratingFunction:
-        """That of a count, over time or at an event, derived from the declaration with no truncation.
+        """Derive the probability generating function of a count from the declaration, with no truncation.
 
-        The model must have one repeating level, or a product form. Otherwise InputError says what fails.
+        The model must have one unbounded level whose dynamics repeat (a QBD, or of M/G/1 or GI/M/1 type), or
+        be an open network in product form.
+
+        Parameters
+        ----------
+        of : str
+            An expression with whole values from 0 up, which is linear in the unbounded variables far out.
+        at : str or list of str, optional
+            Take the count at the firings of these events, and not over time.
+        before : bool, default False
+            Look at the state just before each firing, and not just after it.
+
+        Returns
+        -------
+        GeneratingFunction
+            A function of z, which also has moments, probabilities and the decay rate of the tail.
+
+        Raises
+        ------
+        InputError
+            If the model has no such structure. The message says which condition fails.
+        UnstableError
+            If the model is proved to have no stationary distribution.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": 1, "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "rate": 2, "then": "n -= 1"},
+        ... }
+        >>> pgf = mrp.Model(variables={"n": {}}, events=events).generating_function("n")
+        >>> round(float(pgf(0)), 6), round(pgf.mean, 6)
+        (0.5, 1.0)
         """
-        view = view_of(self._program, self._program.expression(of), of, at, before)
-        found = engine.generating_function(self._survey, self.stability, view)
-        if (ladder := self._ladder) is None:
-            return found
-
-        def rung(order: int) -> DerivedRegime:
-            return engine.regime_of(ladder.structure(order), self.stability)
-
-        return replace(found, _regime=extrapolation.LimitRegime(ladder, rung, view.node, of, found._sight))
-
-    def embed(
-        self, at: Events, *, truncate: Caps = None, tol: float = TOLERANCE, max_states: int | None = None
-    ) -> MarkovRenewalProcess:
-        """The Markov renewal process of the states just after an event.
-
-        No general clock may run through it.
-        """
-        actions = self._program.events(at)
-        check_unphased(self._survey.program)
-        return EmbeddedProcess(self._space(truncate, max_states, tol), actions, at)
+        program = self._model.program
+        query = SteadyMean(of, program.expression(of), observation_at(program, at, before))
+        counts = choose_engine(self._model, SolverOptions()).count_distributions(query)
+        return GeneratingFunction(counts, query.expression, of, query.observation)
 
     def compare(
         self,
@@ -294,111 +419,307 @@ class Model(Printable):
         truncate: Caps = None,
         max_states: int | None = None,
     ) -> Comparison:
-        """The truncated solution beside the derived one, and beside any formulas.
+        """Set the truncated solution beside the derived one, and beside any formulas.
 
-        Those are the generating function `pgf` `of` an expression, or else the declared references.
+        The formulas are `pgf`, or else the model's declared references. The columns are computed
+        independently.
+
+        Parameters
+        ----------
+        pgf : callable, optional
+            A known generating function, of an array of complex z. It needs `of`.
+        of : str, optional
+            The count to compare. By default, the measures and the unbounded variables.
+        at : str or list of str, optional
+            Compare the count just after these events, and not over time.
+        tol : float, default 1e-9
+            The tolerance of the truncated solution.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}.
+        max_states : int, optional
+            The most states to build.
+
+        Returns
+        -------
+        Comparison
+            The columns side by side, and whether they `agree`.
+
+        Raises
+        ------
+        InputError
+            If there is no formula and no solution can be derived.
+        UnstableError, NotUniqueError, ConvergenceError, StateLimitError
+            If `solve` would raise them.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": 1, "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "rate": 2, "then": "n -= 1"},
+        ... }
+        >>> queue = mrp.Model(variables={"n": {}}, events=events)
+        >>> queue.compare().agree, queue.compare(lambda z: 1 / (2 - z), of="n").agree
+        (True, True)
         """
-        if self._ladder:
-            how: Any = {
-                "tol": extrapolation.rung_tolerance(tol),
-                "truncate": truncate,
-                "max_states": max_states,
-            }
-            return extrapolation.comparison(
-                self._ladder, lambda k: self._at(k).compare(pgf, of, at, **how), tol, max_states
-            )
-        solve = partial(self._truncated, tol, truncate, max_states)
-        return comparing.compare_model(self._survey, self.stability, solve, tol, pgf, of, at)
+        return run_study(self._model, SolverOptions(tol, truncate, max_states), CrossCheck(pgf, of, at, tol))
 
     def simulate(
         self,
-        events: int = 1_000_000,
+        events: int = EVENTS,
         *,
         seed: int | None = None,
         warmup: int | None = None,
         confidence: float = 0.95,
     ) -> Simulation:
-        """Run the declaration for this many timed events, after `warmup` more (default: a tenth as many)."""
-        run = Simulation(self._program, self.name, lambda: self.stability, events, seed, warmup, confidence)
-        if names := list(self._program.results):
-            source = Simulator(
-                self._program, lambda seed: run, events, REPLICATIONS, None, run.seed, confidence
-            )
-            run._results = partial(source.ask, names, "result")
-        return run
+        """Simulate one long run of the declaration, with no state space and no truncation.
+
+        Parameters
+        ----------
+        events : int, default 1,000,000
+            How many timed events to observe, at least 300.
+        seed : int, optional
+            Makes the run repeatable. By default one is drawn, and the result records it.
+        warmup : int, optional
+            How many events to run first. By default, a tenth of `events`.
+        confidence : float, default 0.95
+            The level of the confidence intervals.
+
+        Returns
+        -------
+        Simulation
+            Estimates of all that a `Solution` has, with confidence intervals.
+
+        Raises
+        ------
+        InputError
+            If an argument is out of range, or the run meets a mistake in the model.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> coin = mrp.Model(variables={"x": {"max": 1}}, events={"flip": {"rate": 3, "then": "x = 1 - x"}})
+        >>> round(coin.simulate(100_000, seed=1).mean("x").value, 1)
+        0.5
+        """
+        return Simulation(
+            self._model.program, self.name, lambda: self.stability, events, seed, warmup, confidence
+        )
 
     # Questions.
 
-    def _setting(
-        self, tol: float, truncate: Caps, max_states: int | None, prove: bool | None = None
-    ) -> Setting:
-        stationary.check_tolerance(tol)
-        stationary.state_limit(max_states)
-        if prove and (ladder := self._ladder):
-            raise ConvergenceError(
-                f"{self._program.source}: phases approximate {ladder.names}, "
-                "so no bound can be proved. Leave out prove."
-            )
-        cuts = parse_cuts(self._program, truncate)
-        return Setting(self._survey, lambda: self.stability, cuts, tol, max_states, prove, self._ladder)
-
-    def _results(self, setting: Setting) -> pd.Series:
-        return Solver(setting).ask(list(self._program.results), "result")
-
+    @overload
     def ask(
         self,
-        questions: str | Sequence[str],
+        questions: list[str] | tuple[str, ...] | os.PathLike[str],
+        tol: float = ...,
+        *,
+        start: Start = ...,
+        truncate: Caps = ...,
+        max_states: int | None = ...,
+        prove: bool | None = ...,
+    ) -> pd.Series: ...
+    @overload
+    def ask(
+        self,
+        questions: str,
+        tol: float = ...,
+        *,
+        start: Start = ...,
+        truncate: Caps = ...,
+        max_states: int | None = ...,
+        prove: bool | None = ...,
+    ) -> Answer | Law | pd.Series: ...
+    def ask(
+        self,
+        questions: Asked,
         tol: float = TOLERANCE,
         *,
         start: Start = None,
         truncate: Caps = None,
         max_states: int | None = None,
         prove: bool | None = None,
-    ) -> Any:
-        """An Answer, which is a float with its `error`; a Law; or a Series for a list, whose work is shared.
+    ) -> Answer | Law | pd.Series:
+        """Answer a question about the model: a mean, total, probability or percentile, or a formula of these.
 
-        A question may be a PRISM property, and the name of a property file stands for its list.
-        `start` changes starting values, or is a distribution whose index is named after variables.
+        A question is an expression. It may use parameters, arithmetic, comparisons, the names of measures and
+        saved results, and the functions below. There x is an expression in the variables, c and d are
+        conditions, and e is an event or a list of events.
+
+        In the long run:
+
+        - ``mean(x)`` is the time average, and for a condition its probability.
+        - ``mean(x, at=e)`` and ``mean(x, before=e)`` average just after, and just before, the firings of e.
+        - ``throughput(e)`` is the number of firings per unit of time.
+
+        From the start:
+
+        - ``mean(x, t=T)`` is the mean at time T, or after T steps.
+        - ``total(x, t=T, until=c, discount=r)`` is the expected integral of x until time T or condition c,
+          with time u weighted by exp(-r u). Each keyword may be left out. With ``at=e`` or ``before=e`` it
+          sums over firings. With ``reaching=c`` in place of ``until``, it is infinite unless c is sure to
+          come.
+        - ``chance(c, unless=d, within=T, after=S)`` is the probability that c holds at some time from S to T,
+          and no later than d first does.
+        - ``after_a_jump(x)`` is the mean after the first step or event.
+
+        Distributions:
+
+        - ``time_to(c)`` is the first-passage time, and ``interval(e)`` the time between firings.
+        - ``wait(line)`` and ``response(line)`` are a customer's waiting time and response time.
+        - ``mean(law)``, ``cdf(law, t)``, ``quantile(law, p)``, ``moment(law, k)`` and ``lst(law, s)`` give
+          numbers from any of these.
+
+        From every state of a finite Markov model:
+
+        - ``highest(q, among=c)``, ``lowest`` and ``common`` take the answers to q from each state in which c
+          holds.
+
+        A list in place of a time or a level gives a Series. A question may also be a PRISM property.
+
+        Parameters
+        ----------
+        questions : str, list of str or path
+            One question; a list, whose work is shared; or the path of a PRISM property file.
+        tol : float, default 1e-9
+            Each answer is found to within about `tol * max(1, |value|)`.
+        start : mapping or pandas.Series, optional
+            Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}.
+        max_states : int, optional
+            The most states to build.
+        prove : bool, optional
+            True insists on a proved bound on each error, and False does not try for one.
+
+        Returns
+        -------
+        Answer, Law or pandas.Series
+            For a number, a float with its `error` and whether that `is_proved`. For a distribution, a `Law`.
+            For a list, a Series whose `attrs` have the errors.
+
+        Raises
+        ------
+        InputError
+            If a question cannot be read. The message points at the mistake.
+        UnstableError
+            If a question is about the long run, and the model is proved to have none.
+        ConvergenceError
+            If `tol` is not reached, or not proved when that is asked for.
+        StateLimitError
+            If more states are needed than the limit allows.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": 1, "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "rate": 2, "then": "n -= 1"},
+        ... }
+        >>> lines = {"jobs": {"count": "n", "serving": "n > 0"}}
+        >>> queue = mrp.Model(variables={"n": {}}, events=events, lines=lines)
+        >>> response = queue.ask("mean(n) / throughput(arrival)")
+        >>> round(response, 6), response.error < 1e-9
+        (1.0, True)
+        >>> round(queue.ask("quantile(wait(jobs), 0.95)"), 4)
+        2.3026
+        >>> round(queue.ask("mean(time_to(n == 0))", start={"n": 5}), 6)
+        5.0
+        >>> round(queue.ask("chance(n == 2, unless=n == 0)", start={"n": 1}), 6)
+        0.333333
+        >>> queue.ask("mean(n == 0, t=[0, 100])").round(4).to_dict()
+        {0.0: 1.0, 100.0: 0.5}
         """
-        model, questions = self._with_file(questions)
-        return Solver(model._from(start)._setting(tol, truncate, max_states, prove)).ask(questions)
+        return self._asked(questions, start, SolverOptions(tol, truncate, max_states, prove))
 
-    def _with_file(self, questions: Any) -> tuple["Model", Any]:
-        """For a property file: the model with those as its results, and their names."""
-        if not prism_properties.is_file(questions):
-            return self, questions
-        parameters, results = prism_properties.from_file(self._program, questions)
-        measures = {name: each for name, each in self._tables["measures"].items() if name not in results}
-        changes = {
-            "parameters": self._tables["parameters"] | parameters,
-            "measures": measures,
-            "results": results,
-        }
-        return declared(self._tables | changes, self._name, self._program.source, self._known), list(results)
-
+    @overload
     def ask_simulator(
         self,
-        questions: str | Sequence[str],
+        questions: list[str] | tuple[str, ...] | os.PathLike[str],
+        *,
+        start: Start = ...,
+        replications: int = ...,
+        events: int = ...,
+        horizon: float | None = ...,
+        seed: int | None = ...,
+        confidence: float = ...,
+    ) -> pd.Series: ...
+    @overload
+    def ask_simulator(
+        self,
+        questions: str,
+        *,
+        start: Start = ...,
+        replications: int = ...,
+        events: int = ...,
+        horizon: float | None = ...,
+        seed: int | None = ...,
+        confidence: float = ...,
+    ) -> Answer | Law | pd.Series: ...
+    def ask_simulator(
+        self,
+        questions: Asked,
         *,
         start: Start = None,
         replications: int = REPLICATIONS,
-        events: int = 1_000_000,
+        events: int = EVENTS,
         horizon: float | None = None,
         seed: int | None = None,
         confidence: float = 0.95,
-    ) -> Any:
-        """The same by simulation. Each `error` is the half-width of a confidence interval.
+    ) -> Answer | Law | pd.Series:
+        """Answer the questions of `ask` by simulation.
 
-        The long run takes one path of this many `events`. The rest takes replications, each of at most as
-        many. One that has no end of its own stops at the `horizon`.
+        A question about the long run takes one long path. Any other takes independent replications.
+
+        Parameters
+        ----------
+        questions : str, list of str or path
+            One question, a list of them, or the path of a PRISM property file. `ask` describes the language.
+        start : mapping or pandas.Series, optional
+            Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
+        replications : int, default 10,000
+            How many independent runs to make, at least 60.
+        events : int, default 1,000,000
+            The length of the long path, and the most events in one replication.
+        horizon : float, optional
+            The time at which to stop a replication that has no end of its own.
+        seed : int, optional
+            Makes the answers repeatable.
+        confidence : float, default 0.95
+            The level of the confidence intervals.
+
+        Returns
+        -------
+        Answer, Law or pandas.Series
+            What `ask` would give. Each `error` is the half-width of a confidence interval.
+
+        Raises
+        ------
+        InputError
+            If a question cannot be read, or needs an answer from every state, which only the solver has.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> coin = mrp.Model(variables={"x": {"max": 1}}, events={"flip": {"rate": 3, "then": "x = 1 - x"}})
+        >>> flips = coin.ask_simulator("total(1, at=flip, t=2)", seed=1, confidence=0.999)
+        >>> abs(flips - 6) < flips.error
+        True
         """
-        model, questions = self._with_file(questions)
-        model = model._from(start)
-        long_run = partial(model.simulate, events, confidence=confidence)
-        source = Simulator(
-            model._program, lambda seed: long_run(seed=seed), events, replications, horizon, seed, confidence
+        return self._asked(
+            questions, start, SimulationOptions(events, seed, confidence, None, replications, horizon)
         )
-        return source.ask(questions)
+
+    def _asked(
+        self, questions: Asked, start: Start, options: SolverOptions | SimulationOptions
+    ) -> Answer | Law | pd.Series:
+        model = self._model
+        if is_file(questions):
+            model = model.with_properties(questions)
+            return Questions(choose_engine(model.starting_at(start), options)).table(
+                list(model.program.results)
+            )
+        return Questions(choose_engine(model.starting_at(start), options)).ask(questions)
 
     def sensitivities(
         self,
@@ -410,133 +731,413 @@ class Model(Printable):
         truncate: Caps = None,
         max_states: int | None = None,
     ) -> pd.Series:
-        """The derivative of a question by each parameter that may vary smoothly. `attrs` has their errors.
+        """Differentiate the answer to a question by each parameter that may vary smoothly.
 
-        An elasticity is the derivative of its logarithm by that of the parameter.
+        A long-run mean takes one adjoint solve, however many parameters there are. Any other question is
+        solved again on both sides of each.
+
+        Parameters
+        ----------
+        question : str
+            A question whose answer is one number. `ask` describes the language.
+        tol : float, default 1e-9
+            The tolerance of the answers that are differentiated.
+        elasticities : bool, default False
+            Give the derivative of the answer's logarithm by that of each parameter.
+        start : mapping or pandas.Series, optional
+            Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}.
+        max_states : int, optional
+            The most states to build.
+
+        Returns
+        -------
+        pandas.Series
+            The derivative by each number among the parameters. `attrs["error"]` has their estimated errors.
+
+        Raises
+        ------
+        InputError
+            If the answer is not one finite number.
+        ConvergenceError
+            If a parameter is too close to where stability is lost.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": "lam", "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "rate": "mu", "then": "n -= 1"},
+        ... }
+        >>> queue = mrp.Model(parameters={"lam": 1, "mu": 2}, variables={"n": {}}, events=events)
+        >>> queue.sensitivities("mean(n)").round(5).to_dict()
+        {'lam': 2.0, 'mu': -1.0}
         """
+        options = SolverOptions(tol, truncate, max_states, prove=False)
         return sensitivities_of(
-            self, lambda model: model, question, tol, elasticities, start, truncate, max_states
+            self._model, self.parameters, self._model.with_parameters, question, elasticities, start, options
         )
 
-    # The analyses that given chains have too. `to` is a condition, and `start` is as for `ask`.
+    # The analyses that given chains have too.
 
-    def _whole(self, truncate: Caps) -> Finite:
-        return Finite.whole(self._survey, parse_cuts(self._program, truncate))
+    def _condition(self, to: str) -> Node:
+        if not isinstance(to, str):
+            raise InputError(f'give the states to be reached as a condition, like "n == 0"; found {to!r}.')
+        return self._model.program.expression(to)
 
-    def _from(self, start: Start) -> "Model":
-        """The same model with other starting values."""
-        if start is None:
-            return self
-        moved = copy.copy(self)
-        for stale in ("stability", "_translation"):
-            vars(moved).pop(stale, None)
-        moved._program, moved._known = self._program.starting_at(start), None
-        return moved
-
-    def _growth(self, truncate: Caps) -> AdaptiveTruncation:
-        return AdaptiveTruncation(
-            self._survey, parse_cuts(self._program, truncate), lambda: self.stability.verdict
-        )
-
-    def to_chain(self, *, truncate: Caps = None) -> MarkovChain | ContinuousChain:
-        """The MarkovChain or ContinuousChain of a model without general clocks, immediate events resolved."""
-        check_unphased(self._survey.program)
-        return self._whole(truncate).chain()
+    def _table(self, query: TableQuery, truncate: Caps, start: Start = None) -> Table:
+        return choose_engine(self._model.starting_at(start), SolverOptions(truncate=truncate)).table(query)
 
     def hitting_probabilities(self, to: str, *, truncate: Caps = None) -> pd.Series:
-        """From each state, the chance that the condition ever holds while time passes."""
-        return self._table(lambda model: model._whole(truncate).hitting_probabilities(to))
+        """Find, from each state, the probability that a condition ever holds while time passes.
+
+        Parameters
+        ----------
+        to : str
+            The condition, such as "n == 0".
+        truncate : mapping of str to int, optional
+            Caps on variables or expressions. An infinite model needs them.
+
+        Returns
+        -------
+        pandas.Series
+            The probability from each state. A clock that runs there starts afresh.
+
+        Raises
+        ------
+        InputError
+            If the states are not finitely many, or the condition holds only in states that are left at once.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> bet = {"when": "0 < x < 2", "rate": 1}
+        >>> events = {"win": bet | {"then": "x += 1"}, "lose": bet | {"then": "x -= 1"}}
+        >>> game = mrp.Model(variables={"x": {"max": 2, "start": 1}}, events=events)
+        >>> game.hitting_probabilities("x == 2").tolist()
+        [0.0, 0.5, 1.0]
+        """
+        return self._table(HittingProbabilities(to, self._condition(to)), truncate)
 
     def mean_first_passage(self, to: str, *, truncate: Caps = None) -> pd.Series:
-        """From each state, the mean time until the condition holds."""
-        return self._table(lambda model: model._whole(truncate).mean_first_passage(to), False)
+        """Find, from each state, the mean time until a condition holds.
+
+        Parameters
+        ----------
+        to : str
+            The condition, such as "n == 0".
+        truncate : mapping of str to int, optional
+            Caps on variables or expressions. An infinite model needs them.
+
+        Returns
+        -------
+        pandas.Series
+            The mean time from each state: 0 where the condition holds, and infinite where it may never come
+            to.
+
+        Raises
+        ------
+        InputError
+            If the states are not finitely many, or the condition holds only in states that are left at once.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {"failure": {"when": "up > 0", "rate": "up / 100", "then": "up -= 1"}}
+        >>> pair = mrp.Model(variables={"up": {"max": 2, "start": 2}}, events=events)
+        >>> pair.mean_first_passage("up == 0").round(6).tolist()
+        [0.0, 100.0, 150.0]
+        """
+        return self._table(MeanPassageTimes(to, self._condition(to)), truncate)
 
     def absorption_probabilities(self, *, truncate: Caps = None) -> pd.DataFrame:
-        """From each state, the chance of ending in each closed class, named after its first state."""
-        return self._table(lambda model: model._whole(truncate).absorption_probabilities())
+        """Find, from each state, the probability of ending in each closed class.
+
+        Parameters
+        ----------
+        truncate : mapping of str to int, optional
+            Caps on variables or expressions. An infinite model needs them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each state, and a column for each closed class, which is named after its first state.
+
+        Raises
+        ------
+        InputError
+            If the states are not finitely many.
+        """
+        return self._table(AbsorptionProbabilities(), truncate)
 
     def first_passage(
-        self, to: str, start: Start = None, *, truncate: Caps = None, prove: bool | None = None
+        self,
+        to: str,
+        start: Start = None,
+        *,
+        truncate: Caps = None,
+        prove: bool | None = None,
+        tol: float | None = None,
+        max_states: int | None = None,
     ) -> Law:
-        """The law of the time until the condition holds. An infinite model is cut for each question to it.
+        """Find the distribution of the time until a condition holds, as ``ask("time_to(...)")`` does.
 
-        Its mean is then an Answer, whose error is bounded as `prove` says for `solve`.
+        An infinite model is truncated anew for each question that is put to the law.
+
+        Parameters
+        ----------
+        to : str
+            The condition, such as "n == 0".
+        start : mapping or pandas.Series, optional
+            Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}.
+        prove : bool, optional
+            True insists on a proved bound on the error of the mean, and False does not try for one.
+        tol : float, optional
+            The tolerance. By default it is 1e-9, but where phases approximate clocks and cannot reach that,
+            an error of up to 1e-3 is accepted. A moment then carries its error, and a warning gives any
+            other.
+        max_states : int, optional
+            The most states to build.
+
+        Returns
+        -------
+        Law
+            The first-passage time. Its moments are `Answer`s. If the condition may never hold, its `cdf`
+            stays below 1 and they are infinite.
+
+        Raises
+        ------
+        InputError
+            If the condition cannot be read, or holds only in states that are left at once.
+        ConvergenceError
+            From the law's methods, if the tolerance is not reached, or not proved when that is asked for.
+
+        Examples
+        --------
+        The busy period of an M/M/1 queue:
+
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": 1, "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "rate": 2, "then": "n -= 1"},
+        ... }
+        >>> busy = mrp.Model(variables={"n": {}}, events=events).first_passage("n == 0", start={"n": 1})
+        >>> round(busy.mean, 6), round(busy.moment(2), 6)
+        (1.0, 4.0)
         """
-        model, reached = self._from(start), condition(self._program, to)
-        if ladder := model._setting(TOLERANCE, truncate, None, prove).ladder:
-            find = lambda k: passage_times.passage_time(model._at(k)._growth(truncate), reached, False)  # noqa: E731
-            return extrapolation.LimitLaw(ladder, find, 10 * extrapolation.ROUGH)
-        return passage_times.passage_time(model._growth(truncate), reached, prove)
+        query = PassageTime(to, self._condition(to))
+        if tol is None:
+            options = SolverOptions(TOLERANCE, truncate, max_states, prove, phase_limit=ACCEPTABLE)
+        else:
+            options = SolverOptions(tol, truncate, max_states, prove)
+        return choose_engine(self._model.starting_at(start), options).distribution(query)
 
     def distribution_at(
-        self, t: Any, start: Start = None, *, truncate: Caps = None
+        self, t: Times, start: Start = None, *, truncate: Caps = None
     ) -> pd.Series | pd.DataFrame:
-        """The distribution at time t, or after t steps. A list of times gives a column for each."""
-        return self._from(start)._table(
-            lambda model: state_distributions.distribution_at(model._growth(truncate), t)
-        )
+        """Find the transient distribution of the state at a time, or after a number of steps.
+
+        An infinite model is truncated so that less than 1e-12 of the probability is lost. Under a general
+        clock the distribution comes from a numerical inversion, to about 1e-8.
+
+        Parameters
+        ----------
+        t : float or list of float
+            The time, or the number of steps.
+        start : mapping or pandas.Series, optional
+            Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The probability of each state. A list gives a column for each time.
+
+        Raises
+        ------
+        InputError
+            If a time is negative, or is no whole number of steps in discrete time.
+        ConvergenceError
+            If no truncation within the limits loses little enough.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> calls = mrp.Model(variables={"n": {}}, events={"call": {"rate": 1, "then": "n += 1"}})
+        >>> calls.distribution_at(2).head(3).round(4).tolist()
+        [0.1353, 0.2707, 0.2707]
+        """
+        return self._table(TransientDistribution(t), truncate, start)
 
     def limit(self, start: Start = None, *, truncate: Caps = None) -> pd.Series:
-        """The long-run share of time in each state, averaged over the classes that can be reached."""
-        return self._from(start)._table(lambda model: state_distributions.limit(model._growth(truncate)))
+        """Find the long-run share of time in each state from the start, even with several closed classes.
 
-    def _ending(self, solutions: Sequence[Solution], truncate: Caps) -> Ending | None:
-        """Given the solution of each closed class, of which the first is enough to rule an ending out."""
-        first = getattr(solutions[0], "_rungs", solutions)[0]
-        if isinstance(first, DerivedSolution) or first._steady.members.sum() > 1:
-            return None
-        if self._ladder is None or (found := self._at(1)._ending([first], truncate)) is None:
-            return None if self._ladder else ending(self._growth(truncate), self.name)
-        times = extrapolation.LimitLaw(
-            self._ladder, lambda k: time_to_rest(self._at(k)._growth(truncate)), 10 * extrapolation.ROUGH
-        )
-        return replace(found, chances=(limit := self.limit(truncate=truncate))[limit > 0], time=times)
+        Parameters
+        ----------
+        start : mapping or pandas.Series, optional
+            Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}.
+
+        Returns
+        -------
+        pandas.Series
+            The stationary distributions of the closed classes, mixed by the probability of ending in each.
+
+        Raises
+        ------
+        ConvergenceError
+            If the model is unstable, or the limit does not settle as the truncation grows.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> bet = {"when": "0 < x < 2", "rate": 1}
+        >>> events = {"win": bet | {"then": "x += 1"}, "lose": bet | {"then": "x -= 1"}}
+        >>> mrp.Model(variables={"x": {"max": 2, "start": 1}}, events=events).limit().tolist()
+        [0.5, 0.0, 0.5]
+        """
+        return self._table(LimitDistribution(), truncate, start)
+
+    # Other forms of the same model.
+
+    def embed(
+        self, at: Events, *, truncate: Caps = None, tol: float = TOLERANCE, max_states: int | None = None
+    ) -> MarkovRenewalProcess:
+        """Make the Markov renewal process of the states just after an event.
+
+        Parameters
+        ----------
+        at : str or list of str
+            The events. No general clock may run on through them.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}.
+        tol : float, default 1e-9
+            Other unbounded variables are cut where `solve` would cut them for this tolerance.
+        max_states : int, optional
+            The most states to build.
+
+        Returns
+        -------
+        MarkovRenewalProcess
+            With the embedded `chain` and the semi-Markov `kernel`.
+
+        Raises
+        ------
+        InputError
+            If the events are no regeneration points, or several general clocks run at once.
+        MrpError
+            If the events can stop firing for good.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> events = {
+        ...     "arrival": {"rate": 0.5, "then": "n += 1"},
+        ...     "departure": {"when": "n > 0", "after": "deterministic(1)", "then": "n -= 1"},
+        ... }
+        >>> process = mrp.Model(variables={"n": {}}, events=events).embed("departure")
+        >>> round(float(process.chain.stationary()[0]), 6), process.mean_sojourns.head(2).round(6).tolist()
+        (0.5, [3.0, 1.0])
+        """
+        actions = self._model.program.events(at)
+        engine = enumerating_engine(self._model, SolverOptions(tol, truncate, max_states))
+        check_unphased(engine.program)
+        return EmbeddedRenewalProcess(EmbeddedProcess(engine.settled_space(), actions, at))
+
+    def to_chain(self, *, truncate: Caps = None) -> MarkovChain | ContinuousChain:
+        """Make the Markov chain of a model without general clocks, with its immediate events resolved.
+
+        Parameters
+        ----------
+        truncate : mapping of str to int, optional
+            Caps on variables or expressions. An infinite model needs them.
+
+        Returns
+        -------
+        MarkovChain or ContinuousChain
+            The chain in discrete or in continuous time, whose states are the values of the variables.
+
+        Raises
+        ------
+        InputError
+            If the states are not finitely many, or an event has a general clock.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> coin = mrp.Model(variables={"x": {"max": 1}}, events={"flip": {"rate": 3, "then": "x = 1 - x"}})
+        >>> coin.to_chain().Q.toarray().tolist()
+        [[-3.0, 3.0], [3.0, -3.0]]
+        """
+        engine = enumerating_engine(self._model, SolverOptions(truncate=truncate))
+        check_unphased(engine.program)
+        process = engine.whole
+        process.check_markov()
+        matrix = sparse.csr_array(process.regenerative.formed())
+        if process.graph.discrete:
+            return MarkovChain(matrix, process.labels)
+        return from_sparse(ContinuousChain, matrix, process.labels)
 
     def to_prism(self, *, truncate: Caps = None) -> str:
-        """A model with only rates, as text in the PRISM language. Measures become reward structures."""
-        return prism_text(self._program, self.name, parse_cuts(self._program, truncate))
+        """Write a model that has only rates in the language of the PRISM model checker.
+
+        Parameters
+        ----------
+        truncate : mapping of str to int, optional
+            Caps on the unbounded variables.
+
+        Returns
+        -------
+        str
+            The text of a CTMC, in which the measures are reward structures.
+
+        Raises
+        ------
+        InputError
+            If a variable has no cap, or the model uses something that PRISM's language lacks.
+        """
+        program = self._model.program
+        return prism_text(program, self.name, parse_cuts(program, truncate))
+
+
+def compiled_of(model: Model) -> CompiledModel:
+    """The back end of a model, which is kept out of its public interface."""
+    return model._model
+
+
+def model_of(compiled: CompiledModel) -> Model:
+    """The public model whose back end this is."""
+    model = Model.__new__(Model)
+    model._model = compiled
+    return model
+
+
+def declared(tables: Tables, title: str, source: str, stability: Stability | None) -> Model:
+    """The model of some tables. `source` names it in messages."""
+    return model_of(CompiledModel.of(tables, title, source, stability))
 
 
 def sensitivities_of(
-    subject: Any,
-    declaration: Callable[[Any], Model],
+    model: CompiledModel,
+    parameters: Mapping[str, object],
+    vary: Callable[[Mapping[str, object]], CompiledModel],
     question: str,
-    tol: float = TOLERANCE,
-    elasticities: bool = False,
-    start: Start = None,
-    truncate: Caps = None,
-    max_states: int | None = None,
+    elasticities: bool,
+    start: Start,
+    options: SolverOptions,
 ) -> pd.Series:
-    """Of anything that has `parameters`, `with_parameters` and a declaration."""
+    """The derivatives of a question by some parameters.
 
-    def setting(order: int, values: Mapping[str, Any]) -> Setting:
-        varied = subject.with_parameters(**values) if values else subject
-        model = declaration(varied)._from(start)
-        return (model._at(order) if order and model._ladder else model)._setting(
-            inner, truncate, max_states, False
-        )
-
-    def slopes(order: int) -> pd.Series:
-        return sensitivities(
-            setting(order, {}), subject.parameters, partial(setting, order), question, elasticities
-        )
-
-    ladder = declaration(subject)._from(start)._ladder
-    inner = extrapolation.rung_tolerance(tol) / 10 if ladder else tol
-    return extrapolation.slopes(ladder, slopes, tol, max_states) if ladder else slopes(0)
+    `vary` gives the model with other values for those.
+    """
+    study = Sensitivities(question, parameters, lambda values: vary(values).starting_at(start), elasticities)
+    return run_study(model.starting_at(start), options, study)
 
 
-def declared(tables: Mapping[str, Any], name: str, source: str, stability: Stability | None) -> Model:
-    return Model.__new__(Model)._declare(tables, name, source, stability)
-
-
-def overridden(tables: Mapping[str, Any], source: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    known = tables.get("parameters", {})
-    values = {
-        key + "_" * (keyword.iskeyword(key) and f"{key}_" in known): value for key, value in values.items()
-    }
-    for key in values:
-        if key not in known:
-            with located(source):
-                raise unknown("parameter", key, known)
-    return {**tables, "parameters": {**known, **values}}
+def _saved_results(model: CompiledModel, options: SolverOptions) -> pd.Series:
+    return saved_results(choose_engine(model, options))

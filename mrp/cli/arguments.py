@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from mrp.cli import asking, commands, fitting, solving
+from mrp.engines.interface import TOLERANCE
 from mrp.engines.simulation.engine import REPLICATIONS
-from mrp.engines.truncated.stationary import TOLERANCE
 from mrp.numerics.linear import METHODS
 from mrp.version import VERSION
 

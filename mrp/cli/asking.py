@@ -13,25 +13,33 @@ from mrp.display import Blocks, answer_table
 from mrp.engines.solution import Solution
 from mrp.errors import ConvergenceError, InputError
 from mrp.io.results import write_csv
-from mrp.model import Model
-from mrp.queries.parser import Reader
+from mrp.model import Model, compiled_of, model_of
+from mrp.queries.parser import QuestionParser
+from mrp.queries.prism_properties import is_file
 from mrp.sweeps.optimising import optimise
 
 _OF_A_LAW = ("mean({})", "quantile({}, 0.5)", "quantile({}, 0.95)")  # what stands for it in a table
 
 
 def _numbers(model: Model, questions: list[str]) -> list[str]:
-    if not (questions := questions or [*model._program.results, *model._program.measures]):
+    """The questions, or by default the saved ones, with each law replaced by a few figures of it."""
+    program = compiled_of(model).program
+    questions = questions or [*program.results, *program.measures]
+    if not questions:
         raise InputError('give a question, such as "mean(n)", or save some under [results].')
-    reader = Reader(model._program)
-    forms = [_OF_A_LAW if getattr(reader.read(text), "is_law", False) else ("{}",) for text in questions]
-    return [form.replace("{}", text) for text, each in zip(questions, forms, strict=True) for form in each]
+    parser, numbers = QuestionParser(program), []
+    for text in questions:
+        numbers += [form.replace("{}", text) for form in _OF_A_LAW] if parser.is_law(text) else [text]
+    return numbers
 
 
 def _answers(options: Namespace, subject: inputs.Declared) -> pd.Series:
     model, start = catalogue.declaration(subject), inputs.start(options)
-    model, names = model._with_file(options.questions[0]) if len(options.questions) == 1 else (model, None)
-    questions = _numbers(model, names if isinstance(names, list) else options.questions)
+    questions = options.questions
+    if len(questions) == 1 and is_file(questions[0]):
+        model = model_of(compiled_of(model).with_properties(questions[0]))
+        questions = list(compiled_of(model).program.results)
+    questions = _numbers(model, questions)
     asked = questions[0] if len(questions) == 1 else questions
     if options.sensitivities or options.elasticities:
         if len(questions) > 1 or options.simulate:

@@ -12,12 +12,13 @@ from mrp import catalogue
 from mrp.cli import inputs
 from mrp.cli.output import plain, show
 from mrp.display import Blocks
-from mrp.engines.comparison import Comparison
+from mrp.engines.simulation.results import measures_at, report_at
+from mrp.engines.studies.comparison import Comparison
 from mrp.errors import ConvergenceError, InputError, MrpError, MrpWarning
 from mrp.io.text import replacing, write_text
-from mrp.markov.chains import Stationary
+from mrp.markov.labelled import LabelledProcess
 from mrp.markov.renewal import MarkovRenewalProcess
-from mrp.model import Model
+from mrp.model import Model, compiled_of
 from mrp.stability.boundary import NARROW
 from mrp.sweeps.grid import sweep
 
@@ -26,7 +27,7 @@ def run_check(options: Namespace) -> int:
     subject = inputs.subject(options)
     report = (
         subject.check()
-        if isinstance(subject, Stationary)
+        if isinstance(subject, LabelledProcess)
         else subject.check(options.at, **inputs.size(options))
     )
     data = {key: getattr(report, key) for key in ("irreducible", "period", "lattice", "stability")}
@@ -41,7 +42,7 @@ def run_check(options: Namespace) -> int:
             for key in ("recurrent_classes", "transient_classes")
         }
     text: list[Any] = [report]
-    if options.boundary and not isinstance(subject, Stationary):
+    if options.boundary and not isinstance(subject, LabelledProcess):
         name, _, span = options.boundary.partition("=")
         ends = [inputs.value(end) for end in span.split(":")] if span else []
         if len(ends) not in (0, 2) or any(isinstance(end, str) for end in ends):
@@ -71,7 +72,7 @@ def _compared(options: Namespace, subject: inputs.Declared, size: Mapping[str, A
     try:
         return subject.compare(tol=options.tol, **size)
     except InputError:
-        if not options.simulate or not isinstance(subject, Model) or subject._program.references:
+        if not options.simulate or not isinstance(subject, Model) or compiled_of(subject).program.references:
             raise
     measures = subject.solve(
         options.tol, **size
@@ -100,9 +101,9 @@ def run_compare(options: Namespace) -> int:
 
 def run_simulate(options: Namespace) -> int:
     run = _simulation(options, inputs.declared(options))
-    tables = {"measures": run._measures(options.at), "throughput": run.throughputs}
+    tables = {"measures": measures_at(run, options.at), "throughput": run.throughputs}
     tables |= {"results": run.results} if len(run.results) else {}
-    blocks = run._blocks(options.at)
+    blocks = report_at(run, options.at)
     if options.at:
         tables["interval"] = run.estimate(
             lambda view: {"mean": (law := view.interval(options.at)).mean, "second_moment": law.moment(2)}
@@ -170,9 +171,9 @@ def run_plot(options: Namespace) -> int:
 
 def run_export(options: Namespace) -> int:
     subject, size = inputs.subject(options), inputs.size(options)
-    model: Any = subject if isinstance(subject, Stationary) else catalogue.declaration(subject)
+    model: Any = subject if isinstance(subject, LabelledProcess) else catalogue.declaration(subject)
     if Path(options.output).suffix.lower() in (".prism", ".sm", ".pm"):
-        if isinstance(model, Stationary):
+        if isinstance(model, LabelledProcess):
             raise InputError(f"{options.model} is a matrix, and only a model file can be written for PRISM.")
         write_text(options.output, model.to_prism(truncate=size["truncate"]))
         return 0

@@ -12,7 +12,7 @@ from mrp.catalogue import CatalogueModel
 from mrp.errors import InputError, located, unknown
 from mrp.io.chain_files import is_model_file
 from mrp.loading import read
-from mrp.markov.chains import Stationary
+from mrp.markov.labelled import LabelledProcess
 from mrp.markov.loading import read_chain
 from mrp.model import Model
 from mrp.queries.prism_properties import is_file
@@ -46,7 +46,7 @@ def protect_input(options: Namespace) -> None:
         raise InputError(f"--output {options.output} is the input file. Choose another name.")
 
 
-def subject(options: Namespace) -> Declared | Stationary:
+def subject(options: Namespace) -> Declared | LabelledProcess:
     name, values = options.model, {key: value(text) for key, text in pairs("set", options.set).items()}
     path, entries = Path(name), catalogue.entries() if "." not in options.model else {}
     protect_input(options)
@@ -66,7 +66,7 @@ def subject(options: Namespace) -> Declared | Stationary:
 
 
 def declared(options: Namespace) -> Declared:
-    if isinstance(found := subject(options), Stationary):
+    if isinstance(found := subject(options), LabelledProcess):
         raise InputError(
             f"{options.model} is a matrix, and this command needs a model file or a catalogue name."
         )

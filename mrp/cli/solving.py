@@ -12,10 +12,11 @@ from mrp import catalogue
 from mrp.cli import inputs
 from mrp.cli.output import show
 from mrp.display import Blocks, answer_table, rough
-from mrp.engines.solution import Solution
+from mrp.engines.solution import Solution, context_of, steady_state_of
+from mrp.engines.studies.ending import ending
 from mrp.errors import ConvergenceError, MrpError, MrpWarning, NotUniqueError
 from mrp.io.results import write_csv
-from mrp.markov.chains import Stationary
+from mrp.markov.labelled import LabelledProcess
 
 _MOST_CLASSES = 20  # shown when the answer is not unique
 
@@ -61,15 +62,18 @@ def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[s
     return data, text
 
 
-def _show_ending(options: Namespace, subject: Any, solutions: Any, data: dict[str, Any]) -> bool:
-    """In place of measures that only describe the last state."""
-    model, size = catalogue.declaration(subject), inputs.size(options)
-    if (ending := model._ending(solutions, size["truncate"])) is None:
+def _show_ending(
+    options: Namespace, subject: inputs.Declared, solution: Solution, data: dict[str, Any]
+) -> bool:
+    """If the model comes to rest, show where and when, in place of the measures of its last state."""
+    model, size = catalogue.compiled(subject), inputs.size(options)
+    if (end := ending(model, solution, size["truncate"])) is None:
         return False
-    times = {name.replace(" ", "_"): value for name, value in ending.times.items()}
-    data, text = data | {"ending": {"chances": ending.chances, **times}}, list[Any]([ending])
-    if model._program.results:
-        data["results"] = results = model.ask(list(model._program.results), options.tol, **size)
+    times = {name.replace(" ", "_"): value for name, value in end.times.items()}
+    data = data | {"ending": {"chances": end.chances, **times}}
+    text: list[object] = [end]
+    if model.program.results:
+        data["results"] = results = subject.ask(list(model.program.results), options.tol, **size)
         text.append(Blocks(answer_table(results.rename_axis("result"))))
     show(options, data, *text)
     return True
@@ -78,7 +82,7 @@ def _show_ending(options: Namespace, subject: Any, solutions: Any, data: dict[st
 def run_solve(options: Namespace) -> int:
     subject = inputs.subject(options)
     try:
-        if isinstance(subject, Stationary):
+        if isinstance(subject, LabelledProcess):
             result = subject.stationary(options.method)
         else:
             how = {"at": options.at, "method": options.method, "prove": options.prove}
@@ -87,7 +91,9 @@ def run_solve(options: Namespace) -> int:
         options.at = None  # the event need not fire in every class
         each = [_described(options, one) for one in (error.solutions or error.distributions)[:_MOST_CLASSES]]
         classes = {"classes": [data for data, _ in each]}
-        if not (error.solutions and _show_ending(options, subject, error.solutions, classes)):
+        if isinstance(subject, LabelledProcess) or not _show_ending(
+            options, subject, error.solutions[0], classes
+        ):
             shown = (
                 part for number, (_, text) in enumerate(each, 1) for part in (f"Closed class {number}", *text)
             )
@@ -95,8 +101,9 @@ def run_solve(options: Namespace) -> int:
         raise
     except ConvergenceError as error:
         if isinstance(best := error.best, Solution):
-            best._context, options.at, options.of = replace(best._context, results=None), None, None
-            with best._provisionally():
+            state, options.at, options.of = steady_state_of(best), None, None
+            best = Solution(state.program, state, replace(context_of(best), results=None))
+            with warnings.catch_warnings(action="ignore", category=MrpWarning):  # the error says enough
                 data, text = _described(options, best)
                 show(
                     options, data | {"converged": False}, "The tolerance was missed. The best answer:", *text
@@ -108,6 +115,6 @@ def run_solve(options: Namespace) -> int:
             result if isinstance(result, pd.Series) else result.distribution(options.of, options.at),
             options.output,
         )
-    if isinstance(result, pd.Series) or options.of or not _show_ending(options, subject, [result], data):
+    if isinstance(subject, LabelledProcess) or options.of or not _show_ending(options, subject, result, data):
         show(options, data, *text)
     return 0

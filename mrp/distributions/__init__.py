@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mrp.distributions.base import Distribution, Law
+from mrp.distributions.base import Distribution
 from mrp.distributions.compound import busy_period, repeat
 from mrp.distributions.families import (
     deterministic,
@@ -15,6 +15,7 @@ from mrp.distributions.families import (
     uniform,
     weibull,
 )
+from mrp.distributions.law import Law
 from mrp.distributions.phases import hyperexponential, phase_type
 
 #: The laws of the model language, by name.

@@ -12,6 +12,7 @@ from mrp.distributions.arguments import number, whole
 from mrp.distributions.base import Distribution
 from mrp.distributions.families import Gamma, deterministic
 from mrp.distributions.integrable import Atoms
+from mrp.distributions.law import Law
 from mrp.distributions.scipy_laws import as_distribution
 from mrp.errors import ConvergenceError, InputError
 from mrp.numerics.moments import compose, series
@@ -56,11 +57,11 @@ class _Sum(Distribution):
         return compose(binomials, series(self._law.moment, k) * (np.arange(k + 1) > 0))[k] * math.factorial(k)
 
     def _lst(self, s: Array) -> Array:
-        return self._law._lst(s) ** self._copies
+        return self._law.lst(s) ** self._copies
 
     def _complement(self, s: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            small = -special.expm1(self._copies * special.log1p(-(one := self._law._complement(s))))
+            small = -special.expm1(self._copies * special.log1p(-(one := self._law.one_minus_lst(s))))
         return np.where(np.abs(one) < 0.5, small, 1 - (1 - one) ** self._copies)
 
     def _sample(self, size: int, random: np.random.Generator) -> Array:
@@ -108,10 +109,10 @@ class _BusyPeriod(Distribution):
         # The map is a contraction of the disc, so a secant step that stays inside finds the same root.
         result, left = np.empty(len(s), dtype=complex), np.arange(len(s))
         old = s * self.mean / (1 + s * self.mean)
-        old_gap = self._service._complement(s + self._rate * old) - old
+        old_gap = self._service.one_minus_lst(s + self._rate * old) - old
         guess = old + old_gap
         for _ in range(_MOST_ITERATIONS):
-            image = self._service._complement(s + self._rate * guess)
+            image = self._service.one_minus_lst(s + self._rate * guess)
             gap = image - guess
             result[left] = image
             # The second test is for rounding in the service's own transform, which no step removes.
@@ -154,13 +155,13 @@ class _DelayCycle(Distribution):
         return compose(outer, self._rate * inner + (np.arange(k + 1) == 1))[k] * math.factorial(k)
 
     def _lst(self, s: Array) -> Array:
-        return self._first._lst(s + self._rate * self._busy._complement(s))
+        return self._first.lst(s + self._rate * self._busy.one_minus_lst(s))
 
     def _complement(self, s: Array) -> Array:
-        return self._first._complement(s + self._rate * self._busy._complement(s))
+        return self._first.one_minus_lst(s + self._rate * self._busy.one_minus_lst(s))
 
     def _sample(self, size: int, random: np.random.Generator) -> Array:
-        total = self._first._sample(size, random)
+        total = self._first.sample(size, random)
         if (arrivals := random.poisson(self._rate * total)).any():
             total[arrivals > 0] += _sums(self._busy, arrivals[arrivals > 0], random)
         return total
@@ -169,7 +170,7 @@ class _DelayCycle(Distribution):
 def _sums(law: Distribution, copies: Array, random: np.random.Generator) -> Array:
     pieces = np.array_split(copies, min(len(copies), 1 + int(copies.sum()) // 1_000_000) or 1)
     return np.concatenate(
-        [np.add.reduceat(law._sample(int(n.sum()), random), np.cumsum(n) - n) for n in pieces]
+        [np.add.reduceat(law.sample(int(n.sum()), random), np.cumsum(n) - n) for n in pieces]
     )
 
 
@@ -179,7 +180,7 @@ def _law(family: str, name: str, value: Any) -> Distribution:
     return law
 
 
-def repeat(law: Distribution, count: int) -> Distribution:
+def repeat(law: Law, count: int) -> Distribution:
     """The sum of `count` independent copies of `law`."""
     law, count = _law("repeat", "law", law), whole("repeat", "count", count, 0)
     if count <= 1:
@@ -198,7 +199,7 @@ def repeat(law: Distribution, count: int) -> Distribution:
     return _Sum(law, count)
 
 
-def busy_period(rate: float, service: Distribution, first: Distribution | None = None) -> Distribution:
+def busy_period(rate: float, service: Law, first: Law | None = None) -> Distribution:
     """The busy period of an M/G/1 queue. The service that opens it may have a law of its own, `first`."""
     rate = number("busy_period", "rate", rate, or_equal=True)
     service = _law("busy_period", "service", service)

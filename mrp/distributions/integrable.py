@@ -32,7 +32,7 @@ class Integrable(Distribution):
 
     _name: str
     weight_error = 0.0
-    _is_inverted = False
+    is_inverted = False
 
     def __repr__(self) -> str:
         return self._name

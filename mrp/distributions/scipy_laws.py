@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions.base import Distribution
+from mrp.distributions.base import Distribution, from_transform
 from mrp.distributions.integrable import Atoms, Continuous
+from mrp.distributions.law import Law
 from mrp.errors import InputError
 
 _ROUNDING = 1e-12  # of the mean: a support that starts so little below 0 starts at 0
@@ -93,6 +94,8 @@ def as_distribution(value: Any) -> Distribution | None:
     """`value` as a law, if it is one of ours or a distribution of scipy.stats."""
     if isinstance(value, Distribution):
         return value
+    if isinstance(value, Law):  # a subclass of the user's own
+        return from_transform(value.lst, value.moment)
     if hasattr(value, "freeze") and hasattr(value, "numargs"):
         if value.numargs:
             raise InputError(f"scipy.stats.{value.name} needs its parameters: {value.shapes}.")

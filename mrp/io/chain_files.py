@@ -2,10 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import networkx as nx
+import pandas as pd
 
+from mrp.arrays import Sparse
 from mrp.errors import InputError
 from mrp.io import explicit
 from mrp.io.bulk import read_bulk
@@ -50,8 +52,27 @@ def read_matrix(path: PathLike, encoding: str | None, table: str | int | None) -
         )
 
 
-def write_chain(chain: Any, path: PathLike, sojourns: list[str] | None = None) -> None:
-    """`chain` is a MarkovChain or a ContinuousChain. An edge list may also hold each edge's law."""
+class Writable(Protocol):
+    """What a chain offers to those who write it."""
+
+    @property
+    def states(self) -> pd.Index:
+        """The labels, in the order of the matrix."""
+
+    def to_edges(self) -> pd.DataFrame:
+        """A row for each transition."""
+
+    def to_networkx(self) -> nx.DiGraph:
+        """The state diagram."""
+
+
+def write_chain(
+    chain: Writable, matrix: Sparse, weight: str, path: PathLike, sojourns: list[str] | None = None
+) -> None:
+    """Save a chain, whose `matrix` holds "probability" or "rate", in the format that the path's ending names.
+
+    An edge list may also hold the text of each edge's sojourn law.
+    """
     suffix, names = Path(path).suffix.lower(), [str(label) for label in chain.states.tolist()]
     if len(set(names)) < len(names):
         raise InputError(
@@ -62,7 +83,7 @@ def write_chain(chain: Any, path: PathLike, sojourns: list[str] | None = None) -
             path, chain.to_edges().assign(**({SOJOURN: sojourns} if sojourns else {})), chain.states
         )
     elif suffix == ".mtx":
-        write_matrix_market(path, chain.Q if chain._WEIGHT == "rate" else chain.P, names, chain._WEIGHT)
+        write_matrix_market(path, matrix, names, weight)
     elif suffix == ".graphml":
         if wrong := next((name for name in names if re.search(r"[\0-\x08\x0b\x0c\x0e-\x1f]", name)), None):
             raise InputError(f"cannot write {path}: XML cannot hold the control character in {wrong!r}.")

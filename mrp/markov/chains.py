@@ -1,12 +1,9 @@
-"""Markov chains in discrete and in continuous time."""
+"""Markov chains in discrete time (DTMC) and in continuous time (CTMC)."""
 
 import math
 import os
-from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
-from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import networkx as nx
 import numpy as np
@@ -15,217 +12,170 @@ from scipy import sparse
 
 from mrp.answer import Answer, series
 from mrp.arrays import Array, Sparse
-from mrp.display import Lazy
-from mrp.errors import InputError, NotUniqueError, abridged
+from mrp.errors import InputError
 from mrp.io import objects
 from mrp.io.chain_files import write_chain
-from mrp.language.program import Kind
-from mrp.markov.labelled import Labelled
+from mrp.language.nodes import const, var
+from mrp.markov.labelled import LabelledProcess, Start, States
 from mrp.markov.paths import walk
+from mrp.markov.processes import ChainProcess
 from mrp.markov.validation import off_diagonal, stochastic
-from mrp.numerics import uniformisation
 from mrp.numerics.absorption import absorb
-from mrp.numerics.iteration import StationaryVector
-from mrp.numerics.linear import check_method, stationary
-from mrp.regenerative.rewards import RewardStructure, TransientRewards, lifetime
-from mrp.statespace.classes import ClassStructure
-from mrp.statespace.explore import ONE_STEP
-from mrp.statespace.graph import Graph, Move, Timer, reachable
+from mrp.queries.times import Times, check_discount, check_time, times_of
+from mrp.queries.types import CumulativeReward, TransientDistribution
 
 RULE_STATES = 2_000_000
 _MOST_TRANSIENT = 10_000  # the fundamental matrix is dense
 
-
-def check_time(t: Any, whole: bool) -> None:
-    if not isinstance(t, Real) or not 0 <= float(t) < math.inf or (whole and float(t) % 1):
-        raise InputError(
-            f"expected {'a whole number of steps' if whole else 'a finite time'}, at least 0; found {t!r}."
-        )
+#: Maps a state, which is whatever the user makes it, to its successors with their weights.
+Rule = Callable[[Any], Mapping[Any, float] | Iterable[tuple[Hashable, float]]]
+Rewards: TypeAlias = float | Sequence[float] | Array | Mapping[Any, float] | pd.Series | Callable[..., float]
+Seed = int | np.random.Generator | None
 
 
-def times_of(t: Any, whole: bool) -> Array:
-    """One time, or a list of them, as an array."""
-    times = list(t) if np.ndim(t) == 1 and len(t) else [t]
-    for time in times:
-        check_time(time, whole)
-    return np.array(times, dtype=float)
+class Chain(LabelledProcess):
+    """What `MarkovChain` and `ContinuousChain` share."""
 
+    _WEIGHT: ClassVar[str]  # "probability" or "rate"
+    _process: ChainProcess
 
-def by_time(chances: Array, labels: pd.Index, t: Any) -> pd.Series | pd.DataFrame:
-    """A distribution, or for a list of times a column for each."""
-    if np.ndim(t):
-        return pd.DataFrame(chances.T, labels, pd.Index(t, name="t"))
-    return pd.Series(chances[0], labels, name="probability")
+    @classmethod
+    def from_edges(cls, edges: Iterable[tuple[Hashable, Hashable, float]] | pd.DataFrame) -> Self:
+        """Make a chain from a list of its transitions.
 
+        Parameters
+        ----------
+        edges : iterable of (from, to, weight), or pandas.DataFrame
+            Each weight is a probability for a `MarkovChain`, and a rate for a `ContinuousChain`. Those of a
+            repeated pair add up.
 
-def check_discount(discount: Any) -> None:
-    if not isinstance(discount, Real) or not 0 <= float(discount) < math.inf:
-        raise InputError(f"discount must be a finite rate of at least 0, such as 0.03; found {discount!r}.")
+        Returns
+        -------
+        MarkovChain or ContinuousChain
+            A chain whose states are the labels, in the order in which they first appear.
 
+        Raises
+        ------
+        InputError
+            If a weight is negative, or the probabilities that leave a state do not sum to 1.
 
-class Stationary(Labelled):
-    """A process with a stationary distribution for each closed class."""
-
-    @abstractmethod
-    def _stationary(self, number: int, method: str) -> StationaryVector: ...
-
-    def _of_class(self, number: int) -> Array:
-        return self._stationary(number, "auto").vector
-
-    @property
-    def _class_count(self) -> int:
-        return int(self._structure.is_closed.sum())
-
-    def _result(self, number: int, method: str) -> pd.Series:
-        solved = self._stationary(number, method)
-        series = self._series(solved.vector)
-        series.attrs = {"method": solved.method, "residual": solved.residual}
-        return series
-
-    def stationary(self, method: str = "auto") -> pd.Series:
-        """The stationary distribution, with its method and residual in `attrs`.
-
-        Raises NotUniqueError if there are several.
+        Examples
+        --------
+        >>> import mrp
+        >>> machine = mrp.ContinuousChain.from_edges([("up", "down", 1), ("down", "up", 9)])
+        >>> machine.stationary().to_dict()
+        {'up': 0.9, 'down': 0.1}
         """
-        check_method(method)
-        if (count := self._class_count) > 1:
-            shown = [f"{{{abridged(states, 3)}}}" for states in self.recurrent_classes]
-            raise NotUniqueError(
-                f"there are {count:,} closed classes, {abridged(shown, 3)}, "
-                "each with a stationary distribution of its own. "
-                "stationary_distributions() gives them all, and limit(start) their mixture.",
-                Lazy(count, lambda number: self._result(number, method)),
-            )
-        return self._result(0, method)
-
-    def stationary_distributions(self) -> list[pd.Series]:
-        """One stationary distribution for each closed class."""
-        return [self._result(number, "auto") for number in range(self._class_count)]
-
-
-class Chain(Stationary):
-    _WEIGHT: ClassVar[str]
-    _matrix: Sparse  # probabilities, or rates without the diagonal
-
-    @classmethod
-    def _of(cls, matrix: Sparse, labels: pd.Index) -> Self:
-        """From a matrix that nobody else holds, and labels that are known to be distinct."""
-        if not len(labels):
-            raise InputError("there are no edges.")
-        matrix.eliminate_zeros()
-        chain = cls.__new__(cls)
-        chain._labels = objects.named(labels)
-        is_discrete = cls._WEIGHT == "probability"
-        chain._matrix = (
-            stochastic(matrix, labels) if is_discrete else off_diagonal(matrix, labels, loops=True)
-        )
-        return chain
-
-    @classmethod
-    def from_edges(cls, edges: Iterable[tuple[Hashable, Hashable, float]]) -> Self:
-        """From (from, to, probability or rate) triples, or a DataFrame of them. Repeated pairs add up."""
         if isinstance(edges, pd.DataFrame):
             edges = objects.frame_edges(edges, cls._WEIGHT)
-        return cls._of(*objects.from_edges(edges))
+        return from_sparse(cls, *objects.from_edges(edges))
 
     @classmethod
     def from_rule(
         cls,
         start: Hashable,
-        successors: Callable[[Any], Any],
-        within: Callable[[Any], bool] | None = None,
+        successors: Rule,
+        within: Callable[..., bool] | None = None,
         max_states: int = RULE_STATES,
     ) -> Self:
-        """Explore from `start`. `successors(state)` gives {next state: probability or rate}, or pairs.
+        """Make a chain by exploring the states that a rule can reach.
 
-        `within` truncates an infinite space: a move to a state for which it is false stays put.
+        Parameters
+        ----------
+        start : hashable
+            The first state. Any hashable value can be a state.
+        successors : callable
+            Maps a state to a dict of {next state: probability or rate}, or to such pairs.
+        within : callable, optional
+            Truncates an infinite space: a move to a state for which this is false stays put.
+        max_states : int, default 2,000,000
+            The most states to explore.
+
+        Returns
+        -------
+        MarkovChain or ContinuousChain
+            The chain on the states that were reached.
+
+        Raises
+        ------
+        StateLimitError
+            If there are more states than `max_states`.
+        InputError
+            If the rule gives a negative weight, or probabilities that do not sum to 1.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> step = lambda n: {n + 1: 0.25, max(n - 1, 0): 0.75}
+        >>> walk = mrp.MarkovChain.from_rule(0, step, within=lambda n: n < 50)
+        >>> round(float(walk.stationary()[0]), 6)
+        0.666667
         """
-        return cls._of(*objects.from_rule(start, successors, within, max_states))
-
-    @cached_property
-    def _graph(self) -> Graph:
-        entries, size, discrete = self._matrix.tocoo(), len(self._labels), self._WEIGHT == "probability"
-        move = Move(Kind.CLOCK if discrete else Kind.RATE, entries.row, entries.col, entries.data)
-        timers = (
-            {0: Timer("step", np.ones(size, dtype=bool), lambda states: ([ONE_STEP], 0 * states))}
-            if discrete
-            else {}
-        )
-        return Graph(
-            "chain",
-            [move],
-            np.zeros(size, dtype=bool),
-            timers,
-            lambda k: repr(self._labels[k]),
-            discrete=discrete,
-        )
-
-    @cached_property
-    def _transposed(self) -> Sparse:
-        return self._matrix.T.tocsr()
-
-    @cached_property
-    def _is_plainly_irreducible(self) -> bool:
-        """A shortcut for large chains, which need no more to be solved."""
-        first, size = np.zeros(1, dtype=int), len(self._labels)
-        if self._matrix.nnz == size**2:
-            return True
-        return size > 500 and all(reachable(m, first).all() for m in (self._matrix, self._transposed))
-
-    @property
-    def _class_count(self) -> int:
-        return 1 if self._is_plainly_irreducible else super()._class_count
-
-    def _stationary(self, number: int, method: str) -> StationaryVector:
-        if method == "gmres":
-            raise InputError("gmres is for models with a general clock. Choose gth, lu or gauss-seidel.")
-        if self._is_plainly_irreducible:
-            return stationary(self._transposed.T, method)
-        members = np.flatnonzero(
-            self._structure.labels[self._nodes] == np.flatnonzero(self._structure.is_closed)[number]
-        )
-        solved, vector = (
-            stationary(self._matrix[members][:, members], method),
-            np.zeros(len(self._labels)),
-        )
-        vector[members] = solved.vector
-        return solved._replace(vector=vector)
-
-    def _distributions(self, t: Any, start: Any) -> pd.Series | pd.DataFrame:
-        times, x = times_of(t, whole=self._WEIGHT == "probability"), self._start(start)
-        return by_time(
-            uniformisation.along(self._matrix, self._WEIGHT == "probability", x, times), self._labels, t
-        )
+        return from_sparse(cls, *objects.from_rule(start, successors, within, max_states))
 
     def total(
-        self, rewards: Any, t: Any = None, until: Any = None, discount: float = 0.0, start: Any = None
-    ) -> Any:
-        """The expected total of a reward for each state, until time t or the set `until`, whichever is first.
+        self,
+        rewards: Rewards,
+        t: Times | None = None,
+        until: States | None = None,
+        discount: float = 0.0,
+        start: Start = None,
+    ) -> Answer | pd.Series:
+        """Find the expected total of a reward or cost that is earned in each state.
 
-        `rewards` is a list, a dict or Series (0 where it is silent), a function of a label, or one number.
-        Time u weighs exp(-discount u), and step k (1 + discount)^-k. A list of times gives a Series.
+        Parameters
+        ----------
+        rewards : float, list, dict, Series or callable
+            What each state earns in a step or a unit of time. A dict or Series gives 0 where it is silent,
+            and a function is called on each label.
+        t : float or list of float, optional
+            The time, or the number of steps, at which to stop. By default there is none.
+        until : label, list of labels or callable, optional
+            A set of states on reaching which to stop, if that comes before `t`.
+        discount : float, default 0
+            Time u weighs exp(-discount u), and step k weighs (1 + discount)^-k.
+        start : label, dict, Series or list, optional
+            A state, or a probability for each. By default, the first state.
+
+        Returns
+        -------
+        Answer or pandas.Series
+            The total, which may be infinite, with its error. A list of times gives a Series, whose `attrs`
+            have the errors. After the Chebyshev steps that cross a very long time, an error is an estimate.
+
+        Raises
+        ------
+        InputError
+            If a reward is not finite, or the total both gains and loses for ever.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> weather = mrp.MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"])
+        >>> weather.total({"sun": 10}, until="rain", start="sun")
+        40.0
         """
         check_discount(discount)
-        going = np.ones(len(self._labels), dtype=bool) if until is None else ~self._target(until)
-        graph, x = self._graph.within(going), self._start(start)
-        earnings = RewardStructure(graph, self._rewards(rewards) * going)
-        if t is None and not discount:
-            whole = lifetime(graph, x, [], earnings)[0]
-            return Answer(float(whole.value), whole.error)
-        times = np.array([math.inf]) if t is None else times_of(t, whole=graph.discrete)
-        found = [
-            Answer(float(v), e)
-            for v, e in TransientRewards(graph, x, [], earnings, 0.0).until(times, discount)
-        ]
-        return series(found, pd.Index(t, name="t"), "total") if np.ndim(t) else found[0]
+        has_ended = np.zeros(len(self.states), dtype=bool) if until is None else self._target(until)
+        probabilities = self._start(start)
+        engine = self._engine(self._rewards(rewards), has_ended, start=probabilities)
+        times = [math.inf] if t is None else times_of(t, whole=self._process.counts_steps).tolist()
+        totals = engine.answer(
+            [
+                CumulativeReward("total", const(time), var(0), until=var(1), discount=const(discount))
+                for time in times
+            ]
+        )
+        return series(totals, pd.Index(t, name="t"), "total") if t is not None and np.ndim(t) else totals[0]
 
-    def _rewards(self, rewards: Any) -> Array:
-        values = np.zeros(len(self._labels))
+    def _rewards(self, rewards: Rewards) -> Array:
+        values = np.zeros(len(self.states))
         try:
             if isinstance(rewards, Mapping | pd.Series):
-                values[[self._position(label) for label in rewards.keys()]] = [x for _, x in rewards.items()]  # noqa: SIM118
+                for label, reward in rewards.items():
+                    values[self._position(label)] = reward
             else:
-                values[:] = [rewards(label) for label in self._labels] if callable(rewards) else rewards
+                values[:] = [rewards(label) for label in self.states] if callable(rewards) else rewards
         except InputError:
             raise
         except (TypeError, ValueError):
@@ -235,134 +185,320 @@ class Chain(Stationary):
         return values
 
     def jump_chain(self) -> "MarkovChain":
-        """The chain of the changes of state. A state that is never left stays put."""
-        moves = sparse.csr_array(self._matrix - sparse.diags_array(self._matrix.diagonal()))
+        """Make the embedded jump chain, which moves only when the state changes.
+
+        Returns
+        -------
+        MarkovChain
+            The chain of the next different state. A state that is never left stays put.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> mrp.ContinuousChain([[-1, 1], [9, -9]]).jump_chain().P.toarray().tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+        """
+        matrix = self._process.matrix
+        moves = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
         leaving = moves.sum(axis=1)
         moves.data /= np.repeat(leaving, np.diff(moves.indptr))
-        return MarkovChain(moves + sparse.diags_array(1.0 * (leaving == 0)), self._labels)
+        return MarkovChain(moves + sparse.diags_array(1.0 * (leaving == 0)), self.states)
 
     def expected_visits(self) -> pd.DataFrame:
-        """The fundamental matrix: mean steps in each transient state from each, the first included.
+        """Find the fundamental matrix of an absorbing chain (Kemeny and Snell, 1960).
 
-        With rates it is the mean time in each, and `jump_chain().expected_visits()` counts the visits.
+        Returns
+        -------
+        pandas.DataFrame
+            From each transient state, the mean number of steps in each, the first included. With rates it is
+            the mean time in each, and `jump_chain().expected_visits()` counts the visits.
+
+        Raises
+        ------
+        InputError
+            If there is no transient state, or more than 10,000.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> mrp.MarkovChain([[0.75, 0.25], [0, 1]]).expected_visits().to_dict()
+        {0: {0: 4.0}}
         """
-        is_closed = self._structure.is_closed[self._structure.labels]
-        if not 0 < len(passing := np.flatnonzero(~is_closed)) <= _MOST_TRANSIENT:
+        is_recurrent = self._process.class_of >= 0
+        transient = np.flatnonzero(~is_recurrent)
+        if not 0 < len(transient) <= _MOST_TRANSIENT:
             raise InputError(
-                f"the fundamental matrix needs from 1 to {_MOST_TRANSIENT:,} transient states, "
-                "and this chain "
-                f"has {len(passing):,}. total(rewards, until=, start=) gives the time spent in any states."
+                f"the fundamental matrix needs from 1 to {_MOST_TRANSIENT:,} transient states, and this "
+                f"chain has {len(transient):,}. total(rewards, until=, start=) gives the time spent in any "
+                "states."
             )
-        rows, labels = self._matrix[passing], self._labels[passing]
-        visits = absorb(rows[:, passing], sparse.eye_array(len(passing)), rows @ (1.0 * is_closed))
+        rows, labels = self._process.matrix[transient], self.states[transient]
+        visits = absorb(rows[:, transient], sparse.eye_array(len(transient)), rows @ (1.0 * is_recurrent))
         return pd.DataFrame(visits.toarray(), labels, labels)
 
-    def _path(self, length: Any, start: Any, seed: Any) -> pd.Series:
-        is_discrete = self._WEIGHT == "probability"
+    def _path(self, length: float, start: Start, seed: Seed) -> pd.Series:
+        is_discrete = self._process.counts_steps
         check_time(length, is_discrete)
         random = np.random.default_rng(seed)
-        first = random.choice(len(self._labels), p=self._start(start))
-        times, states = walk(self._matrix, first, length, is_discrete, random)
+        first = random.choice(len(self.states), p=self._start(start))
+        times, states = walk(self._process.matrix, first, length, is_discrete, random)
         index = pd.RangeIndex(len(states), name="step") if is_discrete else pd.Index(times, name="time")
-        return pd.Series(self._labels.to_flat_index()[states], index, name="state")
+        return pd.Series(self.states.to_flat_index()[states], index, name="state")
 
     def to_edges(self) -> pd.DataFrame:
-        """A table with the columns from, to, and probability or rate."""
-        entries, labels = self._matrix.tocoo(), objects.index_of(self._labels.tolist())
+        """List the transitions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each, with the columns from, to, and probability or rate.
+        """
+        entries, labels = self._process.matrix.tocoo(), objects.index_of(self.states.tolist())
         return pd.DataFrame(
             {"from": labels[entries.row], "to": labels[entries.col], self._WEIGHT: entries.data}
         )
 
     def to_networkx(self) -> nx.DiGraph:
-        """The state diagram. Each edge has its probability or rate under that name, and as `weight`."""
+        """Make the state diagram.
+
+        Returns
+        -------
+        networkx.DiGraph
+            A node for each state. Each edge has its probability or rate under that name, and as `weight`.
+        """
         graph = nx.DiGraph()
-        graph.add_nodes_from(self._labels.tolist())
-        graph.add_edges_from(
-            (a, b, {self._WEIGHT: w, "weight": w}) for a, b, w in self.to_edges().itertuples(index=False)
-        )
+        graph.add_nodes_from(self.states.tolist())
+        for source, target, weight in self.to_edges().itertuples(index=False):
+            graph.add_edge(source, target, **{self._WEIGHT: weight, "weight": weight})
         return graph
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Save as an edge list (.csv, .tsv), Matrix Market (.mtx) or GraphML (.graphml)."""
-        write_chain(self, path)
+        """Save the chain. `mrp.read_chain` reads an edge list or a Matrix Market file back.
+
+        Parameters
+        ----------
+        path : str or path
+            Its ending chooses the format: an edge list (.csv, .tsv), Matrix Market (.mtx) or GraphML
+            (.graphml).
+
+        Raises
+        ------
+        InputError
+            If the ending is unknown, two labels have the same text, or the file cannot be written.
+        """
+        write_chain(self, self._whole_matrix(), self._WEIGHT, path)
+
+    def _whole_matrix(self) -> Sparse:
+        """The transition probabilities, or the generator with its diagonal."""
+        matrix = self._process.matrix
+        if self._process.counts_steps:
+            return matrix.copy()
+        return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
 
 
 class MarkovChain(Chain):
-    """A discrete-time chain: an array, sparse matrix, DataFrame, dict of dicts, edges or networkx graph.
+    """A discrete-time Markov chain (DTMC) with labelled states.
 
-    >>> MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"]).stationary().round(3).to_dict()
+    Parameters
+    ----------
+    P : array, sparse matrix, DataFrame, dict of dicts, edges or networkx graph
+        The transition probabilities, with a row for each state that is left.
+    states : sequence of hashable, optional
+        Names for bare rows, or the order for labelled ones. By default, bare rows count from 0.
+
+    Raises
+    ------
+    InputError
+        If an entry is negative, or a row misses 1 by more than printed rounding explains.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> weather = mrp.MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"])
+    >>> weather.stationary().round(3).to_dict()
     {'rain': 0.333, 'sun': 0.667}
     """
 
     _WEIGHT = "probability"
 
-    def __init__(self, P: Any, states: Sequence[Hashable] | None = None) -> None:
-        matrix, self._labels = objects.as_matrix(P, states, self._WEIGHT)
-        self._matrix = stochastic(matrix, self._labels)
+    def __init__(self, P: object, states: Sequence[Hashable] | None = None) -> None:
+        matrix, labels = objects.as_matrix(P, states, self._WEIGHT)
+        self._process = ChainProcess(stochastic(matrix, labels), labels, is_discrete=True)
 
     @property
     def P(self) -> Sparse:
-        """The transition probabilities, as a sparse array."""
-        return self._matrix.copy()
+        """A copy of the transition probabilities, as a scipy sparse array in the order of `states`."""
+        return self._whole_matrix()
 
-    def distribution_at(self, steps: Any, start: Any = None) -> pd.Series | pd.DataFrame:
-        """The distribution after this many steps; for a list, a column for each."""
-        return self._distributions(steps, start)
+    def distribution_at(self, steps: Times, start: Start = None) -> pd.Series | pd.DataFrame:
+        """Find the distribution of the state after a number of steps.
 
-    def simulate(self, steps: int, start: Any = None, seed: Any = None) -> pd.Series:
-        """A random path: the state at the start, and after each step."""
+        Parameters
+        ----------
+        steps : int or list of int
+            How many steps are taken.
+        start : label, dict, Series or list, optional
+            A state, or a probability for each. By default, the first state.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The probability of each state. A list gives a column for each number of steps.
+
+        Raises
+        ------
+        InputError
+            If `steps` is not a whole number of at least 0.
+        StateLimitError
+            If so many steps on so many states would take more than some minutes.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> weather = mrp.MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"])
+        >>> weather.distribution_at(2, start="rain").to_dict()
+        {'rain': 0.375, 'sun': 0.625}
+        """
+        return self._engine(start=self._start(start)).table(TransientDistribution(steps))
+
+    def simulate(self, steps: int, start: Start = None, seed: Seed = None) -> pd.Series:
+        """Draw a random path.
+
+        Parameters
+        ----------
+        steps : int
+            How many steps to take.
+        start : label, dict, Series or list, optional
+            A state, or a probability for each. By default, the first state.
+        seed : int or numpy.random.Generator, optional
+            Makes the path repeatable.
+
+        Returns
+        -------
+        pandas.Series
+            The state at the start, and after each step.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> mrp.MarkovChain([[0, 1], [1, 0]], states=["tick", "tock"]).simulate(2).tolist()
+        ['tick', 'tock', 'tick']
+        """
         return self._path(steps, start, seed)
 
 
 class ContinuousChain(Chain):
-    """A continuous-time chain, from its generator in any of the forms of MarkovChain.
+    """A continuous-time Markov chain (CTMC) with labelled states.
 
-    The diagonal may be left 0.
+    Parameters
+    ----------
+    Q : array, sparse matrix, DataFrame, dict of dicts, edges or networkx graph
+        The generator (rate matrix), with a row for each state that is left. Its diagonal may be left 0.
+    states : sequence of hashable, optional
+        Names for bare rows, or the order for labelled ones. By default, bare rows count from 0.
+
+    Raises
+    ------
+    InputError
+        If a rate is negative, or a diagonal is given and a row misses 0 by more than printed rounding
+        explains.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> machine = mrp.ContinuousChain({"up": {"down": 1}, "down": {"up": 9}})
+    >>> machine.stationary().to_dict()
+    {'up': 0.9, 'down': 0.1}
     """
 
     _WEIGHT = "rate"
 
-    def __init__(self, Q: Any, states: Sequence[Hashable] | None = None) -> None:
-        matrix, self._labels = objects.as_matrix(Q, states, self._WEIGHT)
-        self._matrix = off_diagonal(matrix, self._labels, loops=False)
+    def __init__(self, Q: object, states: Sequence[Hashable] | None = None) -> None:
+        matrix, labels = objects.as_matrix(Q, states, self._WEIGHT)
+        self._process = ChainProcess(off_diagonal(matrix, labels, loops=False), labels, is_discrete=False)
 
     @property
     def Q(self) -> Sparse:
-        """The generator, as a sparse array."""
-        return sparse.csr_array(self._matrix - sparse.diags_array(self._matrix.sum(axis=1)))
+        """The generator with its diagonal, as a scipy sparse array in the order of `states`."""
+        return self._whole_matrix()
 
-    def distribution_at(self, t: Any, start: Any = None) -> pd.Series | pd.DataFrame:
-        """The distribution at time t; for a list, a column for each."""
-        return self._distributions(t, start)
+    def distribution_at(self, t: Times, start: Start = None) -> pd.Series | pd.DataFrame:
+        """Find the transient distribution of the state at a time, by uniformisation.
 
-    def simulate(self, time: float, start: Any = None, seed: Any = None) -> pd.Series:
-        """A random path: each state by the time at which it is entered, and last the state at the end."""
+        A large chain crosses a long time in Chebyshev steps. Probabilities below about 1e-20 may then lose
+        digits.
+
+        Parameters
+        ----------
+        t : float or list of float
+            The time.
+        start : label, dict, Series or list, optional
+            A state, or a probability for each. By default, the first state.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The probability of each state. A list gives a column for each time.
+
+        Raises
+        ------
+        InputError
+            If a time is negative or not finite.
+        StateLimitError
+            If so many jumps on so many states would take more than some minutes.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> machine = mrp.ContinuousChain({"up": {"down": 1}, "down": {"up": 9}})
+        >>> machine.distribution_at(0.1, start="up").round(4).to_dict()
+        {'up': 0.9368, 'down': 0.0632}
+        """
+        return self._engine(start=self._start(start)).table(TransientDistribution(t))
+
+    def simulate(self, time: float, start: Start = None, seed: Seed = None) -> pd.Series:
+        """Draw a random path.
+
+        Parameters
+        ----------
+        time : float
+            How long to run.
+        start : label, dict, Series or list, optional
+            A state, or a probability for each. By default, the first state.
+        seed : int or numpy.random.Generator, optional
+            Makes the path repeatable.
+
+        Returns
+        -------
+        pandas.Series
+            Each state, indexed by the time at which it is entered, and last the state at the end.
+        """
         return self._path(time, start, seed)
 
 
-class EmbeddedChain(MarkovChain):
-    """The chain of a renewal process.
+AnyChain = TypeVar("AnyChain", bound=Chain)
 
-    Its structure comes from the events, and its matrix is formed only on demand.
+
+def chain_of(kind: type[AnyChain], process: ChainProcess) -> AnyChain:
+    """The public chain whose back end is this process."""
+    chain = kind.__new__(kind)
+    chain._process = process
+    return chain
+
+
+def process_of(chain: Chain) -> ChainProcess:
+    """The back end of a chain, which is kept out of its public interface."""
+    return chain._process
+
+
+def from_sparse(kind: type[AnyChain], matrix: Sparse, labels: pd.Index) -> AnyChain:
+    """A chain from a matrix that nobody else holds, and labels that are known to be distinct.
+
+    Loops may have rates.
     """
-
-    def __init__(
-        self,
-        labels: pd.Index,
-        form: Callable[[], Sparse],
-        structure: ClassStructure,
-        solve: Callable[[int, str], StationaryVector],
-    ) -> None:
-        self._labels, self._form, self._solve = labels, form, solve
-        self._structure, self._is_plainly_irreducible = structure.among_nodes(), False
-
-    @cached_property
-    def _matrix(self) -> Sparse:
-        return self._form()
-
-    def _stationary(self, number: int, method: str) -> StationaryVector:
-        return self._solve(number, method)
-
-    @property
-    def _title(self) -> str:
-        return f"MarkovChain on {len(self._labels):,} states"
+    if not len(labels):
+        raise InputError("there are no edges.")
+    matrix.eliminate_zeros()
+    is_discrete = issubclass(kind, MarkovChain)
+    checked = stochastic(matrix, labels) if is_discrete else off_diagonal(matrix, labels, loops=True)
+    return chain_of(kind, ChainProcess(checked, objects.named(labels), is_discrete))

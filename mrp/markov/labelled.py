@@ -1,218 +1,347 @@
-"""What every process with labelled states can be asked, given only its graph."""
+"""What every chain and renewal process can be asked. Each method turns labels into a query for the engine."""
 
-from abc import abstractmethod
-from collections.abc import Hashable, Mapping
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mrp.arrays import Array
-from mrp.display import Printable
+from mrp.display import Lazy, Printable
 from mrp.distributions import Law
 from mrp.distributions.arguments import SUMS_TO_ONE
-from mrp.errors import InputError, unknown
-from mrp.io.objects import index_of
+from mrp.engines.finite.engine import GivenChain
+from mrp.engines.finite.process import GivenProcess
+from mrp.engines.interface import Engine, SolverOptions
+from mrp.engines.selection import choose_engine
+from mrp.errors import InputError, NotUniqueError, abridged, unknown
+from mrp.language.nodes import var
+from mrp.queries.types import (
+    AbsorptionProbabilities,
+    ClassDistribution,
+    HittingProbabilities,
+    LimitDistribution,
+    MeanPassageTimes,
+    PassageTime,
+)
 from mrp.regenerative.embedding import is_lattice
-from mrp.regenerative.equilibrium import ClosedClasses
-from mrp.regenerative.passage import Passage, entering
-from mrp.regenerative.passage_time import first_passage
 from mrp.stability.report import Check, Stability, report
-from mrp.statespace.classes import ClassStructure
-from mrp.statespace.graph import Graph
+
+#: A set of states: one label, several, or a test of a label.
+States = Hashable | Collection[Hashable] | Callable[..., object]
+#: One label, or a probability for each.
+Start: TypeAlias = Hashable | Mapping[Hashable, float] | Sequence[float] | Array | pd.Series | None
+
+_TARGET = var(0)  # the first variable that a query is given
 
 
-class Labelled(Printable):
-    """A set of states `to` is a label, a list of labels, or a function of a label.
+class LabelledProcess(Printable):
+    """The base of `MarkovChain`, `ContinuousChain` and `MarkovRenewalProcess`."""
 
-    A `start` is a label, or a dict or Series of probabilities; by default, the first state.
-    """
-
-    _labels: pd.Index
-    _sets: Mapping[str, Array] = {}  # masks that the file named; "init" is where it starts
-
-    @property
-    @abstractmethod
-    def _graph(self) -> Graph: ...
-
-    @cached_property
-    def _nodes(self) -> Array:
-        """The states of the graph that the labels stand for."""
-        return np.arange(len(self._labels))
-
-    @cached_property
-    def _structure(self) -> ClassStructure:
-        return ClassStructure(
-            self._graph.size, [(move.sources, move.targets, 1.0) for move in self._graph.moves]
-        )
+    _process: GivenProcess
+    _sets: Mapping[str, Array] = {}  # masks that a file named; "init" is where it starts
 
     @property
-    def states(self) -> Any:
-        """The labels, in the order of the matrix."""
-        return self._labels
+    def states(self) -> pd.Index:
+        """The labels of the states, in the order of the matrix."""
+        return self._process.labels
 
     @property
     def is_irreducible(self) -> bool:
         """Whether every state can reach every other."""
-        return self._structure.is_irreducible
+        return self._process.structure.is_irreducible
 
     @property
     def period(self) -> int:
-        """The period in jumps or steps; with several closed classes, the least common multiple."""
-        return self._structure.period
+        """The period in jumps or steps. With several closed classes, the least common multiple of theirs."""
+        return self._process.structure.period
 
     @property
     def is_lattice(self) -> bool:
         """Whether, in the long run, every step takes a multiple of one fixed time."""
-        return is_lattice(self._graph, self._structure.is_closed[self._structure.labels])
-
-    def _named(self, closed: bool | None) -> list[list[Any]]:
-        names = self._labels.tolist()
-        return [[names[k] for k in group] for group in self._structure.classes(closed)]
+        structure = self._process.structure
+        return is_lattice(self._process.graph, structure.is_closed[structure.labels])
 
     @property
-    def communicating_classes(self) -> list[list[Any]]:
-        """The largest sets of states that can all reach one another."""
-        return self._named(None)
+    def communicating_classes(self) -> list[list[Hashable]]:
+        """The largest sets of states that can all reach one another, as lists of labels."""
+        return self._classes(closed=None)
 
     @property
-    def recurrent_classes(self) -> list[list[Any]]:
-        """The classes that are never left."""
-        return self._named(True)
+    def recurrent_classes(self) -> list[list[Hashable]]:
+        """The closed communicating classes, which are never left, as lists of labels."""
+        return self._classes(closed=True)
 
     @property
-    def transient_classes(self) -> list[list[Any]]:
-        """The classes that are left for good."""
-        return self._named(False)
+    def transient_classes(self) -> list[list[Hashable]]:
+        """The communicating classes that are left for good, as lists of labels."""
+        return self._classes(closed=False)
 
     def check(self) -> Check:
-        """Classes and period, in one report."""
+        """Report the communicating classes and the period.
+
+        Returns
+        -------
+        Check
+            Its `ok` is true if there is exactly one stationary distribution.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> report = mrp.MarkovChain([[0, 1], [1, 0]]).check()
+        >>> report.irreducible, report.period
+        (True, 2)
+        """
         finite = Stability(
             "stable", "The chain is finite, so each closed class has a stationary distribution."
         )
-        return report(self._structure, self._labels, self.is_lattice, finite, self._title)
+        return report(self._process.structure, self._process.labels, self.is_lattice, finite, repr(self))
 
-    @property
-    def _title(self) -> str:
-        return f"{type(self).__name__} on {len(self._labels):,} state{'s' * (len(self._labels) > 1)}"
+    def stationary(self, method: str = "auto") -> pd.Series:
+        """Find the stationary (steady-state) distribution: the long-run share of time in each state.
+
+        Parameters
+        ----------
+        method : {"auto", "gth", "lu", "gauss-seidel"}, default "auto"
+            The linear solver. By default it is chosen from the shape of the chain.
+
+        Returns
+        -------
+        pandas.Series
+            The probability of each state. `attrs` has the method that was used, and its residual.
+
+        Raises
+        ------
+        NotUniqueError
+            If there are several closed classes. Its `distributions` has one for each.
+        ConvergenceError
+            If the method cannot vouch for its result.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> weather = mrp.MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"])
+        >>> weather.stationary().round(3).to_dict()
+        {'rain': 0.333, 'sun': 0.667}
+        """
+        engine = self._engine(method=method)
+        if (count := self._process.class_count) > 1:
+            shown = [f"{{{abridged(states, 3)}}}" for states in self.recurrent_classes]
+            raise NotUniqueError(
+                f"there are {count:,} closed classes, {abridged(shown, 3)}, each with a stationary "
+                "distribution of its own. stationary_distributions() gives them all, and limit(start) "
+                "their mixture.",
+                Lazy(count, lambda number: engine.table(ClassDistribution(number))),
+            )
+        return engine.table(ClassDistribution(0))
+
+    def stationary_distributions(self) -> list[pd.Series]:
+        """Find the stationary distribution of each closed class.
+
+        Returns
+        -------
+        list of pandas.Series
+            One distribution over all the states for each of `recurrent_classes`.
+        """
+        engine = self._engine()
+        return [engine.table(ClassDistribution(number)) for number in range(self._process.class_count)]
+
+    def limit(self, start: Start = None) -> pd.Series:
+        """Find the long-run share of time in each state from a given start, in a reducible chain too.
+
+        For a periodic chain, this is the limit of the averages over time.
+
+        Parameters
+        ----------
+        start : label, dict, Series or list, optional
+            A state, or a probability for each. By default, the first state.
+
+        Returns
+        -------
+        pandas.Series
+            The stationary distributions of the closed classes, mixed by the probability of ending in each.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> ruin = mrp.MarkovChain([[1, 0, 0], [0.75, 0, 0.25], [0, 0, 1]])
+        >>> ruin.limit(start=1).tolist()
+        [0.75, 0.0, 0.25]
+        """
+        return self._engine(start=self._start(start)).table(LimitDistribution())
+
+    def absorption_probabilities(self) -> pd.DataFrame:
+        """Find, from each state, the probability of ending in each closed class.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each state, and a column for each closed class, which is named after its first state.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> ruin = mrp.MarkovChain([[1, 0, 0], [0.75, 0, 0.25], [0, 0, 1]])
+        >>> ruin.absorption_probabilities().loc[1].to_dict()
+        {0: 0.75, 2: 0.25}
+        """
+        return self._engine().table(AbsorptionProbabilities())
+
+    def hitting_probabilities(self, to: States) -> pd.Series:
+        """Find, from each state, the probability of ever being in a set of states.
+
+        Parameters
+        ----------
+        to : label, list of labels or callable
+            The set. A function is called on each label, and says whether it belongs.
+
+        Returns
+        -------
+        pandas.Series
+            The probability from each state, which is 1 inside the set.
+
+        Raises
+        ------
+        InputError
+            If a label is unknown, or the set is empty.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> ruin = mrp.MarkovChain([[1, 0, 0], [0.75, 0, 0.25], [0, 0, 1]])
+        >>> ruin.hitting_probabilities(2).tolist()
+        [0.0, 0.25, 1.0]
+        """
+        return self._engine(self._target(to)).table(HittingProbabilities("to", _TARGET))
+
+    def mean_first_passage(self, to: States) -> pd.Series:
+        """Find, from each state, the mean time or number of steps to reach a set of states.
+
+        Parameters
+        ----------
+        to : label, list of labels or callable
+            The set. A function is called on each label, and says whether it belongs.
+
+        Returns
+        -------
+        pandas.Series
+            The mean hitting time from each state: 0 inside the set, and infinite where it may be missed.
+
+        Raises
+        ------
+        InputError
+            If a label is unknown, or the set is empty.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> weather = mrp.MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"])
+        >>> weather.mean_first_passage("rain").to_dict()
+        {'rain': 0.0, 'sun': 4.0}
+        """
+        return self._engine(self._target(to)).table(MeanPassageTimes("to", _TARGET))
+
+    def first_passage(self, to: States, start: Start = None) -> Law:
+        """Find the distribution of the time to reach a set of states.
+
+        Parameters
+        ----------
+        to : label, list of labels or callable
+            The set. A function is called on each label, and says whether it belongs.
+        start : label, dict, Series or list, optional
+            A state, or a probability for each. By default, the first state.
+
+        Returns
+        -------
+        Law
+            The first-passage time. If the set may be missed, its `cdf` stays below 1 and its moments are
+            infinite.
+
+        Raises
+        ------
+        InputError
+            If a label is unknown, the set is empty, or the starting probabilities do not sum to 1.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> weather = mrp.MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"])
+        >>> dry_spell = weather.first_passage("rain", start="sun")
+        >>> dry_spell.mean, float(dry_spell.cdf(2))
+        (4.0, 0.4375)
+        """
+        probabilities = self._start(start)
+        return self._engine(self._target(to), start=probabilities).distribution(PassageTime("to", _TARGET))
+
+    def _engine(self, *variables: Array, start: Array | None = None, method: str = "auto") -> Engine:
+        """The engine for queries in which variable k has the k-th of these values in each state."""
+        chain = GivenChain(self._process, self._start(None) if start is None else start, variables)
+        return choose_engine(chain, SolverOptions(method=method))
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        return [self._title]
+        count = len(self._process.labels)
+        return [f"{type(self).__name__} on {count:,} state{'s' * (count > 1)}"]
 
-    def _is_label(self, given: Any) -> bool:
-        whole = not isinstance(self._labels, pd.MultiIndex) or (
-            isinstance(given, tuple) and len(given) == self._labels.nlevels
+    def _classes(self, closed: bool | None) -> list[list[Hashable]]:
+        names = self._process.labels.tolist()
+        return [[names[k] for k in group] for group in self._process.structure.classes(closed)]
+
+    def _is_label(self, given: object) -> bool:
+        labels = self._process.labels
+        is_partial = isinstance(labels, pd.MultiIndex) and not (
+            isinstance(given, tuple) and len(given) == labels.nlevels
         )
-        return isinstance(given, Hashable) and whole and given in self._labels
+        return isinstance(given, Hashable) and not is_partial and given in labels
 
-    def _position(self, label: Any) -> int:
+    def _position(self, label: object) -> int:
         if not self._is_label(label):
-            raise unknown("state", label, map(str, self._labels[:10_000]))
-        return int(self._labels.get_loc(label))
+            raise unknown("state", label, map(str, self._process.labels[:10_000]))
+        return int(self._process.labels.get_loc(label))
 
-    def _target(self, to: Any) -> Array:
-        mask = np.zeros(len(self._labels), dtype=bool)
+    def _target(self, to: States) -> Array:
+        """A set of states as a mask."""
+        labels = self._process.labels
+        mask = np.zeros(len(labels), dtype=bool)
         if isinstance(to, str) and to in self._sets:
             mask |= self._sets[to]
         elif callable(to):
-            mask[:] = [bool(to(label)) for label in self._labels]
+            mask[:] = [bool(to(label)) for label in labels]
+        elif isinstance(
+            to, list | set | frozenset | range | tuple | np.ndarray | pd.Index
+        ) and not self._is_label(to):
+            mask[[self._position(label) for label in to]] = True
         else:
-            several = not self._is_label(to) and isinstance(
-                to, list | set | frozenset | range | tuple | np.ndarray | pd.Index
-            )
-            mask[[self._position(label) for label in (to if several else [to])]] = True
+            mask[self._position(to)] = True
         if not mask.any():
             raise InputError("no state is in the set to be reached.")
         return mask
 
-    def _start(self, start: Any) -> Array:
-        vector = np.zeros(len(self._labels))
-        if isinstance(start, list | np.ndarray) and len(start) == len(vector):
-            vector[:] = start
-        elif isinstance(start, pd.Series) and start.index.equals(self._labels):
-            vector[:] = start.to_numpy()
+    def _start(self, start: Start) -> Array:
+        """A start as a probability for each state."""
+        labels = self._process.labels
+        probabilities = np.zeros(len(labels))
+        if isinstance(start, list | np.ndarray) and len(start) == len(labels):
+            probabilities[:] = start
+        elif isinstance(start, pd.Series) and start.index.equals(labels):
+            probabilities[:] = start.to_numpy()
         elif isinstance(start, Mapping | pd.Series):
-            for label, chance in start.items():
-                vector[self._position(label)] += chance
+            for label, probability in start.items():
+                probabilities[self._position(label)] += probability
         elif start is None and np.any(self._sets.get("init", False)):
-            vector[:] = self._sets["init"] / self._sets["init"].sum()
+            probabilities[:] = self._sets["init"] / self._sets["init"].sum()
         else:
-            vector[0 if start is None else self._position(start)] = 1
-        if not (vector.min() >= 0 and abs(vector.sum() - 1) <= SUMS_TO_ONE):
+            probabilities[0 if start is None else self._position(start)] = 1
+        total = probabilities.sum()
+        if not (probabilities.min() >= 0 and abs(total - 1) <= SUMS_TO_ONE):
             raise InputError(
-                "the starting probabilities must be at least 0 and sum to 1; "
-                f"they sum to {vector.sum():.10g}."
+                f"the starting probabilities must be at least 0 and sum to 1; they sum to {total:.10g}."
             )
-        return vector
+        return probabilities
 
-    def _on_graph(self, values: Array, elsewhere: Any = 0) -> Array:
-        full = np.full(self._graph.size, elsewhere, dtype=values.dtype)
-        full[self._nodes] = values
-        return full
 
-    def _sinks(self, to: Any) -> Array:
-        """0 for the states of the graph that end a passage, and -1 for the others."""
-        return self._on_graph(self._target(to) - 1, -1)
+def name_sets(process: LabelledProcess, sets: Mapping[str, Array]) -> None:
+    """Let these masks be asked for by name, as a file's labels are.
 
-    def _series(self, values: Array, name: str = "probability") -> pd.Series:
-        return pd.Series(values, self._labels, name=name)
-
-    def _until(self, sink_of: Array, sinks: int) -> Passage:
-        """The passage from each labelled state to those that have a sink; at once from these."""
-        own = sink_of[self._nodes]
-        columns = np.where(own < 0, self._nodes, self._graph.size + own)
-        entry = sparse.csr_array(
-            (np.ones(len(own)), (np.arange(len(own)), columns)), (len(own), self._graph.size + sinks)
-        )
-        return Passage(self._graph, entering(self._graph, sink_of), sinks, entry)
-
-    def hitting_probabilities(self, to: Any) -> pd.Series:
-        """From each state, the chance of ever being in the set `to`."""
-        passage = self._until(self._sinks(to), 1)
-        uncertain = passage.uncertain[self._nodes] & ~self._target(to)
-        return self._series(np.where(uncertain, passage.chances(0) if uncertain.any() else 0.0, 1.0))
-
-    def mean_first_passage(self, to: Any) -> pd.Series:
-        """From each state, the mean time to reach `to`: 0 inside it, infinite if it may be missed."""
-        target = self._target(to)
-        passage = self._until(self._sinks(to), 1)
-        return self._series(
-            np.where(passage.uncertain[self._nodes] & ~target, np.inf, passage.mean_times()), "mean time"
-        )
-
-    def first_passage(self, to: Any, start: Any = None) -> Law:
-        """The law of the time to reach the set `to`.
-
-        If it may be missed, `cdf` stays below 1 and moments are infinite.
-        """
-        return first_passage(
-            self._graph, self._on_graph(self._start(start)), self._on_graph(self._target(to), False)
-        )
-
-    @cached_property
-    def _absorption(self) -> Array:
-        closed = self._structure.is_closed
-        if closed.sum() == 1:
-            return np.ones((len(self._labels), 1))
-        passage = self._until(
-            np.where(closed, np.cumsum(closed) - 1, -1)[self._structure.labels], int(closed.sum())
-        )
-        return np.column_stack([passage.chances(sink) for sink in range(closed.sum())])
-
-    def absorption_probabilities(self) -> pd.DataFrame:
-        """From each state, the chance of ending in each closed class, named after its first state."""
-        labels = self._structure.labels[self._nodes]
-        firsts = [int((labels == label).argmax()) for label in np.flatnonzero(self._structure.is_closed)]
-        return pd.DataFrame(self._absorption.copy(), self._labels, index_of(self._labels[firsts].tolist()))
-
-    def _of_class(self, number: int) -> Array:
-        """The stationary distribution of one closed class."""
-        return ClosedClasses(self._graph, self._nodes).solve(number).time[self._nodes]
-
-    def limit(self, start: Any = None) -> pd.Series:
-        """The long-run share of time in each state from this start. A periodic chain has it as an average."""
-        chances = self._start(start) @ self._absorption
-        parts = (chance * self._of_class(k) for k, chance in enumerate(chances) if chance)
-        return self._series(np.asarray(sum(parts)))
+    The one called "init" is the default start.
+    """
+    process._sets = sets

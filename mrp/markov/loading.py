@@ -1,7 +1,5 @@
 """Reading a chain from a file, and telling what its numbers are."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -12,7 +10,8 @@ from mrp.io.labels import look_alike
 from mrp.io.matrix_data import Found
 from mrp.io.objects import COMPLEMENT
 from mrp.io.text import PathLike
-from mrp.markov.chains import Chain, ContinuousChain, MarkovChain
+from mrp.markov.chains import ContinuousChain, MarkovChain, from_sparse
+from mrp.markov.labelled import name_sets
 from mrp.markov.renewal import MarkovRenewalProcess
 from mrp.markov.validation import MOST_ROUNDING, check_entries
 
@@ -27,48 +26,87 @@ KINDS = {
 
 def read_chain(
     path: PathLike, *, kind: str | None = None, encoding: str | None = None, table: str | int | None = None
-) -> Any:
-    """Read a matrix or an edge list: CSV, plain text, xlsx, Matrix Market, or PRISM's explicit transitions.
+) -> MarkovChain | ContinuousChain | MarkovRenewalProcess:
+    r"""Read a chain from a matrix or an edge list: CSV, text, xlsx, Matrix Market or PRISM's own files.
 
-    `kind` is "probability", "rate" or "counts", where the file does not show it. `table` chooses among
-    several tables or sheets, by name or by number.
+    Whatever has to be assumed about the file is said in an `MrpWarning`.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Its format is told from its content.
+    kind : {"probability", "rate", "counts"}, optional
+        What the numbers are, where the file does not show it. Counts are divided by their row sums.
+    encoding : str, optional
+        The text encoding, where it is neither Unicode nor Windows-1252.
+    table : str or int, optional
+        Which of several tables or sheets to read, by name or by number.
+
+    Returns
+    -------
+    MarkovChain, ContinuousChain or MarkovRenewalProcess
+        The last if an edge list has a column of sojourn laws.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or is no chain. The message says where, and what to do.
+
+    Examples
+    --------
+    >>> import mrp, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "machine.csv")
+    ...     _ = path.write_text("from,to,rate\nup,down,1\ndown,up,9\n")
+    ...     machine = mrp.read_chain(path)
+    >>> machine.stationary().to_dict()
+    {'up': 0.9, 'down': 0.1}
     """
     if kind not in (None, *KINDS):
         raise unknown("kind", kind, KINDS)
-    found = read_matrix(path, encoding, table)
+    data = read_matrix(path, encoding, table)
     with located(str(path)):
-        kind = KINDS[kind] if kind else found.kind or _guessed(path, found)
-        chain: Chain
-        if kind != "rate":
-            build = MarkovChain._of if found.is_edge_list else MarkovChain
-            chain = build(_probabilities(path, found, kind == "counts"), found.labels)
-        elif found.is_edge_list:
-            chain = ContinuousChain._of(found.matrix, found.labels)
-        else:
-            chain = ContinuousChain(found.matrix, found.labels)
-            _ends(path, found)
-        chain._sets = found.sets
-        return MarkovRenewalProcess(chain, found.sojourns) if found.sojourns else chain
+        chain = _chain(path, data, KINDS[kind] if kind else data.kind or _guessed(path, data))
+        name_sets(chain, data.sets)
+        return MarkovRenewalProcess(chain, data.sojourns) if data.sojourns else chain
+
+
+def _chain(path: PathLike, data: Found, kind: str) -> MarkovChain | ContinuousChain:
+    """The chain of a file's numbers, once it is known what they are."""
+    if kind != "rate":
+        matrix = _probabilities(path, data, are_counts=kind == "counts")
+        return (
+            from_sparse(MarkovChain, matrix, data.labels)
+            if data.is_edge_list
+            else MarkovChain(matrix, data.labels)
+        )
+    if data.is_edge_list:
+        return from_sparse(ContinuousChain, data.matrix, data.labels)
+    chain = ContinuousChain(data.matrix, data.labels)
+    _absorbing_loops(path, data)  # for its notice
+    return chain
 
 
 def _sums_to(matrix: Sparse, total: float) -> bool:
+    """Whether every row that is not empty sums to this total, but for printed rounding."""
     sums = matrix.sum(axis=1)
     return bool(sums.any() and np.allclose(sums[sums != 0], total, MOST_ROUNDING, 0))
 
 
-def _guessed(path: PathLike, found: Found) -> str:
-    matrix, least = found.matrix, found.matrix.diagonal().min(initial=0)
+def _guessed(path: PathLike, data: Found) -> str:
+    """Whether the numbers are rates or probabilities, or an InputError if they could be either."""
+    matrix, least = data.matrix, data.matrix.diagonal().min(initial=0)
     if least < -COMPLEMENT or (least < 0 and not _sums_to(matrix, 1)):
         return "rate"
     if _sums_to(matrix, 1) or _sums_to(matrix, 100):
-        if found.is_edge_list:
+        if data.is_edge_list:
             notify(f"{path}: the weights were read as probabilities. If they are rates, give --kind rate.")
     elif matrix.data.max(initial=0) > 1 and not (matrix.data % 1).any():
         raise InputError(
             "these whole numbers are no probabilities. Give --kind counts if they count moves, "
             "or --kind rate if they are rates (in Python, kind=)."
         )
-    elif found.is_edge_list:
+    elif data.is_edge_list:
         raise InputError(
             "the weights that leave a state do not sum to 1. If they are rates, give --kind rate (in Python, "
             "kind=), or head their column with rate. If they are counts, give --kind counts."
@@ -76,11 +114,11 @@ def _guessed(path: PathLike, found: Found) -> str:
     return "probability"
 
 
-def _ends(path: PathLike, found: Found) -> Sparse:
-    """A loop for each state that has no row."""
-    rowless = np.zeros(len(found.labels), dtype=bool) if found.rowless is None else found.rowless
-    if names := found.labels[rowless].tolist():
-        if found.is_edge_list and (pair := look_alike(names, found.labels[~rowless].tolist())):
+def _absorbing_loops(path: PathLike, data: Found) -> Sparse:
+    """A loop for each state that has no row, with a notice that those were read as absorbing."""
+    rowless = np.zeros(len(data.labels), dtype=bool) if data.rowless is None else data.rowless
+    if names := data.labels[rowless].tolist():
+        if data.is_edge_list and (pair := look_alike(names, data.labels[~rowless].tolist())):
             raise InputError(
                 f"no edge leaves {pair[0]!r}, which looks like {pair[1]!r}. Spell them alike, "
                 "or give it a loop."
@@ -92,15 +130,16 @@ def _ends(path: PathLike, found: Found) -> Sparse:
     return sparse.diags_array(1.0 * rowless, format="csr")
 
 
-def _probabilities(path: PathLike, found: Found, are_counts: bool) -> Sparse:
-    matrix = found.matrix
+def _probabilities(path: PathLike, data: Found, are_counts: bool) -> Sparse:
+    """The transition matrix, from probabilities, percentages or counts."""
+    matrix = data.matrix
     if are_counts:
-        check_entries(matrix, found.labels)
+        check_entries(matrix, data.labels)
         sums = matrix.sum(axis=1)
         matrix.eliminate_zeros()
         matrix.data /= np.repeat(sums, np.diff(matrix.indptr))
-        found = found._replace(rowless=sums == 0)
+        data = data._replace(rowless=sums == 0)
     elif _sums_to(matrix, 100):
         notify(f"{path}: the rows sum to 100, and were read as percentages.")
         matrix.data /= 100
-    return matrix + loops if (loops := _ends(path, found)).count_nonzero() else matrix
+    return matrix + loops if (loops := _absorbing_loops(path, data)).count_nonzero() else matrix

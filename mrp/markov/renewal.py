@@ -1,230 +1,330 @@
-"""Markov renewal processes: a chain of states, with a random time between its steps."""
+"""Markov renewal (semi-Markov) processes: a chain of states, with a random time between its steps."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
 from numbers import Number
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mrp.arrays import Array, Sparse
+from mrp.arrays import Sparse
 from mrp.distributions import Distribution
 from mrp.distributions.scipy_laws import as_distribution
-from mrp.errors import InputError, MrpError, located
+from mrp.errors import InputError, located
 from mrp.io.chain_files import write_chain
 from mrp.io.text import PathLike
 from mrp.language import functions
 from mrp.language.lowering import Lowering
-from mrp.language.program import Kind
-from mrp.markov.chains import (
-    RULE_STATES,
-    EmbeddedChain,
-    MarkovChain,
-    Stationary,
-    by_time,
-    check_time,
-    times_of,
-)
-from mrp.numerics.iteration import StationaryVector
+from mrp.markov.chains import RULE_STATES, MarkovChain, Rule, chain_of, process_of
+from mrp.markov.labelled import LabelledProcess, Start
+from mrp.markov.processes import ChainProcess, EmbeddedProcess, RenewalProcess, SemiMarkovProcess
 from mrp.numerics.laplace_inversion import TOLERANCE
-from mrp.regenerative import embedding
-from mrp.regenerative.equilibrium import ClosedClasses
-from mrp.regenerative.kernels import Kernel
-from mrp.regenerative.passage import Passage, entering
-from mrp.regenerative.process import RegenerativeProcess
-from mrp.regenerative.residual_life import beneath
-from mrp.statespace.classes import ClassStructure
-from mrp.statespace.explore import StateSpace
-from mrp.statespace.graph import Graph, Move, Timer
+from mrp.queries.times import Times, check_time
+from mrp.queries.types import TransientDistribution
 
 
-def law(given: Any) -> Distribution:
-    """A law from text, such as "erlang(k=2, mean=1)", or from a distribution of scipy.stats.
+def law(given: object) -> Distribution:
+    """Make a law from text or from a distribution of scipy.stats.
 
-    >>> law("erlang(k=2, mean=1)").moment(2)
+    Parameters
+    ----------
+    given : str, Law or scipy.stats distribution
+        Text in the model language, such as "erlang(k=2, mean=1)", or a frozen or new-style scipy
+        distribution.
+
+    Returns
+    -------
+    Law
+        The distribution of that duration.
+
+    Raises
+    ------
+    InputError
+        If the text is no fixed law, or the distribution has negative values or no finite mean.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> mrp.law("erlang(k=2, mean=1)").moment(2)
     1.5
     """
-    if (found := as_distribution(given)) is not None:
-        return found
+    if (distribution := as_distribution(given)) is not None:
+        return distribution
     node = functions.law(Lowering({}).value(given, {}))
     if node.op != "law":
         raise InputError(f"{given!r} is not a fixed law.")
     return node.value
 
 
-class MarkovRenewalProcess(Stationary):
-    """`P` is anything that MarkovChain takes.
+class MarkovRenewalProcess(LabelledProcess):
+    """A Markov renewal (semi-Markov) process: a Markov chain whose steps take random times.
 
-    `sojourns` gives the law of the time in a state. It is one law; a list or dict by state; a nested list,
-    DataFrame or dict by (from, to); or a function of from and to.
+    `stationary()` gives shares of time. Shares of steps are `chain.stationary()`. `Model.embed` also makes
+    one.
 
-    `stationary()` gives shares of time. Shares of steps are `chain.stationary()`.
+    Parameters
+    ----------
+    P : MarkovChain, or anything that makes one
+        The transition probabilities of the embedded chain.
+    sojourns : law, list, dict, DataFrame or callable
+        The law of the time in a state, as anything that `mrp.law` takes. Give one law; a list or dict by
+        state; a nested list, DataFrame or dict by (from, to); or a function of from and to.
+    states : sequence of hashable, optional
+        Names for bare rows, or the order for labelled ones.
+
+    Raises
+    ------
+    InputError
+        If `P` is no stochastic matrix, or a transition has no law.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> laws = {"up": "weibull(shape=2, mean=9)", "down": "deterministic(1)"}
+    >>> machine = mrp.MarkovRenewalProcess([[0, 1], [1, 0]], laws, ["up", "down"])
+    >>> machine.stationary().round(6).to_dict()
+    {'up': 0.9, 'down': 0.1}
     """
 
-    _given: Any = None
+    _process: RenewalProcess
+    _given: object = None  # the sojourns, as the user gave them
 
-    def __init__(self, P: Any, sojourns: Any, states: Sequence[Hashable] | None = None) -> None:
+    def __init__(self, P: object, sojourns: object, states: Sequence[Hashable] | None = None) -> None:
         self._chain = P if isinstance(P, MarkovChain) and states is None else MarkovChain(P, states)
-        self._labels, self._built = self._chain._labels, _expanded(self._chain, sojourns)
-        self._given = sojourns
+        chain = process_of(self._chain)
+        self._process, self._given = SemiMarkovProcess(chain, *_laws_of(chain, sojourns)), sojourns
 
     @classmethod
-    def from_edges(cls, edges: Iterable[tuple[Hashable, Hashable, float]], sojourns: Any) -> Self:
-        """From (from, to, probability) triples."""
+    def from_edges(cls, edges: Iterable[tuple[Hashable, Hashable, float]], sojourns: object) -> Self:
+        """Make a process from a list of its transitions.
+
+        Parameters
+        ----------
+        edges : iterable of (from, to, probability), or pandas.DataFrame
+            The transitions of the embedded chain.
+        sojourns : law, list, dict, DataFrame or callable
+            The law of the time in a state: one for all, one for each state, or one for each transition.
+
+        Returns
+        -------
+        MarkovRenewalProcess
+            A process whose states are the labels, in the order in which they first appear.
+        """
         return cls(MarkovChain.from_edges(edges), sojourns)
 
     @classmethod
     def from_rule(
         cls,
         start: Hashable,
-        successors: Callable[[Any], Any],
-        sojourns: Any,
-        within: Callable[[Any], bool] | None = None,
+        successors: Rule,
+        sojourns: object,
+        within: Callable[..., bool] | None = None,
         max_states: int = RULE_STATES,
     ) -> Self:
-        """Explore as MarkovChain.from_rule does."""
+        """Make a process by exploring the states that a rule can reach.
+
+        Parameters
+        ----------
+        start : hashable
+            The first state. Any hashable value can be a state.
+        successors : callable
+            Maps a state to a dict of {next state: probability}, or to such pairs.
+        sojourns : law, dict or callable
+            The law of the time in a state: one for all, one for each state, or a function of from and to.
+        within : callable, optional
+            Truncates an infinite space: a move to a state for which this is false stays put.
+        max_states : int, default 2,000,000
+            The most states to explore.
+
+        Returns
+        -------
+        MarkovRenewalProcess
+            The process on the states that were reached.
+
+        Raises
+        ------
+        StateLimitError
+            If there are more states than `max_states`.
+        """
         return cls(MarkovChain.from_rule(start, successors, within, max_states), sojourns)
 
     @property
-    def _graph(self) -> Graph:
-        return self._built
-
-    @cached_property
-    def _structure(self) -> ClassStructure:
-        return embedding.structure_at(self._graph, self._nodes)
-
-    @property
     def chain(self) -> MarkovChain:
-        """The embedded chain."""
+        """The embedded Markov chain, of the states in the order in which they are entered."""
         return self._chain
 
     @property
     def P(self) -> Sparse:
-        """The embedded chain's transition probabilities, as a sparse array."""
+        """The embedded chain's transition probabilities, as a scipy sparse array."""
         return self.chain.P
 
+    @property
+    def mean_sojourns(self) -> pd.Series:
+        """The mean time from entering each state until the next step."""
+        return pd.Series(self._process.mean_sojourns.copy(), self._process.labels, name="mean sojourn")
+
     def sojourn(self, source: Hashable, target: Hashable) -> Distribution:
-        """The law that was given for the time from one state to the next."""
+        """Look up the law that was given for the time of one transition.
+
+        Parameters
+        ----------
+        source, target : hashable
+            The labels of the state that is left, and of the next.
+
+        Returns
+        -------
+        Law
+            The time in `source`, given that `target` follows.
+
+        Raises
+        ------
+        InputError
+            If there is no such transition, or the process was embedded in a model.
+        """
         row, column = self._position(source), self._position(target)
-        if self._given is None or not self.chain._matrix[row, column]:
+        if self._given is None or not self._process.chain.matrix[row, column]:
             raise InputError(f"no law was given from {source!r} to {target!r}.")
-        return law(_lookup(self._given, self._labels.tolist())(row, column))
-
-    def write(self, path: PathLike) -> None:
-        """Save as an edge list (.csv or .tsv), with the text of each transition's law."""
-        if self._given is None or Path(path).suffix.lower() not in (".csv", ".tsv"):
-            raise InputError(
-                f"cannot write {path}: only a process with given laws is saved, as .csv or .tsv."
-            )
-        find, pairs = _lookup(self._given, self._labels.tolist()), self.chain._matrix.tocoo().coords
-        texts = [repr(law(find(row, column))) for row, column in zip(*pairs, strict=True)]
-        with located(f"cannot write {path}, since a law has no text"):
-            [law(text) for text in set(texts)]
-        write_chain(self.chain, path, texts)
-
-    @cached_property
-    def _step(self) -> Passage:
-        size = len(self._nodes)
-        entry = sparse.csr_array((np.ones(size), (np.arange(size), self._nodes)), (size, self._graph.size))
-        return Passage(self._graph, entering(self._graph, self._on_graph(np.arange(size), -1)), size, entry)
-
-    @cached_property
-    def _kernel(self) -> Kernel:
-        return Kernel(self._step)
+        return law(_lookup(self._given, self._process.labels.tolist())(row, column))
 
     def kernel(self, t: float, tol: float = TOLERANCE) -> Sparse:
-        """Q(t): the chance that the next state is j and comes within time t.
+        """Evaluate the semi-Markov kernel Q(t).
 
-        `tol` bounds any inversion's error.
+        Parameters
+        ----------
+        t : float
+            The time. At infinity the kernel is `P`.
+        tol : float, default 1e-8
+            The absolute error to aim at, where a transform has to be inverted numerically.
+
+        Returns
+        -------
+        scipy sparse array
+            Entry (i, j) is the probability that, after entering i, the next state is j and comes within time
+            t.
+
+        Raises
+        ------
+        ConvergenceError
+            If an inversion does not reach `tol`.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> process = mrp.MarkovRenewalProcess([[0, 1], [1, 0]], ["uniform(0, 2)", "deterministic(3)"])
+        >>> process.kernel(1).toarray().round(6).tolist()
+        [[0.0, 0.5], [0.0, 0.0]]
         """
         if t == math.inf:
             return self.P
         check_time(abs(t) if isinstance(t, int | float) else t, whole=False)
-        return self._kernel(float(t), tol) if t >= 0 else sparse.csr_array((len(self._labels),) * 2)
-
-    def distribution_at(self, t: Any, start: Any = None) -> pd.Series | pd.DataFrame:
-        """That of the state last entered by time t; for a list, a column for each.
-
-        The start has just been entered.
-        """
-        chances = self._kernel.distributions(self._start(start), times_of(t, whole=False), TOLERANCE)
-        return by_time(chances, self._labels, t)
+        return (
+            self._process.kernel(float(t), tol)
+            if t >= 0
+            else sparse.csr_array((len(self._process.labels),) * 2)
+        )
 
     def transform(self, s: complex) -> Sparse:
-        """The Laplace-Stieltjes transform of Q, for real or complex s with Re s >= 0."""
+        """Evaluate the Laplace-Stieltjes transform of the kernel.
+
+        Parameters
+        ----------
+        s : float or complex
+            One point, whose real part is at least 0.
+
+        Returns
+        -------
+        scipy sparse array
+            Entry (i, j) is E[exp(-s T); the next state is j], for the sojourn T in i. It is real if `s` is.
+
+        Raises
+        ------
+        InputError
+            If `s` is not one such number.
+        """
         if not isinstance(s, Number) or not 0 <= s.real < math.inf:
             raise InputError(f"s must be one number with real part at least 0; found {s!r}.")
-        matrix = self._step.matrix(s) if s else self.P
+        matrix = self._process.step.matrix(s) if s else self.P
         return matrix if np.iscomplexobj(s) else matrix.real
 
-    @property
-    def mean_sojourns(self) -> pd.Series:
-        """The mean time from each state to the next."""
-        return self._series(self._sojourns.copy(), "mean sojourn")
+    def distribution_at(self, t: Times, start: Start = None) -> pd.Series | pd.DataFrame:
+        """Find the distribution of the state that was last entered by a time.
 
-    @cached_property
-    def _sojourns(self) -> Array:
-        return self._step.mean_times()
+        Parameters
+        ----------
+        t : float or list of float
+            The time.
+        start : label, dict, Series or list, optional
+            A state, or a probability for each, which has just been entered. By default, the first state.
 
-    def _stationary(self, number: int, method: str) -> StationaryVector:
-        solved = self.chain._stationary(number, method)
-        if not (times := solved.vector * self._sojourns).any():
-            raise InputError("every sojourn has length 0, so time never passes.")
-        return solved._replace(vector=times / times.sum())
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The probability of each state, to about 1e-8. A list gives a column for each time.
 
+        Raises
+        ------
+        ConvergenceError
+            If the Markov renewal equations cannot be solved, or their transform inverted, to that accuracy.
 
-class EmbeddedProcess(MarkovRenewalProcess):
-    """A model seen just after some of its events."""
+        Examples
+        --------
+        >>> import mrp
+        >>> process = mrp.MarkovRenewalProcess([[0, 1], [1, 0]], ["uniform(0, 2)", "deterministic(3)"])
+        >>> process.distribution_at(0.5).round(6).tolist()
+        [0.75, 0.25]
+        """
+        return self._engine(start=self._start(start)).table(TransientDistribution(t))
 
-    def __init__(self, space: StateSpace, actions: list[int], at: Any) -> None:
-        source, process = space.program.source, RegenerativeProcess(space.graph)
-        moves = [move for move in space.graph.moves if move.action in actions]
-        for key, clock in process.clocks.items():
-            if (edges := beneath(process, key, moves, clock.timer.enabled)).nnz:
-                raise InputError(
-                    f"{source}: the clock of {clock.timer.name} keeps running through {at}, as in state "
-                    f"{space.graph.describe(clock.states[edges.nonzero()[0][0]])}, "
-                    "so those instants are no renewals and have "
-                    f"no kernel. Embed at {clock.timer.name}, or use solve().distribution(at=...), "
-                    "which works at any event."
-                )
-        self._built, seen = embedding.marked(space.graph, actions)
-        self._labels, self._nodes = space.index(seen), space.size + np.arange(len(seen))
-        if len(self._structure.classes(closed=True)) < self._class_count:
-            raise MrpError(
-                f"{source}: {at} can stop firing for good, so its instants form no renewal process. "
-                "See check()."
+    def write(self, path: PathLike) -> None:
+        """Save the process as an edge list with the text of each law, which `mrp.read_chain` reads back.
+
+        Parameters
+        ----------
+        path : str or path
+            A file name that ends in .csv or .tsv.
+
+        Raises
+        ------
+        InputError
+            If a law has no text in the model language, or the process was embedded in a model.
+        """
+        if self._given is None or Path(path).suffix.lower() not in (".csv", ".tsv"):
+            raise InputError(
+                f"cannot write {path}: only a process with given laws is saved, as .csv or .tsv."
             )
-        self._chain = EmbeddedChain(self._labels, lambda: self._step.matrix(), self._structure, self._seen)
+        given = _lookup(self._given, self._process.labels.tolist())
+        rows, columns = self._process.chain.matrix.tocoo().coords
+        texts = [repr(law(given(row, column))) for row, column in zip(rows, columns, strict=True)]
+        with located(f"cannot write {path}, since a law has no text"):
+            for text in set(texts):
+                law(text)
+        write_chain(self.chain, self.P, "probability", path, texts)
+
+
+class EmbeddedRenewalProcess(MarkovRenewalProcess):
+    """The Markov renewal process of a model's states just after some of its events."""
+
+    def __init__(self, process: EmbeddedProcess) -> None:
+        self._process, self._chain = process, chain_of(MarkovChain, process.chain)
 
     @property
     def states(self) -> pd.DataFrame:
-        """A column for each variable, in the order of the matrices."""
-        return self._labels.to_frame(index=False)
+        """The states, with a column for each variable, in the order of the matrices."""
+        return self._process.labels.to_frame(index=False)
 
-    @property
-    def _title(self) -> str:
-        return f"MarkovRenewalProcess on {len(self._labels):,} states"
-
-    def _seen(self, number: int, method: str) -> StationaryVector:
-        equilibrium = ClosedClasses(
-            self._graph,
-            self._nodes[:1] if self._structure.is_closed.all() and self._class_count == 1 else self._nodes,
-        ).solve(number, method)
-        visits = equilibrium.visits[self._nodes]
-        return StationaryVector(visits / visits.sum(), equilibrium.method, equilibrium.residual)
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [f"MarkovRenewalProcess on {len(self._process.labels):,} states"]
 
 
-def _expanded(chain: MarkovChain, sojourns: Any) -> Graph:
-    """Each state leads at once to a copy for each of its laws, which leads on when that law's time is up."""
-    entries, names, size = chain._matrix.tocoo(), chain._labels.tolist(), len(chain._labels)
+def _laws_of(chain: ChainProcess, sojourns: object) -> tuple[list[Distribution], list[int]]:
+    """The distinct sojourn laws, and the number of that of each entry of the chain's matrix."""
+    entries, names = chain.matrix.tocoo(), chain.labels.tolist()
     find = _lookup(sojourns, names)
     laws: dict[Distribution, int] = {}
-    read: dict[Any, tuple[Any, int]] = {}
+    read: dict[str | int, tuple[object, int]] = {}  # keeps what was given alive, so that its id stays its own
     numbers = []
     for row, column in zip(entries.row.tolist(), entries.col.tolist(), strict=True):
         with located(f"sojourns, from {names[row]!r} to {names[column]!r}"):
@@ -235,22 +335,11 @@ def _expanded(chain: MarkovChain, sojourns: Any) -> Graph:
             if (key := given if isinstance(given, str) else id(given)) not in read:
                 read[key] = given, laws.setdefault(law(given), len(laws))
         numbers.append(read[key][1])
-    pairs, copy = np.unique(entries.row.astype(np.int64) * len(laws) + numbers, return_inverse=True)
-    shares, listed = np.bincount(copy, entries.data), list(laws)
-    moves = [
-        Move(Kind.IMMEDIATE, pairs // len(laws), size + np.arange(len(pairs)), shares),
-        Move(Kind.CLOCK, size + copy, entries.col, entries.data / shares[copy]),
-    ]
-
-    def starting(states: Array) -> tuple[list[Distribution], Array]:
-        used, index = np.unique(pairs[states - size] % len(laws), return_inverse=True)
-        return [listed[number] for number in used], index
-
-    vanishing = np.arange(size + len(pairs)) < size
-    return Graph("process", moves, vanishing, {0: Timer("sojourn", ~vanishing, starting)}, str)
+    return list(laws), numbers
 
 
-def _lookup(sojourns: Any, names: list[Any]) -> Callable[[int, int], Any]:
+def _lookup(sojourns: object, names: list[Hashable]) -> Callable[[int, int], object]:
+    """A function from the row and column of a transition to what the user gave as its law."""
     if isinstance(sojourns, str) or as_distribution(sojourns) is not None:
         return lambda row, column: sojourns
     if isinstance(sojourns, pd.DataFrame):
@@ -260,14 +349,11 @@ def _lookup(sojourns: Any, names: list[Any]) -> Callable[[int, int], Any]:
     if isinstance(sojourns, Mapping | pd.Series):
         table = dict(sojourns.items())
 
-        def by_label(row: int, column: int) -> Any:
-            pair = names[row], names[column]
-            found = (
-                table[pair]
-                if pair in table and (pair[0] not in table or not isinstance(pair[0], tuple))
-                else table[pair[0]]
-            )
-            return found[pair[1]] if isinstance(found, Mapping) else found
+        def by_label(row: int, column: int) -> object:
+            source, target = pair = names[row], names[column]
+            is_by_state = source in table and isinstance(source, tuple)  # a state may itself look like a pair
+            entry = table[pair] if pair in table and not is_by_state else table[source]
+            return entry[target] if isinstance(entry, Mapping) else entry
 
         return by_label
     if not isinstance(sojourns, list | tuple | np.ndarray) or len(sojourns) != len(names):
@@ -275,6 +361,9 @@ def _lookup(sojourns: Any, names: list[Any]) -> Callable[[int, int], Any]:
             f"sojourns must be a law, or give one for each of the {len(names):,} states or for each "
             "transition."
         )
-    return lambda row, column: (
-        sojourns[row][column] if isinstance(sojourns[row], list | tuple | np.ndarray) else sojourns[row]
-    )
+
+    def by_position(row: int, column: int) -> object:
+        entry = sojourns[row]
+        return entry[column] if isinstance(entry, list | tuple | np.ndarray) else entry
+
+    return by_position

@@ -1,10 +1,10 @@
-"""A long time in a continuous-time chain, in about the square root of the products that uniformising takes.
+"""Chebyshev steps: a long time in a continuous-time chain, in about the square root of the usual work.
 
 With P the uniformised chain and z its mean number of jumps, exp(z (P - I)) is a series in Chebyshev's
-polynomials of P, whose weights are Bessel functions and end near 10 sqrt(z). Its terms subtract, and may
-grow. So each stride is checked: what it fails the differential equation by, through its last terms and
-through rounding, must in each state be a tiny share of that state's probability, or else too small to
-matter. A stride that fails is shortened, or is uniformised.
+polynomials of P, whose weights are modified Bessel functions and end near 10 sqrt(z). Its terms subtract, and
+may grow. So each step is checked: its defect in the forward equations, through its last terms and through
+rounding, must in each state be a tiny share of that state's probability, or else too small to matter. A step
+that fails is shortened, or is uniformised. Once the distribution decays geometrically, it is extrapolated.
 """
 
 import bisect
@@ -15,7 +15,6 @@ import numpy as np
 from scipy import special
 
 from mrp.arrays import Array, Sparse
-from mrp.errors import StateLimitError
 from mrp.numerics.compiled import compiled
 
 EPSILON = 1.2e-16
@@ -31,10 +30,14 @@ _LANES = 4  # rows that are summed side by side
 _WATCHED = 8  # one term in so many is measured
 _CHECKED = 64  # and after so many, a series that blows up is given up
 _FLUSHED = 1e-290
+_RAREST = 1e-17  # of the probabilities in a whole distribution, that keep all their digits
 
 
 class Point(NamedTuple):
-    """The distribution after a mean number of jumps, its integral over those, and its unshared error."""
+    """The distribution `x` after a mean number of `jumps`, and its integral `total` over those jumps.
+
+    Beyond an error of `SHARE` in each probability for each jump, a probability of `stray` may be misplaced.
+    """
 
     jumps: float
     x: Array
@@ -43,40 +46,58 @@ class Point(NamedTuple):
 
 
 class ChebyshevSteps:
-    """`backward` is P transposed. Errors are judged against the means of the columns of `sizes`."""
+    """The course of a uniformised chain from the distribution x. `backward` is P transposed.
 
-    def __init__(self, backward: Sparse, x: Array, sizes: Array) -> None:
-        sizes = sizes[:, sizes.any(axis=0)]
-        self._matrix, self._sizes = _sliced(backward), sizes / sizes.max(axis=0)
+    The mean of each column of `sizes` keeps its digits. With None, every probability down to 1e-17 does.
+    """
+
+    def __init__(self, backward: Sparse, x: Array, sizes: Array | None) -> None:
+        if sizes is None:
+            self._sizes, self._floor = np.full((len(x), 1), _RAREST), _RAREST
+        else:
+            sizes = sizes[:, sizes.any(axis=0)]
+            self._sizes, self._floor = sizes / sizes.max(axis=0), _HOPED
+        self._matrix = _sliced(backward)
         self._is_live = np.bincount(backward.indices, backward.data != 0, len(x)) > (backward.diagonal() != 0)
-        self._points, self._floor, self._work = [Point(0.0, x, np.zeros(len(x)), 0.0)], _HOPED, 0.0
+        self._points = [Point(0.0, x, np.zeros(len(x)), 0.0)]
+        self._work = 0.0
 
-    def at(self, jumps: float) -> Point:
-        """From the latest point before it. The means are hoped to be large, until they prove to be small."""
+    def at(self, jumps: float) -> Point | None:
+        """The point after this mean number of jumps; None if it takes more than `MOST_WORK` to get there.
+
+        The watched means are assumed to be large. If they prove to be small, the steps are taken again.
+        """
         while True:
             position = bisect.bisect_right(self._points, jumps, key=lambda point: point.jumps)
             point = self._reach(self._points[position - 1], jumps)
+            if point is None:
+                return None
             least = self._least(point.x, point.total / jumps)
             if point.stray <= _SPARE * _UNSEEN * least or not self._floor:
                 break
-            self._points, self._floor = self._points[:1], least * (point.stray < least < self._floor)
+            self._points = self._points[:1]
+            self._floor = least if point.stray < least < self._floor else 0.0
         if len(self._points) < _KEPT and point is not self._points[position - 1]:
             self._points.insert(position, point)
         return point
 
     def _least(self, x: Array, average: Array) -> float:
+        """The smallest of the watched means, under a distribution or its average so far."""
         return float((np.maximum(np.abs(x), np.abs(average)) @ self._sizes).min(initial=1.0))
 
-    def _reach(self, point: Point, jumps: float) -> Point:
-        stride, ceiling, pause = _LEAST, math.inf, _LEAST / 4
+    def _reach(self, point: Point, jumps: float) -> Point | None:
+        """Step from a point until `jumps`. A step grows while it passes its check, and shrinks when not."""
+        length, ceiling, pause = _LEAST, math.inf, _LEAST / 4
         while (left := jumps - point.jumps) > 0:
-            z = left if left < 1.3 * stride else stride
+            if self._work > MOST_WORK:
+                return None
+            z = left if left < 1.3 * length else length
             allowed = _UNSEEN * max(self._least(point.x, point.x), self._floor) / jumps  # for each jump
             found = self._chebyshev(point, z, allowed) if point.jumps and z >= _LEAST else None
             if found is not None:
-                stride, ceiling = max(min(_GROWTH * z, ceiling), _LEAST), ceiling * _RECOVERY
+                length, ceiling = max(min(_GROWTH * z, ceiling), _LEAST), ceiling * _RECOVERY
             elif point.jumps and z > 1.3 * _LEAST:
-                stride = ceiling = max(z / 2, _LEAST)
+                length = ceiling = max(z / 2, _LEAST)
                 continue
             else:
                 z, pause = min(left, pause) if left > _LEAST else left, 2 * pause
@@ -85,11 +106,8 @@ class ChebyshevSteps:
         return point
 
     def _series(self, point: Point, weights: Array, totals: Array, is_chebyshev: bool) -> Array:
+        """The five vectors of `_sum_terms`, for a series in Chebyshev's polynomials or in powers of P."""
         self._work += len(weights) * len(self._matrix[1])
-        if self._work > MOST_WORK:
-            raise StateLimitError(
-                f"this takes too many steps on {len(point.x):,} states. So late, limit() may serve as well."
-            )
         vectors = np.zeros((5, _LANES * (len(self._matrix[0]) - 1)))
         vectors[0, : len(point.x)] = point.x
         for k in range(0, len(weights), _CHECKED):
@@ -102,12 +120,14 @@ class ChebyshevSteps:
         return vectors[:, : len(point.x)]
 
     def _uniformised(self, point: Point, z: float, allowed: float) -> Point:
+        """One step of z jumps by the Poisson mixture, cut where it leaves `allowed` for each jump."""
         later = np.append(tail_sums(weights := poisson(z)), 0)
         count = int(np.argmax(later <= allowed * z))
         _, _, x, total, _ = self._series(point, weights[:count], later[1 : count + 1], False)
         return Point(point.jumps + z, x, point.total + total, point.stray + later[count])
 
     def _chebyshev(self, point: Point, z: float, allowed: float) -> Point | None:
+        """One step of z jumps by the Chebyshev series; None if its defect exceeds `allowed` a jump."""
         bessels = special.ive(np.arange(int((_REACH + 1) * math.sqrt(z)) + 30), z)
         bessels /= 2 * bessels.sum() - bessels[0]
         count = int(_REACH * math.sqrt(z)) + 10
@@ -122,7 +142,7 @@ class ChebyshevSteps:
         return Point(point.jumps + z, np.maximum(x, 0), point.total + total, point.stray + stray)
 
     def _leap(self, old: Point, new: Point, jumps: float, allowed: float) -> Point:
-        """If a stride scaled all the states that can be left by one factor, so will each further one."""
+        """Extrapolate: if a step scaled all the states that can be left by one factor, so will the next."""
         live, z = self._is_live, new.jumps - old.jumps
         count, ratio = min(int((jumps - new.jumps) / z), _MOST_LEAPT), new.x @ live / (old.x @ live or 1)
         stray = float(np.maximum(np.abs(new.x - ratio * old.x) - SHARE * z * new.x, 0) @ live)

@@ -1,4 +1,4 @@
-"""Restarted GMRES, for the transform of a large passage at one complex point.
+"""Restarted GMRES (Saad and Schultz, 1986), for the transform of a large passage at one complex point.
 
 The transform from any state is at most 1 in size. So what the residual holds, summed over the states,
 bounds the error of the value that comes out.
@@ -7,9 +7,11 @@ bounds the error of the value that comes out.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from mrp.arrays import Array
+from mrp.arrays import Array, Sparse
+from mrp.errors import ConvergenceError
 from mrp.numerics.gth import Unsuitable
 
 Linear = Callable[[Array], Array]
@@ -39,3 +41,19 @@ def discounted(out: Array, inflow: Linear, b: Array, precondition: Linear) -> Ar
         step, _ = gmres(system, residual, rtol=max(_AIM / error / 4, 1e-14), restart=length, maxiter=1)
         x, previous = x + precondition(step), error
     raise Unsuitable(f"its error could be bounded only by {error:.0e}")
+
+
+def discounted_visits(kernel: Sparse, start: Array) -> Array:
+    """x with x (I - kernel) = start, for the transform of a semi-Markov kernel at one complex point.
+
+    Sparse LU factors serve as the preconditioner, so that their result is checked by its residual.
+    """
+    transposed = sparse.csc_array(kernel.T, dtype=complex)
+    try:
+        factors = splu(sparse.eye_array(len(start), format="csc") - transposed)
+        return discounted(np.ones(len(start)), lambda x: transposed @ x, start + 0j, factors.solve)
+    except (Unsuitable, RuntimeError) as reason:  # the second is SuperLU's word for a singular matrix
+        raise ConvergenceError(
+            f"the Markov renewal equations of {len(start):,} states were not solved: {reason}. "
+            "The time is too long beside the sojourns. So late, limit() may serve as well."
+        ) from None

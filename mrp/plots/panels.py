@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mrp.catalogue import CatalogueModel, declaration
-from mrp.engines.derived.engine import DerivedSolution
+from mrp.engines.solution import steady_state_of
+from mrp.engines.studies.ending import ending
 from mrp.errors import InputError, MrpError, NotUniqueError
 from mrp.language.program import Events, Kind
 from mrp.markov.chains import Chain
-from mrp.model import Model
+from mrp.model import Model, compiled_of
 from mrp.plots.pictures import (
     COLOURS,
     MOST_NODES,
@@ -44,17 +45,17 @@ def _chain_panels(chain: Chain) -> list[Any]:
 
 
 def _ending_panels(model: Model, solutions: Any, options: dict[str, Any]) -> list[Any]:
-    if (ending := model._ending(solutions, options["truncate"])) is None:
+    if (end := ending(compiled_of(model), solutions[0], options["truncate"])) is None:
         return []
 
     def chances(ax: Axes) -> None:
-        likeliest = ending.chances.nlargest(12)
+        likeliest = end.chances.nlargest(12)
         labelled_axes(ax, ", ".join(map(str, likeliest.index.names)), "chance of ending there")
         ax.bar([literal(state) for state in likeliest.index], likeliest, color=COLOURS[0])
 
     return [
-        lambda ax: interval(ending.time, "time until the end", ax=ax),
-        *[chances] * (len(ending.chances) > 1),
+        lambda ax: interval(end.time, "time until the end", ax=ax),
+        *[chances] * (len(end.chances) > 1),
     ]
 
 
@@ -68,11 +69,11 @@ def _model_panels(subject: Model | CatalogueModel, at: Events | None, options: d
         )
     if found := _ending_panels(model, [solution], options):
         return found
-    program = model._program
-    if isinstance(solution, DerivedSolution) or model._survey.program.original:
+    program, space = compiled_of(model).program, steady_state_of(solution).space
+    if space is None or space.program.original:
         ranges = np.array([math.inf if slot.high is None else slot.high - slot.low for slot in program.slots])
     else:
-        ranges = np.ptp(solution._space.table.astype(float), axis=1)
+        ranges = np.ptp(space.table.astype(float), axis=1)
     names = [program.slots[k].name for k in np.argsort(-ranges, kind="stable")[:2]]
     panels: list[Any] = [lambda ax, name=name: marginal(solution, name, at, ax=ax) for name in names]
     for line in list(program.lines)[:2]:

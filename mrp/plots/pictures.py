@@ -11,9 +11,9 @@ from matplotlib import colors, ticker
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from mrp.distributions import Law
-from mrp.engines.comparison import Comparison
+from mrp.distributions import Distribution, Law
 from mrp.engines.solution import Solution
+from mrp.engines.studies.comparison import Comparison
 from mrp.errors import InputError, unknown
 from mrp.language.program import Events
 from mrp.markov.chains import Chain
@@ -150,7 +150,8 @@ def interval(
     """
     ax = labelled_axes(ax, "time t", "P(duration \u2264 t)")
     end = until or max(4 * (law.mean if 0 < law.mean < math.inf else 1), ax.get_xlim()[1] * bool(ax.lines))
-    jumps = [t * side for t in breakpoints(law.delays, end)[1:21] for side in (1 - 1e-9, 1)]
+    delays = law.delays if isinstance(law, Distribution) else frozenset[float]()
+    jumps = [t * side for t in breakpoints(delays, end)[1:21] for side in (1 - 1e-9, 1)]
     times, number = np.sort(np.append(np.linspace(0, end, 121), jumps)), len(ax.lines)
     style = ("-", "--", "-.", ":")[number % 4]
     ax.plot(

@@ -1,5 +1,5 @@
-"""Questions: expressions whose value is a number about a whole model.
+"""What can be asked of a process, apart from how it is answered.
 
-`reading` turns one into arithmetic on `Leaf`s, each a quantity that some analysis gives. `answering` gets
-those from the solver, and `simulating` from the simulator. `sensitivities` differentiates them.
+`types` has the typed queries that every way of asking builds. `parser` reads the text of a question as
+arithmetic on such queries, and `prism_properties` first rewrites a PRISM property as such a text.
 """

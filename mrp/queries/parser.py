@@ -1,11 +1,16 @@
-"""From the text of a question to arithmetic on the quantities that it asks for. A question runs no code."""
+"""The parser of questions: from text to arithmetic on typed queries. A question runs no code.
+
+The result is an expression in which each query, such as a mean or a quantile, stands as a variable.
+"""
 
 import ast
 import inspect
 import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
 
+from mrp.distributions.base import Functional
 from mrp.errors import InputError, located, unknown
 from mrp.language import functions, syntax
 from mrp.language.functions import Value, scalar
@@ -13,78 +18,63 @@ from mrp.language.lowering import Lowering, Scope
 from mrp.language.nodes import ONE, ZERO, Node, const, intern, var
 from mrp.language.program import Program
 from mrp.queries.prism_properties import translated
+from mrp.queries.types import (
+    FIRST_QUERY_SLOT,
+    FOR_EVER,
+    OVER_TIME,
+    CumulativeReward,
+    DistributionValue,
+    Interval,
+    LawQuery,
+    MeanAfterJump,
+    MeanAtTime,
+    Observation,
+    PassageTime,
+    Query,
+    Reachability,
+    Sojourn,
+    StateFilter,
+    SteadyMean,
+    Throughput,
+)
 
-FIRST_LEAF = -10  # the slots that stand for leaves count down from here
-
-
-@dataclass(frozen=True)
-class Leaf:
-    """`kind` is the function that asks for it.
-
-    A law is a leaf too, and the `node` of one that is asked of it.
-    """
-
-    kind: str
-    text: str = field(compare=False)
-    node: Node = ONE
-    actions: tuple[int, ...] | None = None
-    before: bool = False
-    stop: Node = ZERO  # until, or unless
-    discount: Node = ZERO
-    number: Node = field(default_factory=lambda: const(math.inf))  # a time, or what a law is asked for
-    line: str = ""
-    after: Node = ZERO  # the time from which a chance counts
-    must_end: bool = False  # a total is infinite if its end may be missed
-    scene: "Scene | None" = None
-
-    @property
-    def is_statewise(self) -> bool:
-        """Whether it needs a value from every state."""
-        return self.scene is not None or self.kind == "jump" or self.after is not ZERO
-
-    @property
-    def nodes(self) -> tuple[Node, ...]:
-        inner = self.node.value.nodes if isinstance(self.node.value, Leaf) else (self.node,)
-        return *inner, self.stop, self.discount, self.number
-
-
-class Scene(NamedTuple):
-    """An expression and a condition, in which each leaf stands for its value from the state at hand."""
-
-    root: Node
-    among: Node
-    leaves: tuple[tuple[Leaf, Node], ...]
+Argument = ast.expr | None
 
 
 class _Misplaced(InputError):
+    """A mistake in a question, with the part of its syntax tree to point at."""
+
     def __init__(self, message: str, tree: ast.expr) -> None:
         super().__init__(message)
         self.tree = tree
 
 
-class Reader(Lowering):
-    """Outside the arguments that are about a state, a measure's name means its long-run mean."""
+class QuestionParser(Lowering):
+    """Reads questions to one program, and gathers their `queries`, each with the variable that stands for it.
+
+    Outside the arguments that are about a state, a measure's name means its long-run mean.
+    """
 
     def __init__(self, program: Program) -> None:
         super().__init__(program.lowering.parameters)
-        self.variables, self._program = program.lowering.variables, program
-        self.leaves: dict[Leaf, Node] = {}
+        self.variables, self.program = program.lowering.variables, program
+        self.queries: dict[Query, Node] = {}
         self._trees: set[int] = set()  # the parts of the question itself, and not of what it names
         self._in_state = self._in_parameter = False
         self._open: tuple[str, ...] = ()  # the results that are being read
         #: The list of times or levels that the last question was asked for, if it had one.
         self.listed: tuple[str, list[float]] | None = None
 
-    def read(self, text: Any) -> Value:
-        """One number, one law, or a list of numbers."""
+    def read(self, text: object) -> Value:
+        """The expression for a question, whose value is one number, one law, or a list of numbers."""
         if not isinstance(text, str):
-            raise InputError(f'{self._program.source}: a question is text, like "mean(n)"; found {text!r}.')
+            raise InputError(f'{self.program.source}: a question is text, like "mean(n)"; found {text!r}.')
         self.steps, self.listed = 0, None
-        if text in self._program.results or text in self._program.measures:
-            with located(self._program.source):
+        if text in self.program.results or text in self.program.measures:
+            with located(self.program.source):
                 return self._named(text)
-        text = translated(self._program, text)
-        with located(f"{self._program.source}, question"):
+        text = translated(self.program, text)
+        with located(f"{self.program.source}, question"):
             tree = syntax.expression(text)
         self._trees = set(map(id, ast.walk(tree)))
         try:
@@ -96,22 +86,29 @@ class Reader(Lowering):
                 for a, b in ((0, part.col_offset), (part.col_offset, part.end_col_offset))
             )
             raise InputError(
-                f"{self._program.source}, question, at character {len(before) + 1}: {error}\n"
+                f"{self.program.source}, question, at character {len(before) + 1}: {error}\n"
                 f"    {line}\n    {' ' * len(before)}{'^' * len(inside)}"
             ) from None
 
+    def is_law(self, text: str) -> bool:
+        """Whether the answer to a question is a distribution, and not a number or a list of numbers."""
+        value = self.read(text)
+        return isinstance(value, Node) and value.is_law
+
     def _about_the_model(self, value: Value, tree: ast.expr) -> Value:
+        """The value, unless it depends on the state or is of a shape that no answer has."""
         for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, tuple) or (item.is_law and (isinstance(value, tuple) or item.op != "law")):
                 raise _Misplaced("a question gives a number, a list of numbers or one fixed law.", tree)
-            if any(slot > FIRST_LEAF for slot in item.reads):
+            if any(slot > FIRST_QUERY_SLOT for slot in item.reads):
                 raise _Misplaced("this depends on the state. Ask for its mean(...).", tree)
         return value
 
     def _named(self, name: str) -> Value:
-        program = self._program
+        """What the name of a measure or of a saved result stands for."""
+        program = self.program
         if name not in program.results:
-            return self._leaf(Leaf("mean", name, program.measures[name]))
+            return self.variable_for(SteadyMean(name, program.measures[name]))
         if name in self._open:
             raise InputError(f"results are defined in a circle: {' -> '.join([*self._open, name])}.")
         saved = self._in_state, self._open
@@ -122,12 +119,12 @@ class Reader(Lowering):
         finally:
             self._in_state, self._open = saved
 
-    def _saved(self, name: str) -> Any:
-        saved = self._program.results[name]
-        return translated(self._program, saved) if isinstance(saved, str) else saved
+    def _saved(self, name: str) -> object:
+        saved = self.program.results[name]
+        return translated(self.program, saved) if isinstance(saved, str) else saved
 
     def _name(self, name: str, scope: Scope) -> Value:
-        program = self._program
+        program = self.program
         is_own = name in scope or name in self.parameters or name in self.variables
         parts = tuple(key for key in program.measures if key.startswith(f"{name}["))
         if name in scope or (is_own and (self._in_state or self._in_parameter or name in self._open)):
@@ -152,10 +149,10 @@ class Reader(Lowering):
     def _lower(self, tree: ast.expr, scope: Scope) -> Value:
         try:
             if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
-                if tree.func.id in _WORDS:
+                if tree.func.id in _FUNCTIONS:
                     return self._call(tree, tree.func.id, scope)
                 if tree.func.id not in functions.NAMES:
-                    raise unknown("function", tree.func.id, (*_WORDS, *functions.NAMES))
+                    raise unknown("function", tree.func.id, (*_FUNCTIONS, *functions.NAMES))
             return super()._lower(tree, scope)
         except InputError as error:
             if isinstance(error, _Misplaced) or id(tree) not in self._trees:
@@ -163,13 +160,14 @@ class Reader(Lowering):
             raise _Misplaced(str(error), tree) from None
 
     def _call(self, tree: ast.Call, name: str, scope: Scope) -> Value:
-        word = getattr(_Call, name)
+        """A call of one of the question language's own functions."""
+        word = getattr(_Functions, name)
         signature = inspect.signature(word)
         names = list(signature.parameters)[1:]
         for keyword in tree.keywords:
             if keyword.arg not in names:
                 raise unknown(f"argument of {name}", keyword.arg, names)
-        call = _Call(self, scope, ast.unparse(tree))
+        call = _Functions(self, scope, ast.unparse(tree))
         try:
             given = signature.bind(call, *tree.args, **{str(each.arg): each.value for each in tree.keywords})
         except TypeError:
@@ -177,180 +175,215 @@ class Reader(Lowering):
         return word(*given.args, **given.kwargs)
 
     def part(self, tree: ast.expr, scope: Scope, in_state: bool) -> Value:
+        """One argument of a call. If `in_state`, variables and measures have their values in a state."""
         saved, self._in_state = self._in_state, in_state
         try:
             if (
                 in_state
                 and isinstance(tree, ast.Name)
-                and tree.id in self._program.measures
+                and tree.id in self.program.measures
                 and tree.id not in scope
             ):
-                return self._program.measures[tree.id]
+                return self.program.measures[tree.id]
             return self._lower(tree, scope)
         finally:
             self._in_state = saved
 
     def events(self, tree: ast.expr, scope: Scope) -> tuple[int, ...]:
+        """The actions that an argument names: an event, a member of a family, or a list of these."""
         if isinstance(tree, ast.List):
             return tuple(sorted({number for item in tree.elts for number in self.events(item, scope)}))
         name = ast.unparse(tree)
         if isinstance(tree, ast.Subscript):
             name = f"{ast.unparse(tree.value)}[{functions.integer(self._lower(tree.slice, scope))}]"
         try:
-            return tuple(self._program.events(name))
+            return tuple(self.program.actions_named(name))
         except InputError as error:
-            message = str(error).removeprefix(f"{self._program.source}: ")
-            raise (_Misplaced(message, tree) if id(tree) in self._trees else InputError(message)) from None
+            if id(tree) not in self._trees:
+                raise
+            raise _Misplaced(str(error), tree) from None
 
-    def _leaf(self, leaf: Leaf) -> Node:
-        return self.leaves.setdefault(leaf, var(FIRST_LEAF - len(self.leaves)))
+    def variable_for(self, query: Query) -> Node:
+        """The variable that stands for the answer to a query."""
+        return self.queries.setdefault(query, var(FIRST_QUERY_SLOT - len(self.queries)))
 
 
 @dataclass(frozen=True)
-class _Call:
-    """The words of a question, each with its arguments as they are written."""
+class _Functions:
+    """The functions of the question language. Each takes its arguments as they are written.
 
-    reader: Reader
+    A public method is a function of the language, under its own name and with its own arguments.
+    """
+
+    parser: QuestionParser
     scope: Scope
-    text: str
+    text: str  # of the call
 
-    def _state(self, tree: ast.expr | None) -> Value:
-        return ZERO if tree is None else self.reader.part(tree, self.scope, True)
-
-    def _numbers(self, tree: ast.expr | None, name: str, default: float) -> Value:
-        found = const(default) if tree is None else self.reader.part(tree, self.scope, False)
-        items = [scalar(item) for item in (found if isinstance(found, tuple) else (found,))]
-        if any(slot > FIRST_LEAF for item in items for slot in item.reads):
-            raise InputError(f"{name} must not depend on the state.")
-        if tree is not None and any(item.op == "const" and not item.value >= 0 for item in items):
-            raise InputError(f"{name} must be at least 0.")
-        if isinstance(found, tuple) and all(item.op == "const" for item in items):
-            self.reader.listed = name, [item.value for item in items]
-        return found
-
-    def _seen(self, at: ast.expr | None, before: ast.expr | None) -> dict[str, Any]:
-        if at is not None and before is not None:
-            raise InputError("give at= or before=, not both.")
-        event = at or before
-        return (
-            {} if event is None else {"actions": self.reader.events(event, self.scope), "before": at is None}
-        )
-
-    def _each(self, kind: str, nodes: Value, numbers: Value, **more: Any) -> Value:
-        """A leaf, or a list of them for a list of expressions or of numbers."""
-        if isinstance(nodes, tuple):
-            return tuple(self._each(kind, node, numbers, **more) for node in nodes)
-        if isinstance(numbers, tuple):
-            return tuple(self._each(kind, nodes, number, **more) for number in numbers)
-        return self.reader._leaf(Leaf(kind, self.text, nodes, number=numbers, **more))
-
-    def _of_law(self, kind: str, law: Value, number: Value) -> Value:
-        if functions.law(law).op != "law":
-            if kind in ("cdf", "quantile"):
-                raise InputError(f"{kind}() needs a law that does not depend on the state.")
-            return functions.call(kind, [law, number], {})
-        return self._each(kind, law, number)
-
-    def mean(self, x: ast.expr, *, at: Any = None, before: Any = None, t: Any = None) -> Value:
-        nodes, seen = self._state(x), self._seen(at, before)
+    def mean(self, x: ast.expr, *, at: Argument = None, before: Argument = None, t: Argument = None) -> Value:
+        """A long-run mean, a mean at a time, or the mean of a law."""
+        nodes, observation = self._of_the_state(x), self._observation(at, before)
+        is_at_events = observation.actions is not None
         if isinstance(nodes, Node) and nodes.is_law:
-            if seen or t:
+            if is_at_events or t:
                 raise InputError("the mean of a law takes no at=, before= or t=.")
-            return (
-                self._of_law("moment", nodes, ONE) if isinstance(nodes.value, Leaf) else functions.mean(nodes)
-            )
-        if seen and t:
+            is_asked = isinstance(nodes.value, LawQuery)
+            return self._of_law("moment", nodes, ONE) if is_asked else functions.mean(nodes)
+        if is_at_events and t:
             raise InputError("give an event or t=, not both. For a sum over firings, ask for total(...).")
-        return self._each("instant" if t else "mean", nodes, self._numbers(t, "t", math.inf), **seen)
+        if t:
+            times = self._numbers(t, "t", math.inf)
+            return self._each(nodes, times, lambda node, time: MeanAtTime(self.text, time, node))
+        return self._each(nodes, FOR_EVER, lambda node, _: SteadyMean(self.text, node, observation))
 
     def throughput(self, event: ast.expr) -> Value:
-        return self._each("throughput", ONE, const(math.inf), **self._seen(event, None))
+        """Firings per unit of time."""
+        return self.parser.variable_for(Throughput(self.text, self.parser.events(event, self.scope)))
 
     def total(
         self,
         x: ast.expr,
         *,
-        at: Any = None,
-        before: Any = None,
-        t: Any = None,
-        until: Any = None,
-        discount: Any = None,
-        reaching: Any = None,
+        at: Argument = None,
+        before: Argument = None,
+        t: Argument = None,
+        until: Argument = None,
+        discount: Argument = None,
+        reaching: Argument = None,
     ) -> Value:
+        """An expected total over time or over firings."""
         if reaching and (until or t or discount):
             raise InputError("reaching= takes no t=, until= or discount=.")
-        more = {
-            "must_end": reaching is not None,
-            "stop": scalar(self._state(until or reaching)),
-            "discount": scalar(self._numbers(discount, "discount", 0)),
-        }
-        nodes = self._state(x)
+        end = scalar(self._of_the_state(until or reaching))
+        rate = scalar(self._numbers(discount, "discount", 0))
+        nodes = self._of_the_state(x)
         if isinstance(nodes, Node):
-            scalar(nodes)
-        return self._each("total", nodes, self._numbers(t, "t", math.inf), **self._seen(at, before), **more)
+            scalar(nodes)  # refuses a law
+        times, observation = self._numbers(t, "t", math.inf), self._observation(at, before)
+
+        def query(node: Node, time: Node) -> Query:
+            return CumulativeReward(self.text, time, node, observation, end, rate, reaching is not None)
+
+        return self._each(nodes, times, query)
 
     def chance(
-        self, condition: ast.expr, *, unless: Any = None, within: Any = None, after: Any = None
+        self, condition: ast.expr, *, unless: Argument = None, within: Argument = None, after: Argument = None
     ) -> Value:
-        if (first := scalar(self._numbers(after, "after", 0))).op != "const":
+        """The probability that a condition comes to hold."""
+        earliest = scalar(self._numbers(after, "after", 0))
+        if earliest.op != "const":
             raise InputError("after must be a plain time.")
-        passage = Leaf(
-            "time_to",
-            ast.unparse(condition),
-            scalar(self._state(condition)),
-            stop=scalar(self._state(unless)),
-        )
-        return self._each(
-            "cdf", intern("law", value=passage), self._numbers(within, "t", math.inf), after=first
-        )
+        passage, times = self._passage(condition, unless), self._numbers(within, "t", math.inf)
+        return self._each(ONE, times, lambda _, time: Reachability(self.text, time, passage, earliest.value))
 
     def after_a_jump(self, x: ast.expr) -> Value:
-        return self._each("jump", self._state(x), ZERO)
+        """A mean after the first step or event."""
+        return self._each(self._of_the_state(x), ZERO, lambda node, _: MeanAfterJump(self.text, node))
 
-    def _picked(self, kind: str, x: ast.expr, among: ast.expr | None) -> Value:
-        inner = Reader(self.reader._program)
-        root, where = (
-            ONE if tree is None else scalar(inner.part(tree, self.scope, True)) for tree in (x, among)
-        )
-        return self.reader._leaf(Leaf(kind, self.text, scene=Scene(root, where, tuple(inner.leaves.items()))))
+    def highest(self, x: ast.expr, *, among: Argument = None) -> Value:
+        """The highest answer from any of some states."""
+        return self._filter("highest", x, among)
 
-    def highest(self, x: ast.expr, *, among: Any = None) -> Value:
-        return self._picked("highest", x, among)
+    def lowest(self, x: ast.expr, *, among: Argument = None) -> Value:
+        """The lowest answer from any of some states."""
+        return self._filter("lowest", x, among)
 
-    def lowest(self, x: ast.expr, *, among: Any = None) -> Value:
-        return self._picked("lowest", x, among)
-
-    def common(self, x: ast.expr, *, among: Any = None) -> Value:
-        return self._picked("common", x, among)
+    def common(self, x: ast.expr, *, among: Argument = None) -> Value:
+        """The answer on which some states agree."""
+        return self._filter("common", x, among)
 
     def time_to(self, condition: ast.expr) -> Value:
-        return intern("law", value=Leaf("time_to", ast.unparse(condition), scalar(self._state(condition))))
+        """The law of a first-passage time."""
+        return intern("law", value=self._passage(condition, None))
 
     def interval(self, event: ast.expr) -> Value:
-        return intern("law", value=Leaf("interval", ast.unparse(event), **self._seen(event, None)))
-
-    def _line(self, kind: str, line: ast.expr) -> Value:
-        if (name := ast.unparse(line)) not in self.reader._program.lines:
-            raise unknown("line", name, self.reader._program.lines)
-        return intern("law", value=Leaf(kind, self.text, line=name))
+        """The law of the time between firings."""
+        return intern("law", value=Interval(ast.unparse(event), self.parser.events(event, self.scope)))
 
     def wait(self, line: ast.expr) -> Value:
-        return self._line("wait", line)
+        """The law of the waiting time."""
+        return self._sojourn(line, includes_service=False)
 
     def response(self, line: ast.expr) -> Value:
-        return self._line("response", line)
+        """The law of the response time."""
+        return self._sojourn(line, includes_service=True)
 
     def cdf(self, law: ast.expr, t: ast.expr) -> Value:
-        return self._of_law("cdf", self._state(law), self._numbers(t, "t", 0))
+        """The distribution function of a law."""
+        return self._of_law("cdf", self._of_the_state(law), self._numbers(t, "t", 0))
 
     def quantile(self, law: ast.expr, p: ast.expr) -> Value:
-        return self._of_law("quantile", self._state(law), self._numbers(p, "p", 0))
+        """A percentile of a law."""
+        return self._of_law("quantile", self._of_the_state(law), self._numbers(p, "p", 0))
 
     def moment(self, law: ast.expr, k: ast.expr) -> Value:
-        return self._of_law("moment", self._state(law), self._numbers(k, "k", 0))
+        """A raw moment of a law."""
+        return self._of_law("moment", self._of_the_state(law), self._numbers(k, "k", 0))
 
     def lst(self, law: ast.expr, s: ast.expr) -> Value:
-        return self._of_law("lst", self._state(law), self._numbers(s, "s", 0))
+        """The Laplace-Stieltjes transform of a law."""
+        return self._of_law("lst", self._of_the_state(law), self._numbers(s, "s", 0))
+
+    def _of_the_state(self, tree: Argument) -> Value:
+        """An argument in which variables and measures have their values in the state at hand."""
+        return ZERO if tree is None else self.parser.part(tree, self.scope, in_state=True)
+
+    def _numbers(self, tree: Argument, name: str, default: float) -> Value:
+        """An argument that is a number of at least 0, or a list of them."""
+        if tree is None:
+            return const(default)
+        value = self.parser.part(tree, self.scope, in_state=False)
+        items = [scalar(item) for item in (value if isinstance(value, tuple) else (value,))]
+        if any(slot > FIRST_QUERY_SLOT for item in items for slot in item.reads):
+            raise InputError(f"{name} must not depend on the state.")
+        if any(item.op == "const" and not item.value >= 0 for item in items):
+            raise InputError(f"{name} must be at least 0.")
+        if isinstance(value, tuple) and all(item.op == "const" for item in items):
+            self.parser.listed = name, [item.value for item in items]
+        return value
+
+    def _observation(self, at: Argument, before: Argument) -> Observation:
+        if at is not None and before is not None:
+            raise InputError("give at= or before=, not both.")
+        event = at or before
+        if event is None:
+            return OVER_TIME
+        return Observation(self.parser.events(event, self.scope), at is None, self.text)
+
+    def _each(self, nodes: Value, points: Value, query: Callable[[Node, Node], Query]) -> Value:
+        """The variable for one query, or a list of them for a list of expressions or of points."""
+        if isinstance(nodes, tuple):
+            return tuple(self._each(node, points, query) for node in nodes)
+        if isinstance(points, tuple):
+            return tuple(self._each(nodes, point, query) for point in points)
+        return self.parser.variable_for(query(nodes, points))
+
+    def _of_law(self, functional: Functional, given: Value, points: Value) -> Value:
+        node = functions.law(given)
+        if node.op != "law":
+            if functional in ("cdf", "quantile"):
+                raise InputError(f"{functional}() needs a law that does not depend on the state.")
+            return functions.call(functional, [given, points], {})
+        law = node.value
+        if functional == "cdf" and isinstance(law, PassageTime):
+            return self._each(ONE, points, lambda _, time: Reachability(self.text, time, law))
+        return self._each(ONE, points, lambda _, point: DistributionValue(self.text, point, functional, law))
+
+    def _passage(self, condition: ast.expr, unless: Argument) -> PassageTime:
+        target, failure = (scalar(self._of_the_state(tree)) for tree in (condition, unless))
+        return PassageTime(ast.unparse(condition), target, failure)
+
+    def _sojourn(self, line: ast.expr, includes_service: bool) -> Value:
+        name, lines = ast.unparse(line), self.parser.program.lines
+        if name not in lines:
+            raise unknown("line", name, lines)
+        return intern("law", value=Sojourn(self.text, name, includes_service))
+
+    def _filter(self, kind: Literal["highest", "lowest", "common"], x: ast.expr, among: Argument) -> Value:
+        inner = QuestionParser(self.parser.program)
+        expression = scalar(inner.part(x, self.scope, in_state=True))
+        states = ONE if among is None else scalar(inner.part(among, self.scope, in_state=True))
+        query = StateFilter(self.text, kind, expression, states, tuple(inner.queries.items()))
+        return self.parser.variable_for(query)
 
 
-_WORDS = [name for name in vars(_Call) if not name.startswith("_")]
+_FUNCTIONS = [name for name in vars(_Functions) if not name.startswith("_")]

@@ -2,7 +2,8 @@
 
 import os
 import re
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeGuard
 
 from mrp.errors import located
 from mrp.io.prism import PROPERTY_SUFFIXES
@@ -10,11 +11,15 @@ from mrp.io.text import read_text
 from mrp.language import limits
 from mrp.language.program import Program
 
+if TYPE_CHECKING:
+    from mrp.io.prism.properties import Context
+
 _SURELY = re.compile(r'=\s*\?|"|^\s*filter\s*\(')
 _THRESHOLD = re.compile(r"\b([PRS])\s*(\{.*\})?\s*[<>][^\[]*\[")
 
 
-def _context(program: Program) -> Any:
+def _context(program: Program) -> "Context":
+    """The labels and reward structures that a property may name. In our own models, the measures are both."""
     from mrp.io.prism.properties import Context
 
     own = {name: name for name in program.measures if name.isidentifier()}
@@ -38,11 +43,12 @@ def translated(program: Program, text: str) -> str:
         return properties.question(text, _context(program))
 
 
-def is_file(questions: Any) -> bool:
+def is_file(questions: object) -> TypeGuard[str | os.PathLike[str]]:
+    """Whether what was asked is the name of a PRISM property file."""
     return isinstance(questions, str | os.PathLike) and str(questions).lower().endswith(PROPERTY_SUFFIXES)
 
 
-def from_file(program: Program, path: Any) -> tuple[dict[str, Any], dict[str, str]]:
+def from_file(program: Program, path: str | os.PathLike[str]) -> tuple[Mapping[str, object], dict[str, str]]:
     """The parameters that a property file adds, and its questions by name."""
     from mrp.io.prism import properties
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mrp.answer import Computed, bound
 from mrp.arrays import Array, Sparse
 from mrp.errors import ConvergenceError, InputError
 from mrp.language.program import Kind
@@ -80,6 +81,11 @@ class Equilibrium:
     def error(self, share: float = 1.0) -> float:
         """A bound on the error of the mean of a function from 0 to 1, if that mean is `share`."""
         return min(self._solved.error, self._solved.relative_error * share) + self._misplaced
+
+    @property
+    def shares(self) -> Computed[Array]:
+        """The share of time in each state, with the relative accuracy of each."""
+        return Computed(self.time, bound(relative=self._solved.relative_error))
 
     def refined(self, share: float) -> "Equilibrium":
         """The same, solved again if need be so that a mean as small as `share` keeps its digits."""

@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse, special
-from scipy.sparse.linalg import spsolve
 
+from mrp.answer import EXACT, Computed
 from mrp.arrays import Array, Sparse
 from mrp.distributions import Distribution
+from mrp.distributions.base import inversion_error
 from mrp.distributions.quadrature import poisson_edges, poisson_matrix, poisson_span
 from mrp.errors import StateLimitError
 from mrp.numerics import uniformisation
 from mrp.numerics.elimination import with_root, without_loops
+from mrp.numerics.gmres import discounted_visits
 from mrp.numerics.laplace_inversion import SAME_TIME, Inversion
 from mrp.regenerative.passage import Passage
 from mrp.regenerative.passage_transform import PassageTransform
@@ -27,6 +29,10 @@ from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE, scaled
 from mrp.regenerative.subordinated import SubordinatedChain, Weights
 
 _MOST_STAGES = 300_000  # beyond these, inverting the transform is quicker
+_MOST_ATOMS = 200_000  # that are followed one by one
+
+#: P(T <= t), given t and a tolerance. None if this method cannot reach so far.
+DirectCdf = Callable[[float, float], Computed[float] | None]
 
 
 def delays(passage: Passage) -> frozenset[float]:
@@ -63,28 +69,69 @@ def atoms(passage: Passage, entry: Any) -> Iterator[tuple[float, Any]]:
                     pending[later] = pending[later] + onward if later in pending else onward
 
 
-def as_path(passage: Passage, entry: Array) -> tuple[uniformisation.Uniformisation, float] | None:
-    """For a Markov chain: the chance that the passage is over, and the length of a step, or 0 for none."""
-    process, live = passage.process, passage.live
+def direct_cdf(passage: Passage, entry: Array) -> DirectCdf:
+    """The most exact method, short of inverting the transform, that gives the passage's distribution."""
+    if (step := _markov_step(passage)) is not None:
+        return _uniformised_cdf(passage, entry, step)
+    if passage.ends_with_one_clock:
+        return _StagedCdf(passage, entry)
+    return _atomic_cdf(passage, entry) if is_atomic(passage) else lambda t, tol: None
+
+
+def _markov_step(passage: Passage) -> float | None:
+    """If the passage is that of a Markov chain, the length of a step, which is 0 in continuous time."""
+    process = passage.process
     lengths = {law.mean for clock in process.running for law in clock.laws}
-    if not len(live) or (lengths and not (len(lengths) == 1 and min(lengths) and is_atomic(passage))):
+    if not len(passage.live):
         return None
-    if lengths and not (process.is_cheap_to_form or process.is_quick_to_form):
-        return None
-    rows, is_dead = passage.formed, ~passage.is_live
+    if not lengths:
+        return 0.0
+    is_regular = len(lengths) == 1 and min(lengths) and is_atomic(passage)
+    return min(lengths) if is_regular and (process.is_cheap_to_form or process.is_quick_to_form) else None
+
+
+def _uniformised_cdf(passage: Passage, entry: Array, step: float) -> DirectCdf:
+    """The phase-type distribution of a Markov chain's passage.
+
+    Two last states stand for ending and failing.
+    """
+    rows, live = passage.formed, passage.live
+    is_dead = ~passage.is_live
     is_dead[passage.sinks] = False
-    chain = with_root(
-        with_root(rows[:, live], rows[:, passage.sinks].sum(axis=1)), np.append(rows @ is_dead, 0)
+    with_end = with_root(rows[:, live], rows[:, passage.sinks].sum(axis=1))
+    chain = with_root(with_end, np.append(rows @ is_dead, 0))
+    chain = (
+        chain + sparse.diags_array(np.append(np.zeros(len(live)), [1, 1])) if step else without_loops(chain)
     )
     start = np.append(entry[live], [entry[passage.sinks].sum(), 0])
-    chain = (
-        chain + sparse.diags_array(np.append(np.zeros(len(live)), [1, 1]))
-        if lengths
-        else without_loops(chain)
-    )
-    return uniformisation.Uniformisation(chain, bool(lengths), start, np.eye(len(start), 1, -len(live))), min(
-        lengths, default=0.0
-    )
+    has_ended = np.eye(len(start), 1, -len(live))
+    course = uniformisation.Uniformisation(chain, bool(step), start, has_ended)
+
+    def cdf(t: float, tol: float) -> Computed[float] | None:
+        means = course.try_at(t / step * (1 + SAME_TIME) // 1 if step else t)
+        if means is None:
+            return None
+        probability = float(means.value[0])
+        return Computed(probability, means.accuracy.for_size(probability))
+
+    return cdf
+
+
+def _atomic_cdf(passage: Passage, entry: Array) -> DirectCdf:
+    """The step function of a passage under fixed times alone, whose atoms are listed as far as needed."""
+    later = atoms(passage, entry)
+    times, totals = [-1.0], [0.0]
+
+    def cdf(t: float, tol: float) -> Computed[float] | None:
+        end = t * (1 + SAME_TIME)
+        while times[-1] <= end and (atom := next(later, None)):
+            times.append(atom[0])
+            totals.append(totals[-1] + float(atom[1].sum()))
+            if len(times) > _MOST_ATOMS:
+                return None
+        return Computed(totals[int(np.searchsorted(times, end, side="right")) - 1], EXACT)
+
+    return cdf
 
 
 class Stages:
@@ -116,7 +163,7 @@ class Stages:
         return special.gammainc(stages, self.rate * np.maximum(time, 0)) if stages else np.ones_like(time)
 
 
-class StagedCdf:
+class _StagedCdf:
     """P(T <= t) for one column of entries to a passage that `ends_with_one_clock`."""
 
     def __init__(self, passage: Passage, entry: Array) -> None:
@@ -125,7 +172,7 @@ class StagedCdf:
         self._masses: list[Array] = []
         self._laws = [law for clock in passage.process.running for law in clock.laws]
 
-    def __call__(self, t: float, tol: float) -> float | None:
+    def __call__(self, t: float, tol: float) -> Computed[float] | None:
         """None if that takes too many stages."""
         stages, clocks = self._stages, self._passage.process.running
         while len(self._masses) < stages.count(t) and (inflow := next(self._more, None)) is not None:
@@ -151,7 +198,11 @@ class StagedCdf:
             stage = stages.rate / (stages.rate + s)
             return np.sum([law.lst(s) * np.polyval(column[::-1], stage) for law, column in rest], axis=0)
 
-        return total + (float(Inversion(transform, delays(self._passage))(t, tol)) if rest else 0.0)
+        if not rest:
+            return Computed(total, EXACT)
+        return Computed(
+            total + float(Inversion(transform, delays(self._passage))(t, tol)), inversion_error(tol)
+        )
 
 
 class Kernel:
@@ -240,20 +291,20 @@ class Kernel:
         return Inversion(transform, delays(self._passage), most)
 
     def distributions(self, start: Array, times: Array, tol: float) -> Array:
-        """The state last entered by each time, as [time, state].
+        """The distribution of the state last entered by each time, as [time, state].
 
-        Its transform is start (I - Q)^-1 (1 - Q 1).
+        It solves the Markov renewal equation, so its Laplace-Stieltjes transform is start (I - Q)^-1 (1 - Q
+        1).
         """
         (rows, columns), entries, most = self._entries
         size = len(start)
 
         def transform(s: Array) -> Array:
-            found = np.empty((len(s), size), dtype=complex)
+            transforms = np.empty((len(s), size), dtype=complex)
             for k, values in enumerate(entries(s)):
                 Q = sparse.csr_array((values, (rows, columns)), (size, size))
-                system = (sparse.eye_array(size) - Q).T.tocsc()
-                found[k] = spsolve(system, start + 0j) * (1 - Q.sum(axis=1))
-            return found
+                transforms[k] = discounted_visits(Q, start) * (1 - Q.sum(axis=1))
+            return transforms
 
         inversion = Inversion(transform, delays(self._passage), most)
         return np.maximum([inversion(t, tol) for t in times], 0)  # by no more than the inversion's own error

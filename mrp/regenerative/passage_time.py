@@ -1,167 +1,159 @@
-"""The length of a passage as a law: first-passage times, and the interval between events."""
+"""The distribution of the length of a passage: a first-passage time, a wait, or an interval between events.
+
+Moments come from linear solves, and the Laplace-Stieltjes transform from `passage_transform`. The
+distribution function comes from the most exact method that applies: uniformisation for a Markov chain,
+integration in time for exponential stages and one last clock, a list of atoms for fixed times alone, and
+otherwise numerical inversion of the transform. A quantile is then found by bisection, in `Distribution`.
+
+A time that starts at an event begins in the Palm distribution of that event. If a general clock runs on
+through the event, the passage begins with that clock's residual life.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from mrp.answer import EXACT, Answer, Computed, bound
 from mrp.arrays import Array
 from mrp.distributions import Distribution
-from mrp.errors import StateLimitError
-from mrp.numerics.laplace_inversion import SAME_TIME, Inversion
-from mrp.numerics.uniformisation import Uniformisation
+from mrp.distributions.base import inversion_error
+from mrp.distributions.computed import ComputedDistribution
+from mrp.numerics.laplace_inversion import Inversion
 from mrp.regenerative import kernels
 from mrp.regenerative.equilibrium import Equilibrium
-from mrp.regenerative.passage import Passage, entering
+from mrp.regenerative.passage import Occupation, Passage, passage_into
 from mrp.regenerative.passage_transform import PassageTransform
 from mrp.regenerative.residual_life import ResidualLife, beneath, residual
 from mrp.statespace.graph import Graph, Move, reachable
 
 _TRANSFORM_WORK = 3e9  # states times terms times values of s, for one inversion
 _MOST_VALUES = 2**19  # of s, however small the passage
-_ROUNDING = 1e-12
-_MOST_ATOMS = 200_000  # that are followed one by one
+_ROUNDING = bound(relative=1e-12)
 
 
-class PassageTimeDistribution(Distribution):
-    """The time until a passage ends.
+class Entry(NamedTuple):
+    """A passage, the inflow to it at regenerations, and the runs of clocks that it joins midway."""
 
-    `prepare` builds it, the first time that more than a known mean is needed.
-    """
+    passage: Passage
+    inflow: Array
+    residuals: Sequence[ResidualLife] = ()
 
-    def __init__(
-        self, prepare: Callable[[], tuple[Passage, Array, Sequence[ResidualLife]]], mean: float | None = None
-    ) -> None:
+
+class PassageTimeDistribution(ComputedDistribution):
+    """The time until a passage ends. `prepare` builds it, once more than the known `mean` is needed."""
+
+    def __init__(self, prepare: Callable[[], Entry], mean: float | None = None) -> None:
         self._prepare, self._mean = prepare, mean
-        self._solved: list[Array] = []
-        self._is_inverted = False  # so far
+        self._derivatives: list[Occupation] = []
 
     @cached_property
-    def _parts(self) -> tuple[Passage, Array, Sequence[ResidualLife]]:
-        """The passage, the inflow to it at regenerations, and the runs that it joins midway."""
+    def _entry(self) -> Entry:
         return self._prepare()
 
-    @cached_property
-    def mass(self) -> float:  # type: ignore[override]
-        return 1.0 if self._parts[0].is_certain else float(self._parts[0].ending(self._inflow(0))[0])
+    def _inflow(self, order: int) -> Array:
+        """The inflow at the first regeneration, weighted by the time until then to this power."""
+        _, inflow, residuals = self._entry
+        return inflow * (order == 0) + sum(residual.moment(order) for residual in residuals)
 
     @cached_property
-    def delays(self) -> frozenset[float]:  # type: ignore[override]
-        return kernels.delays(self._parts[0]).union(*(each.delays for each in self._parts[2]))
+    def _ending(self) -> Answer:
+        passage = self._entry.passage
+        if passage.is_certain:
+            return _ROUNDING.answer(1.0)
+        (probability,), accuracy = passage.ending(self._inflow(0))
+        return (_ROUNDING + accuracy).answer(probability)
+
+    def mass_answer(self) -> Answer:
+        return self._ending
 
     @cached_property
-    def is_atomic(self) -> bool:  # type: ignore[override]
-        passage, _, residuals = self._parts
-        is_timed = not residuals and not passage.process.free[passage.live].any()
+    def delays(self) -> frozenset[float]:
+        passage, _, residuals = self._entry
+        return kernels.delays(passage).union(*(residual.delays for residual in residuals))
+
+    @cached_property
+    def is_atomic(self) -> bool:
+        passage, _, residuals = self._entry
+        if residuals or passage.process.free[passage.live].any():
+            return False
         clocks = passage.process.running
-        return is_timed and all(not c.exits.nnz and all(law.is_atomic for law in c.laws) for c in clocks)
+        return all(not clock.exits.nnz and all(law.is_atomic for law in clock.laws) for clock in clocks)
 
     @cached_property
-    def tail_index(self) -> float:  # type: ignore[override]
+    def tail_index(self) -> float:
         """A heavy tail shows only if its clock can reach a state in which nothing cancels it."""
-        index = min((each.tail_index for each in self._parts[2]), default=math.inf)
-        for clock in self._parts[0].process.clocks.values():
+        passage, _, residuals = self._entry
+        index = min((residual.tail_index for residual in residuals), default=math.inf)
+        for clock in passage.process.clocks.values():
             if not reachable(clock.inner.T, np.flatnonzero(clock.exits.sum(axis=1))).all():
                 index = min([index, *(law.tail_index for law in clock.laws)])
         return index
 
-    @property
-    def _error(self) -> float:  # type: ignore[override]
-        return (
-            _ROUNDING + (len(self._solved) + 1) * self._parts[0].error
-            if "_parts" in vars(self)
-            else _ROUNDING
-        )
-
-    def _inflow(self, order: int) -> Array:
-        _, entry, residuals = self._parts
-        return entry * (order == 0) + sum(each.moment(order) for each in residuals)
-
-    def _moment(self, k: int) -> float:
+    def _moment(self, k: int) -> Answer:
         if k == 1 and self._mean is not None:
-            return self._mean
-        return self.partial_moment(k) if self._parts[0].is_certain else math.inf
+            return _ROUNDING.answer(self._mean)
+        return self.partial_moment(k) if self._entry.passage.is_certain else EXACT.answer(math.inf)
 
-    def partial_moment(self, k: int) -> float:
-        """E[T^k; it ends]."""
-        return math.inf if k >= self.tail_index else self._parts[0].moment(self._inflow, k, self._solved)
+    def partial_moment(self, k: int) -> Answer:
+        """E[T^k; the passage ends]."""
+        if k >= self.tail_index:
+            return EXACT.answer(math.inf)
+        moment, accuracy = self._entry.passage.moment(self._inflow, k, self._derivatives)
+        return (_ROUNDING + accuracy).answer(moment)
 
     @cached_property
-    def _discounting(self) -> PassageTransform:
-        if self._parts[0].process.dropped:  # finding the mass makes the series as long as the passage needs
-            self._parts[0].occupied(self._inflow(0))
-        return PassageTransform(self._parts[0])
+    def _transform(self) -> Computed[PassageTransform]:
+        passage = self._entry.passage
+        accuracy = _ROUNDING | bound(relative=self._ending.error / (self._ending or 1))
+        if passage.process.dropped:  # finding the occupation makes the series as long as the passage needs
+            accuracy |= _ROUNDING + passage.occupied(self._inflow(0)).accuracy
+        return Computed(PassageTransform(passage), accuracy)
 
-    def _lst(self, s: Array) -> Array:
-        _, entry, residuals = self._parts
+    def computed_lst(self, s: Array) -> Computed[Array]:
+        _, inflow, residuals = self._entry
         values, wanted = np.full(len(s), self.mass, dtype=complex), np.flatnonzero(s)
-        for first in range(0, len(wanted), step := self._discounting.batch):
-            points = s[wanted[first : first + step]].astype(complex)
-            inflow = np.outer(entry, np.ones_like(points)) + sum(each.transform(points) for each in residuals)
-            values[wanted[first : first + step]] = self._discounting.transform(inflow, points)
-        return values
+        transform, accuracy = self._transform
+        for first in range(0, len(wanted), transform.batch):
+            batch = wanted[first : first + transform.batch]
+            points = s[batch].astype(complex)
+            joining = sum(residual.transform(points) for residual in residuals)
+            values[batch] = transform.transform(np.outer(inflow, np.ones_like(points)) + joining, points)
+        return Computed(values, accuracy)
+
+    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+        probabilities, accuracy = np.full(len(t), np.nan), EXACT
+        for position, time in enumerate(t):
+            if (direct := self._without_inversion(time, tol)) is not None:
+                probabilities[position] = direct.value
+                accuracy |= direct.accuracy
+        accuracy += _ROUNDING
+        if (is_missing := np.isnan(probabilities)).any():
+            probabilities[is_missing] = self.inverted_cdf(t[is_missing], tol)
+            accuracy |= self._transform.accuracy + inversion_error(tol)
+        return Computed(probabilities, accuracy)
 
     @cached_property
     def _inversion(self) -> Inversion:
-        process = self._parts[0].process
+        process = self._entry.passage.process
         work = process.size + sum(len(clock.rows) * clock.terms for clock in process.running)
         return Inversion(self._lst, self.delays, int(min(_MOST_VALUES, _TRANSFORM_WORK / work)))
 
     @cached_property
-    def _exact(self) -> Callable[[float, float], float | None]:
-        passage, entry, residuals = self._parts
-        if not residuals and passage.ends_with_one_clock:
-            return kernels.StagedCdf(passage, entry)
-        if residuals or not kernels.is_atomic(passage):
-            return lambda t, tol: None
-        more = kernels.atoms(passage, entry)
-        times, totals = [-1.0], [0.0]
-
-        def staircase(t: float, tol: float) -> float | None:
-            while times[-1] <= t * (1 + SAME_TIME) and (atom := next(more, None)):
-                times.append(atom[0])
-                totals.append(totals[-1] + float(atom[1].sum()))
-                if len(times) > _MOST_ATOMS:
-                    return None
-            return totals[int(np.searchsorted(times, t * (1 + SAME_TIME), side="right")) - 1]
-
-        return staircase
-
-    @cached_property
-    def _path(self) -> tuple[Uniformisation, float] | None:
-        passage, entry, residuals = self._parts
-        return None if residuals else kernels.as_path(passage, entry)
-
-    def _cdf(self, t: Array, tol: float) -> Array:
-        def exactly(time: float) -> float | None:
-            if self._path is None:
-                return self._exact(time, tol)
-            path, step = self._path
-            try:
-                found = float(path.at(time / step * (1 + SAME_TIME) // 1 if step else time)[0])
-            except StateLimitError:  # too many jumps; an inversion does not count them
-                return None
-            self._is_proved &= not path.used_chebyshev_steps
-            self._hidden = max(self._hidden, path.stray + path.share * found)
-            return found
-
-        values = np.array([exactly(time) for time in t], dtype=float)
-        if (missing := np.isnan(values)).any():
-            self._is_inverted = True
-            values[missing] = super()._cdf(t[missing], tol)
-        return values
+    def _without_inversion(self) -> kernels.DirectCdf:
+        passage, inflow, residuals = self._entry
+        return (lambda t, tol: None) if residuals else kernels.direct_cdf(passage, inflow)
 
 
 def first_passage(graph: Graph, start: Array, target: Array) -> Distribution:
     """The time from a distribution over the states until the masked ones are entered; 0 from within them."""
 
-    def prepare() -> tuple[Passage, Array, Sequence[ResidualLife]]:
-        entry = sparse.csr_array(np.append(start * ~target, start[target].sum())[None])
-        passage = Passage(graph, entering(graph, np.where(target, 0, -1)), 1, entry)
-        return passage, passage.entry.toarray()[0], ()
+    def prepare() -> Entry:
+        passage = passage_into(graph, np.where(target, 0, -1), 1, sparse.csr_array(start[None]))
+        return Entry(passage, passage.entry.toarray()[0])
 
     return PassageTimeDistribution(prepare)
 
@@ -174,36 +166,37 @@ def following(
     marks: Sequence[Array | None],
     mean: float | None = None,
 ) -> PassageTimeDistribution:
-    """The time from a stationary instant until a marked edge of `graph`, whose clocks are the regime's own.
+    """The time from a typical event until a marked edge of `graph`, which shares the equilibrium's clocks.
 
-    The instants are the edges of `entries`, which lead from the regime's states into `graph` at this `rate`.
+    The events are the edges of `entries`, which lead from the equilibrium's states into `graph` at this total
+    `rate`. So the passage starts in their Palm distribution.
     """
     process = equilibrium.process
 
-    def prepare() -> tuple[Passage, Array, Sequence[ResidualLife]]:
-        arrivals = sum(
-            (np.bincount(m.targets, equilibrium.flow(m), graph.size) for m in entries), np.zeros(graph.size)
-        )
-        running = {key: beneath(process, key, entries, graph.timers[key].enabled) for key in process.clocks}
-        running = {key: edges for key, edges in running.items() if edges.nnz}
-        midway: Any = sum(
-            (edges.T @ equilibrium.time[process.clocks[key].states] for key, edges in running.items()),
-            0 * arrivals,
-        )
+    def prepare() -> Entry:
+        arrivals, midway = np.zeros(graph.size), np.zeros(graph.size)
+        for move in entries:
+            arrivals += np.bincount(move.targets, equilibrium.flow(move), graph.size)
+        running = {}  # by clock, the entries that it runs on through
+        for key, clock in process.clocks.items():
+            edges = beneath(process, key, entries, graph.timers[key].enabled)
+            if edges.nnz:
+                running[key] = edges
+                midway += edges.T @ equilibrium.time[clock.states]
         fresh = np.where(arrivals - midway > 1e-13 * arrivals, arrivals - midway, 0)  # the rest is rounding
         rates = {key: clock.rate for key, clock in process.clocks.items()}
         passage = Passage(graph, marks, 1, sparse.csr_array(fresh[None] / rate), running, rates)
-        entry, residuals = passage.entry.toarray()[0], []
+        inflow, residuals = passage.entry.toarray()[0], []
         for key, edges in running.items():
             before, after = process.clocks[key], (passage.process.clocks | passage.process.dormant).get(key)
             edges.resize((edges.shape[0], passage.process.graph.size))
-            kept, lost = passage.process.split_landing(key)
-            entry = entry + lost.T @ (edges.T @ equilibrium.time[before.states]) / rate
+            kept, cancelled = passage.process.split_landing(key)
+            inflow = inflow + cancelled.T @ (edges.T @ equilibrium.time[before.states]) / rate
             if after is not None and (link := (edges @ kept)[:, after.rows]).nnz:
                 for number, law in enumerate(before.laws):
                     starts = equilibrium.x[before.states] * (before.law_of == number) / rate
                     residuals.append(residual(law, starts, before, link, after))
-        return passage, entry, residuals
+        return Entry(passage, inflow, residuals)
 
     return PassageTimeDistribution(prepare, mean)
 

@@ -1,10 +1,10 @@
-"""Rewards along a path: at a time, up to a time, discounted, or until no more can be earned.
+"""Transient reward analysis from one start: at a time, up to a time, discounted, or for as long as it lasts.
 
 A Markov chain is uniformised. Under general clocks, the Markov renewal equations are solved in the Laplace
-domain, and inverted. Whatever crosses a cut earns no more, and its chance is reported.
+domain, and the result is inverted. On a truncation, whatever crosses a cut is absorbed and earns no more.
+The probability of that is reported, as in the finite state projection (Munsky and Khammash, 2006).
 """
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,207 +13,215 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mrp.answer import EXACT, Accuracy, Answer, Computed, bound, estimate
 from mrp.arrays import Array, Sparse
 from mrp.errors import InputError
-from mrp.language.program import Kind
-from mrp.numerics import uniformisation
 from mrp.numerics.elimination import without_loops
 from mrp.numerics.laplace_inversion import ALIASING, Inversion
-from mrp.numerics.linear import AbsorbingChain, signed
-from mrp.numerics.uniformisation import Uniformisation
+from mrp.numerics.linear import AbsorbingChain
+from mrp.numerics.uniformisation import Uniformisation, distributions_at
 from mrp.regenerative import kernels
 from mrp.regenerative.passage import Passage
 from mrp.regenerative.passage_transform import PassageTransform
-from mrp.regenerative.process import RegenerativeProcess
+from mrp.regenerative.reward_structure import RewardStructure, discounted_time, in_states
 from mrp.regenerative.subordinated import Weights
 from mrp.statespace.classes import ClassStructure
-from mrp.statespace.graph import Graph, Move, matrix, reachable
+from mrp.statespace.graph import Graph, reachable
 
 _ROUNDING = 1e-13  # the relative error of a result that needs no inversion
 _FINEST = 2e-10  # the tolerance of an inversion, relative to the size of its result
 _INVERSION_WORK = 3e9  # states times terms times values of s
 _INVERSION_ENTRIES = 2e8  # states times values of s, for a whole distribution
-_STEEPNESS = (1, 6, 24)  # values of s times t, for the bound P(T <= t) <= exp(st) lst(s)
+_STEEPNESS = (1, 6, 24)  # values of s times t, for Chernoff's bound P(T <= t) <= exp(st) lst(s)
 _ITERATED = 1e-13  # a transform found by iteration is not to be believed below this
 
-
-class RewardStructure:
-    """`time` is earned in each unit of time in a state, and `edges(move)` on taking each of its edges.
-
-    What the immediate events earn is credited to the timed event that sets them off.
-    """
-
-    def __init__(
-        self, graph: Graph, time: Array, edges: Callable[[Move], Array | float] = lambda move: 0.0
-    ) -> None:
-        self.time, self.passing = time, np.zeros(graph.size)
-
-        def by_source(move: Move) -> Array:
-            gains = edges(move) + self.passing[move.targets]
-            return np.bincount(move.sources, move.weights * gains, graph.size)
-
-        immediate = graph.of_kind(Kind.IMMEDIATE)
-        if (own := sum(map(by_source, immediate), np.zeros(graph.size))).any():
-            rows = matrix([move.edges for move in immediate], (graph.size,) * 2).tocsr()[graph.vanishing]
-            stopped = AbsorbingChain(rows[:, graph.vanishing], rows @ (1.0 * ~graph.vanishing))
-            self.passing[graph.vanishing] = signed(stopped.solve, own[graph.vanishing])
-        self.beneath = sum(map(by_source, graph.of_kind(Kind.RATE)), time)
-        self.firing: dict[tuple[int, int], Array] = {}
-        for move in graph.of_kind(Kind.CLOCK):
-            key = move.clock, move.branch if graph.timers[move.clock].chances else 0
-            self.firing[key] = self.firing.get(key, 0) + by_source(move)
-
-    def less(self, factor: float, other: "RewardStructure") -> "RewardStructure":
-        net = copy.copy(self)
-        net.time, net.passing = self.time - factor * other.time, self.passing - factor * other.passing
-        net.beneath = self.beneath - factor * other.beneath
-        net.firing = {key: gains - factor * other.firing[key] for key, gains in self.firing.items()}
-        return net
-
-    @property
-    def sizes(self) -> Array:
-        """By state, the most that is earned there at once or in a unit of time."""
-        return np.max(np.abs([self.beneath, self.passing, *self.firing.values()]), axis=0)
-
-    def each(self, process: RegenerativeProcess) -> Array:
-        """What a unit of x earns in each tangible state."""
-        gains = _among(self.beneath, process.tangible) * process.free
-        for key, clock in zip(process.clocks, process.running, strict=True):
-            after = {branch: self.firing[key, branch][clock.states] for branch in clock.fires}
-            gains[clock.rows] = clock.earned(after, self.beneath[clock.states])
-        return gains
-
-    def discounted(self, process: RegenerativeProcess, x: Array, weights: list[Weights]) -> Array:
-        """What each column of x earns, under the weights for its own value of s."""
-        total = _among(self.beneath, process.tangible) @ _time_in(process, x, weights)
-        for key, clock, table in zip(process.clocks, process.running, weights, strict=True):
-            if any(self.firing[key, branch].any() for branch in clock.fires):
-                for branch, fired in clock.fired(x[clock.rows], table).items():
-                    total = total + self.firing[key, branch][clock.states] @ fired
-        return total
+# The columns that are uniformised: all rewards, and those of time alone, each beside its modulus.
+_ALL, _ALL_SIZE, _TIME, _TIME_SIZE, _FIRST_CUT = range(5)
 
 
-def _among(values: Array, states: Array) -> Array:
-    """With 0 for the sinks."""
-    return np.append(values, 0)[np.minimum(states, len(values))]
+class RewardAnalysis(NamedTuple):
+    """Expected rewards inside some cuts, and what is needed to judge how much lies beyond those."""
+
+    answers: Callable[[], list[Answer]]  # one for each time
+    crossing: Computed[Array]  # for each cut, a bound on the (discounted) probability of crossing it
+    duration: float  # the (discounted) length of time over which rewards are summed
+    is_costly: bool  # whether the answers take an inversion
 
 
-def _time_in(process: RegenerativeProcess, x: Array, weights: list[Weights]) -> Array:
-    time = x * process.free[:, None]
-    for clock, table in zip(process.running, weights, strict=True):
-        time[clock.rows] = clock.series(x[clock.rows], table.wait)
-    return time
+def mean_rewards(
+    graph: Graph, start: Array, cuts: Sequence[int], rewards: RewardStructure, times: Array, tol: float
+) -> RewardAnalysis:
+    """The expected rate reward at each of these finite times."""
+    course = TransientRewards(graph, start, cuts, rewards, tol)
+    crossing = course.crossing(float(times.max()), 0.0)
+    return RewardAnalysis(lambda: course.at(times), crossing, 1.0, not course.is_markov)
 
 
-class Found(NamedTuple):
-    value: Array | float
-    error: float
+def total_rewards(
+    graph: Graph,
+    start: Array,
+    cuts: Sequence[int],
+    rewards: RewardStructure,
+    times: Array,
+    discount: float,
+    tol: float,
+) -> RewardAnalysis:
+    """The expected discounted total until each time. The times are all finite, or all infinite."""
+    last = float(times.max())
+    if last == math.inf and not discount:
+        total, crossing, duration = _lifetime_total(graph, start, cuts, rewards)
+        return RewardAnalysis(lambda: [total] * len(times), Computed(crossing, EXACT), duration, False)
+    course = TransientRewards(graph, start, cuts, rewards, tol)
+    duration = min(last, (1 + discount) / discount if discount else math.inf)
+    return RewardAnalysis(
+        lambda: course.until(times, discount), course.crossing(last, discount), duration, not course.is_markov
+    )
 
 
 class TransientRewards:
-    """A graph from a starting distribution, with one sink for each of the `cuts`."""
+    """The course of a graph from a starting distribution, with an absorbing state for each of the `cuts`."""
 
     def __init__(
-        self, graph: Graph, start: Array, cuts: Sequence[int], earnings: RewardStructure, tol: float
+        self, graph: Graph, start: Array, cuts: Sequence[int], rewards: RewardStructure, tol: float
     ) -> None:
-        self._graph, self._start, self._cuts, self._earnings = graph, start, cuts, earnings
-        self._tol, self._at_once = max(tol / 4, _FINEST), float(start @ earnings.passing)
+        self._graph, self._cuts, self._rewards = graph, cuts, rewards
+        self._tol = max(tol / 4, _FINEST)
+        self._at_once = float(start @ rewards.passing)  # by immediate events, before any time passes
         self._passage = Passage(
             graph, graph.marks(cuts), len(cuts), sparse.csr_array(start[None]), is_endless=True
         )
         self._process, self._entry = self._passage.process, self._passage.entry.toarray()[0]
-        #: Whether there is no general clock, so that results are exact but for rounding.
+        #: Whether there is no general clock, so that no inversion is needed.
         self.is_markov = graph.discrete or not self._process.clocks
 
-    @cached_property
-    def _path(self) -> Uniformisation:
-        """Its rewards are the gain, its modulus, the same two for time alone, and each sink."""
-        process, earnings = self._process, self._earnings
-        sinks = np.eye(process.size, len(self._cuts), len(self._cuts) - process.size)
-        gains, time = earnings.each(process), _among(earnings.time, process.tangible)
-        F = np.column_stack([gains, np.abs(gains), time, np.abs(time), sinks])
-        return Uniformisation(self._chain, self._graph.discrete, self._entry, F, [1, 3])
+    def at(self, times: Array) -> list[Answer]:
+        """The expected rate reward at each time."""
+        if not self.is_markov:
+            inverted = self._inverted(lambda s: s * self._earned(s), times)
+            return [accuracy.answer(float(mean)) for mean, accuracy in inverted]
+        answers = []
+        for t in times:
+            means, accuracy = self._uniformised.at(t)
+            answers.append(self._accuracy(accuracy, means[_TIME_SIZE], t, 1.0).answer(means[_TIME]))
+        return answers
+
+    def until(self, times: Array, discount: float) -> list[Answer]:
+        """The expected total up to each time. With a discount, the times may all be infinite."""
+        if math.isinf(times[0]):
+            return [self._discounted_for_ever(discount)] * len(times)
+        if not self.is_markov:
+            inverted = self._inverted(lambda s: self._earned(s + discount), times)
+            return [accuracy.answer(float(total) + self._at_once) for total, accuracy in inverted]
+        answers = []
+        for t in times:
+            totals, accuracy = self._uniformised.until(t, discount)
+            accuracy = self._accuracy(accuracy, totals[_ALL_SIZE], t, t)
+            answers.append(accuracy.answer(totals[_ALL] + self._at_once))
+        return answers
+
+    def crossing(self, t: float, discount: float) -> Computed[Array]:
+        """For each cut, a bound on the probability of crossing it by time t.
+
+        If t is infinite, it is the expected discount at the time of crossing.
+        """
+        at_once = self._entry[self._passage.sinks]
+        if not self._cuts or not t:
+            return Computed(at_once, EXACT)
+        if t == math.inf:
+            return Computed(at_once + self._crossing_transforms(discount), EXACT)
+        if self.is_markov:
+            means, accuracy = self._uniformised.at(t)
+            return Computed(means[_FIRST_CUT:] + accuracy.absolute, accuracy)
+        chernoff = [math.exp(st) * self._crossing_transforms(st / t) for st in _STEEPNESS]
+        return Computed(at_once + np.min(chernoff, axis=0), EXACT)
+
+    def distributions(self, times: Array) -> Array:
+        """The distribution over the tangible states at each time, as [time, state]."""
+        process, count = self._process, self._process.size - len(self._cuts)
+        if self.is_markov:
+            return distributions_at(self._chain, self._graph.discrete, self._entry, times)[:, :count]
+
+        def transform(s: Array) -> Array:
+            return s[:, None] * self._transform(
+                lambda x, weights: discounted_time(process, x, weights)[:count], s
+            )
+
+        inverted = self._inverted(transform, times, _INVERSION_ENTRIES / count)
+        return np.maximum([each.value for each in inverted], 0)  # by no more than the inversion's own error
+
+    # With no general clock.
 
     @cached_property
     def _chain(self) -> Sparse:
-        """The chances or the rates of a Markov chain."""
+        """The probabilities or the rates of the Markov chain."""
         if not self._graph.discrete:
             return without_loops(self._process.rates)
         return self._process.formed() + sparse.diags_array(1.0 * self._process.free)
 
     @cached_property
-    def _discounting(self) -> PassageTransform:
+    def _uniformised(self) -> Uniformisation:
+        process, rewards = self._process, self._rewards
+        has_crossed = np.eye(process.size, len(self._cuts), len(self._cuts) - process.size)
+        gains, time = rewards.each(process), in_states(rewards.time, process.tangible)
+        columns = np.column_stack([gains, np.abs(gains), time, np.abs(time), has_crossed])
+        return Uniformisation(
+            self._chain, self._graph.discrete, self._entry, columns, [_ALL_SIZE, _TIME_SIZE]
+        )
+
+    def _accuracy(self, of_distribution: Accuracy, size: float, t: float, duration: float) -> Accuracy:
+        """The accuracy of rewards of this total `size`, summed over a `duration` that ends at time t."""
+        jumps = t * (1 if self._graph.discrete else self._process.out.max())
+        rounding = bound(relative=_ROUNDING * (1 + math.log1p(jumps)))  # once for each squaring
+        misplaced = of_distribution.scaled(duration * float(self._rewards.sizes.max()))
+        return (rounding + misplaced).for_size(size)
+
+    # In the Laplace domain.
+
+    @cached_property
+    def _solver(self) -> PassageTransform:
         return PassageTransform(self._passage)
 
-    def _transform(self, gain: Callable[[Array, list[Weights]], Array], s: Array) -> Array:
-        """`gain` of the discounted x, for each s along the first axis."""
+    def _transform(self, of: Callable[[Array, list[Weights]], Array], s: Array) -> Array:
+        """A function `of` the discounted occupation and the clocks' weights, with s along the first axis."""
         parts = []
-        for first in range(0, len(s), step := self._discounting.batch):
-            weights = self._process.weights(points := s[first : first + step] + 0j, waits=True)
-            x = self._discounting.occupied(np.outer(self._entry, np.ones_like(points)), points, weights)
-            parts.append(gain(x, weights).T)
+        for first in range(0, len(s), self._solver.batch):
+            points = s[first : first + self._solver.batch] + 0j
+            weights = self._process.weights(points, waits=True)
+            x = self._solver.occupied(np.outer(self._entry, np.ones_like(points)), points, weights)
+            parts.append(of(x, weights).T)
         return np.concatenate(parts)
 
+    def _earned(self, s: Array) -> Array:
+        """The total reward under each discount rate s."""
+        return self._transform(lambda x, weights: self._rewards.discounted(self._process, x, weights), s)
+
     def _inverted(
-        self, transform: Callable[[Array], Array], times: Array, most: float = math.inf
-    ) -> list[Found]:
+        self, transform: Callable[[Array], Array], times: Array, most_points: float = math.inf
+    ) -> list[Computed[Array]]:
+        """The function that has this Laplace-Stieltjes transform, at each time."""
         work = self._process.size + sum(len(clock.rows) * clock.terms for clock in self._process.running)
-        inversion = Inversion(
-            transform, kernels.delays(self._passage), int(min(2**19, _INVERSION_WORK / work, most))
-        )
-        found = []
+        most_points = min(2**19, _INVERSION_WORK / work, most_points)
+        inversion = Inversion(transform, kernels.delays(self._passage), int(most_points))
+        values = []
         for t in times:
             # The transform at s is an average of the function up to about 1 / s. So these give its size.
             sizes = np.abs(transform(np.array([0.1, 1, 10]) / (t or 1)).reshape(3, -1)).max(axis=1)
             allowed = self._tol * float(sizes[1:].max()) + 1e-300
-            found.append(Found(inversion(t, allowed), 2 * allowed + 4 * ALIASING * float(sizes[0])))
-        return found
+            accuracy = estimate(2 * allowed + 4 * ALIASING * float(sizes[0]))
+            values.append(Computed(inversion(t, allowed), accuracy))
+        return values
 
-    def _earned(self, s: Array) -> Array:
-        return self._transform(lambda x, weights: self._earnings.discounted(self._process, x, weights), s)
-
-    def at(self, times: Array) -> list[Found]:
-        """The mean of what time earns, at each time."""
-        if self.is_markov:
-            return [
-                Found(means[2], self._error(means[3], t, 1.0)) for t in times for means in [self._path.at(t)]
-            ]
-        return self._inverted(lambda s: s * self._earned(s), times)
-
-    def until(self, times: Array, discount: float) -> list[Found]:
-        """The total up to each time, which may be infinite if there is a discount."""
-        if math.isinf(times[0]):
-            return [self._for_ever(discount)] * len(times)
-        if self.is_markov:
-            totals = [(self._path.until(t, discount), t) for t in times]
-            found = [Found(total[0], self._error(total[1], t, t)) for total, t in totals]
-        else:
-            found = self._inverted(lambda s: self._earned(s + discount), times)
-        return [Found(value + self._at_once, error) for value, error in found]
-
-    def _error(self, size: float, t: float, length: float) -> float:
-        """Of a result of the path, which adds up earnings over this length of time."""
-        squarings = 1 + math.log1p(t * (1 if self._graph.discrete else self._process.out.max()))
-        return (_ROUNDING * squarings + self._path.share) * size + self._path.stray * length * float(
-            self._earnings.sizes.max()
-        )
-
-    @property
-    def used_chebyshev_steps(self) -> bool:
-        return "_path" in vars(self) and self._path.used_chebyshev_steps
-
-    def _for_ever(self, discount: float) -> Found:
+    def _discounted_for_ever(self, discount: float) -> Answer:
         if not self.is_markov:
-            value = float(self._earned(np.array([discount]))[0].real)
-            return Found(
-                value + self._at_once, 100 * _ROUNDING * float(self._earnings.sizes.max()) / discount
-            )
+            total = float(self._earned(np.array([discount]))[0].real)
+            rounding = bound(100 * _ROUNDING * float(self._rewards.sizes.max()) / discount)
+            return rounding.answer(total + self._at_once)
         x = self._occupied(discount) * (1 + discount * self._graph.discrete)
-        gains = self._earnings.each(self._process)[self._passage.live]
-        return Found(x @ gains + self._at_once, _ROUNDING * float(x @ np.abs(gains)))
+        gains = self._rewards.each(self._process)[self._passage.live]
+        return bound(_ROUNDING * float(x @ np.abs(gains))).answer(float(x @ gains) + self._at_once)
 
     def _occupied(self, s: float) -> Array:
-        """The discounted x in the live states, each entry to its own size."""
+        """The discounted occupation of the live states, with each entry accurate to its own size."""
         passage, live = self._passage, self._passage.live
         if self.is_markov:
             rows = passage.formed
@@ -222,71 +230,48 @@ class TransientRewards:
             rows, exits = passage.discounted(s)
         return AbsorbingChain(rows[:, live].real, exits.real).solve(self._entry[live], left=True)
 
-    def _crossings(self, s: float) -> Array:
+    def _crossing_transforms(self, s: float) -> Array:
         """E[exp(-sT)] for the time T at which each cut is crossed."""
         passage, process = self._passage, self._process
         if not self.is_markov and not process.is_quick_to_form:
-            found = self._transform(
+            iterated = self._transform(
                 lambda x, weights: process.onward(x, weights)[passage.sinks], np.array([s])
             )
-            return np.maximum(found[0].real, _ITERATED)
+            return np.maximum(iterated[0].real, _ITERATED)
         rows = passage.formed if self.is_markov else passage.discounted(s)[0].real
         return self._occupied(s) @ rows[:, passage.sinks] * (1 + s * self._graph.discrete)
 
-    def lost(self, t: float, discount: float) -> Array:
-        """For each cut, a bound on the chance of crossing it by time t, or else on its discount then."""
-        at_once = self._entry[self._passage.sinks]
-        if not self._cuts or not t:
-            return at_once
-        if t == math.inf:
-            return at_once + self._crossings(discount)
-        if self.is_markov:
-            return self._path.at(t)[4:] + self._path.stray
-        return at_once + np.min([math.exp(st) * self._crossings(st / t) for st in _STEEPNESS], axis=0)
 
-    def distributions(self, times: Array) -> Array:
-        """Over the tangible states, as [time, state]."""
-        process, count = self._process, self._process.size - len(self._cuts)
-        if self.is_markov:
-            return uniformisation.along(self._chain, self._graph.discrete, self._entry, times)[:, :count]
-
-        def transform(s: Array) -> Array:
-            return s[:, None] * self._transform(lambda x, weights: _time_in(process, x, weights)[:count], s)
-
-        chances = np.array(
-            [each.value for each in self._inverted(transform, times, _INVERSION_ENTRIES / count)]
-        )
-        return np.maximum(chances, 0)  # by no more than the inversion's own error
-
-
-def lifetime(
-    graph: Graph, start: Array, cuts: Sequence[int], earnings: RewardStructure
-) -> tuple[Found, Array, float]:
-    """The total for as long as anything can be earned; the chance of crossing each cut; and the mean time."""
-    marks = graph.marks(cuts)
-    edge = [move.sources[mark >= 0] for move, mark in zip(graph.moves, marks, strict=True)]
-    is_fertile = reachable(graph.adjacency().T, np.concatenate([np.flatnonzero(earnings.sizes), *edge]))
-    marks = [
-        np.where((m < 0) & ~is_fertile[move.targets], len(cuts), m)
-        for move, m in zip(graph.moves, marks, strict=True)
+def _lifetime_total(
+    graph: Graph, start: Array, cuts: Sequence[int], rewards: RewardStructure
+) -> tuple[Answer, Array, float]:
+    """The total for as long as anything can be earned, the chance of crossing each cut, and the mean time."""
+    crossings = graph.marks(cuts)
+    at_a_cut = [move.sources[marks >= 0] for move, marks in zip(graph.moves, crossings, strict=True)]
+    may_earn = reachable(graph.adjacency().T, np.concatenate([np.flatnonzero(rewards.sizes), *at_a_cut]))
+    start = start * may_earn
+    if not start.any():
+        return EXACT.answer(0.0), np.zeros(len(cuts)), 0.0
+    ends = [
+        np.where((marks < 0) & ~may_earn[move.targets], len(cuts), marks)
+        for move, marks in zip(graph.moves, crossings, strict=True)
     ]
-    if not (start := start * is_fertile).any():
-        return Found(0.0, 0.0), np.zeros(len(cuts)), 0.0
-    passage = Passage(graph, marks, len(cuts) + 1, sparse.csr_array(start[None]))
+    passage = Passage(graph, ends, len(cuts) + 1, sparse.csr_array(start[None]))
     if not passage.is_certain:
-        return Found(_endless(graph, start, earnings), 0.0), np.zeros(len(cuts)), math.inf
+        return EXACT.answer(_infinite_total(graph, start, rewards)), np.zeros(len(cuts)), math.inf
     entry = passage.entry.toarray()[0]
-    x = passage.occupied(entry, earnings.each)
+    x, accuracy, _ = passage.occupied(entry, rewards.each)
     process = passage.process
-    gains, lost = earnings.each(process), (entry + process.onward(x))[passage.sinks][:-1]
-    total = float(x @ gains + start @ earnings.passing)
-    return Found(total, passage.error * float(x @ np.abs(gains))), lost, float(x @ process.durations())
+    gains = rewards.each(process)
+    total = accuracy.for_size(float(x @ np.abs(gains))).answer(x @ gains + start @ rewards.passing)
+    return total, (entry + process.onward(x))[passage.sinks][:-1], float(x @ process.durations())
 
 
-def _endless(graph: Graph, start: Array, earnings: RewardStructure) -> float:
+def _infinite_total(graph: Graph, start: Array, rewards: RewardStructure) -> float:
+    """Plus or minus infinity, by the sign of what the closed classes earn."""
     structure = ClassStructure(graph.size, [move.edges for move in graph.moves])
     lasting = structure.is_closed[structure.labels] & reachable(graph.adjacency(), np.flatnonzero(start))
-    gains = np.array([earnings.beneath, *earnings.firing.values()])[:, lasting]
+    gains = np.array([rewards.beneath, *rewards.firing.values()])[:, lasting]
     if gains.min() < 0 < gains.max():
         raise InputError(
             f"{graph.source}: this total gains and loses for ever. Give it t=, until= or discount=."

@@ -29,7 +29,7 @@ from mrp.statespace.cuts import caps
 from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.levels import SETTLED, Level, far_out, with_slots
 from mrp.truncation.adaptive import AdaptiveTruncation
-from mrp.truncation.iterates import Iterate, Quantity, ToleranceNotMet
+from mrp.truncation.iterates import Iterate, Quantity
 from mrp.truncation.model_structure import QUICK_STATES, SAMPLE_STATES, ModelStructure
 from mrp.truncation.tail_estimate import TailEstimates
 
@@ -275,17 +275,17 @@ class Drifts:
         slots = {k: replace(slot, start=start[k]) for k, slot in enumerate(program.slots) if k != far}
         structure = ModelStructure(replace(with_slots(program, slots), mixture=None))
 
-        def analysis(space: StateSpace, last: Iterate[_Drift] | None) -> Iterate[_Drift]:
+        def analysis(space: StateSpace, last: Iterate[object] | None) -> Iterate[_Drift]:
             equilibrium = ClosedClasses(space.graph, space.starts).solve(0)
             drift = self._drift(space, equilibrium, steps, far)
             edge = TailEstimates(space, equilibrium, structure.levels)
             size = drift.up + drift.down
             quantity = Quantity(drift.up - drift.down, edge.effect(None, size)[0], size)
-            return Iterate(space, drift, {"drift": quantity}, edge=edge)
+            return Iterate(space, drift, {"drift": quantity}, tails=edge)
 
         try:
             truncation = AdaptiveTruncation(structure, [], lambda: "stable", QUICK_STATES)
-            drift = truncation.until(analysis, _AXIS_TOLERANCE).result
-        except (MrpError, ToleranceNotMet):
+            drift = truncation.converged(analysis, _AXIS_TOLERANCE, "the drift").result
+        except MrpError:
             return ""
         return f" Its drift is estimated, not proved, to be {drift.up - drift.down:+.3g}."

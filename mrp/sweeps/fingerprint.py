@@ -9,7 +9,7 @@ import numpy as np
 from mrp.catalogue import CatalogueModel
 from mrp.distributions import Distribution
 from mrp.distributions.scipy_laws import as_distribution
-from mrp.model import Model
+from mrp.model import Model, compiled_of
 
 _FORMAT = 1  # of the results file
 _FIRST_TABLES = ("parameters", "variables", "events", "measures")  # later ones count only if they are used
@@ -46,7 +46,9 @@ def opaque_laws(thing: Any) -> list[Distribution]:
 def identity(thing: Any) -> Any:
     """What a model or a value is, in a form whose repr is the same in every process."""
     if isinstance(thing, Model):
-        tables = {key: table for key, table in thing._tables.items() if table or key in _FIRST_TABLES}
+        tables = {
+            key: table for key, table in compiled_of(thing).tables.items() if table or key in _FIRST_TABLES
+        }
         return {key: identity(table) for key, table in tables.items() if key != "references"}
     if isinstance(thing, CatalogueModel):
         return type(thing).__qualname__, identity(thing.parameters)

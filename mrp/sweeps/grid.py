@@ -12,8 +12,9 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from mrp.catalogue import CatalogueModel, declaration
-from mrp.engines.truncated.stationary import TOLERANCE, check_tolerance
+from mrp.catalogue import CatalogueModel, compiled, declaration
+from mrp.engines.interface import TOLERANCE, Caps, SolverOptions
+from mrp.engines.solution import context_of
 from mrp.errors import (
     ConvergenceError,
     InputError,
@@ -28,8 +29,8 @@ from mrp.io.sweep_file import Journal, Row
 from mrp.io.text import PathLike
 from mrp.language.functions import labelled
 from mrp.language.program import Events
-from mrp.model import Caps, Model
-from mrp.queries.parser import Reader
+from mrp.model import Model
+from mrp.queries.parser import QuestionParser
 from mrp.statespace.cuts import parse_cuts
 from mrp.sweeps.fingerprint import fingerprints, identity, opaque_laws
 from mrp.sweeps.running import failure, locally, on
@@ -62,9 +63,9 @@ def sweep(
     finish, and the same call resumes from it. Without an `executor`, up to `workers` local processes
     are started once the work proves long enough.
     """
-    check_tolerance(tol)
+    SolverOptions(tol)  # refuses a bad tolerance before any work
     axes = axes_of(model, grid)
-    program = declaration(model)._program
+    program = compiled(model).program
     program.events(at or [])
     parse_cuts(program, truncate)
     if workers is not None and workers < 1:
@@ -153,8 +154,8 @@ def axes_of(
 
 def _measures(model: Model | CatalogueModel, point: Row) -> list[str]:
     try:
-        program = declaration(model.with_parameters(**point))._program
-        results = (labelled(name, Reader(program).read(name)) for name in program.results)
+        program = compiled(model.with_parameters(**point)).program
+        results = (labelled(name, QuestionParser(program).read(name)) for name in program.results)
         return [*program.reported, *(label for each in results for label in each)]
     except MrpError:
         return []
@@ -179,7 +180,7 @@ def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], poin
         try:
             solution = model.with_parameters(**point).solve(**options)
             status = "ok" if solution.stability == "stable" else solution.stability
-            reason = "" if status == "ok" else solution._context.stability.evidence
+            reason = "" if status == "ok" else context_of(solution).stability.evidence
             row |= {
                 "measures": solution.measures.to_dict(),
                 "status": status,
@@ -199,8 +200,8 @@ def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], poin
                 declaration(model.with_parameters(**point)),
                 {k: v for k, v in options.items() if k != "at"},
             )
-            if varied._program.results and failed["status"] in ("unstable", "not unique"):
-                return _with_results(row | failed, varied.ask(list(varied._program.results), **size))
+            if compiled(varied).program.results and failed["status"] in ("unstable", "not unique"):
+                return _with_results(row | failed, varied.ask(list(compiled(varied).program.results), **size))
     return failed
 
 

@@ -17,15 +17,17 @@ from tqdm import tqdm
 
 from mrp.answer import Answer
 from mrp.arrays import Array
-from mrp.catalogue import CatalogueModel, declaration
+from mrp.catalogue import CatalogueModel, compiled
 from mrp.display import Printable, error_heading, parameter_table, rough
+from mrp.engines.asking import Questions
+from mrp.engines.interface import Caps, SolverOptions
+from mrp.engines.selection import choose_engine
 from mrp.errors import ConvergenceError, InputError, MrpError, MrpWarning, located, unknown
 from mrp.io.sweep_file import Row
 from mrp.language.functions import scalar
 from mrp.language.nodes import ZERO, Node, apply, conjuncts, const
-from mrp.model import Caps, Model
-from mrp.queries.evaluation import Solver
-from mrp.queries.parser import Reader
+from mrp.model import Model
+from mrp.queries.parser import QuestionParser
 from mrp.sweeps.grid import STATUSES, axes_of
 from mrp.sweeps.running import failure, locally, on
 
@@ -77,14 +79,13 @@ def _tried(
 ) -> Row:
     try:
         with warnings.catch_warnings(action="ignore", category=MrpWarning):
-            varied = declaration(model.with_parameters(**point))._from(options["start"])
-            solver = Solver(
-                varied._setting(options["tol"], options["truncate"], options["max_states"], prove=False)
-            )
-            roots = [scalar(solver.reader.read(text)) for text in (goal, *constraints)]
+            varied = compiled(model.with_parameters(**point)).starting_at(options["start"])
+            how = SolverOptions(options["tol"], options["truncate"], options["max_states"], prove=False)
+            questions = Questions(choose_engine(varied, how))
+            roots = [scalar(questions.parser.read(text)) for text in (goal, *constraints)]
             parts = [part for root in roots[1:] for test in conjuncts(root) for part in _slack(test)]
-            solver.answers({goal: roots[0]})
-            value, *found = (solver._combined(node) for node in (*roots, *parts))
+            questions.answers({goal: roots[0]})
+            value, *found = (questions.combine(node) for node in (*roots, *parts))
         holds, sides = found[: len(constraints)], np.array(found[len(constraints) :], dtype=float)
         status = "ok" if all(abs(each) > 0 for each in holds) else "infeasible"
         return {"value": value, "status": status, "reason": "", "slacks": sides[::2] - _INSIDE * sides[1::2]}
@@ -244,7 +245,7 @@ def _cost(model: Model | CatalogueModel, goal: str, point: Row) -> float:
     """The goal, if it reads only parameters."""
     with contextlib.suppress(MrpError):
         if (
-            root := scalar(Reader(declaration(model.with_parameters(**point))._program).read(goal))
+            root := scalar(QuestionParser(compiled(model.with_parameters(**point)).program).read(goal))
         ).op == "const":
             return float(root.value)
     return math.nan
@@ -274,7 +275,7 @@ def optimise(
     assert goal is not None
     constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
     axes, ranges = _split(model, over)
-    reader = Reader(declaration(model)._setting(tol, truncate, max_states).structure.program)
+    reader = QuestionParser(choose_engine(compiled(model), SolverOptions(tol, truncate, max_states)).program)
     for text in (goal, *constraints):
         found = reader.read(text)
         with located(text):

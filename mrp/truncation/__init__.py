@@ -1,5 +1,7 @@
-"""Cutting an infinite model, for any analysis.
+"""Adaptive truncation of an infinite state space, for any analysis.
 
-`growth` is the one loop, `rounds` what an analysis tells it, and `planner` its next step. `beyond` measures
-what a cut hides from a solution, and `drift_field` finds the places, however far out, to which the drift leads.
+A cut caps one expression in the variables, and is active if it drops a transition. `adaptive` has the one
+loop that raises the caps, `iterates` what an analysis reports to that loop, and `step_size` its next step.
+`tail_estimate` estimates what a cut hides from a solution. `attractors` finds the places, however far out,
+to which the mean drift leads, and `model_structure` holds what is known of a model before it is solved.
 """

@@ -69,7 +69,7 @@ class Attractor(NamedTuple):
 
 
 class DriftField:
-    """`attractors` are those of the drift averaged over the phases, and `phase_attractors` those of any one phase."""
+    """The mean drift on a grid. `attractors` are those of its average over the phases."""
 
     def __init__(self, program: Program, levels: Mapping[int, Level]) -> None:
         self._program, self._levels, self._slots = program, levels, list(levels)

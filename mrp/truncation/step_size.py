@@ -1,14 +1,13 @@
 """How far one round is from the tolerance, and the cuts for the next. A poor plan costs only time."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 from mrp.statespace.cuts import Cut
 from mrp.statespace.levels import aligned
 from mrp.truncation.attractors import Attractor
-from mrp.truncation.iterates import SAFETY, UNMEASURED, Iterate, ToleranceNotMet, past, span
+from mrp.truncation.iterates import SAFETY, UNMEASURED, Iterate, Name, Obstacle, past, span
 from mrp.truncation.model_structure import ModelStructure
 
 CHEAP_STATES = 250_000  # the limit on growth that is only wished for
@@ -36,11 +35,11 @@ class CapPlanner:
         structure: ModelStructure,
         given: int,
         dimension: int,
-        now: Iterate[Any],
-        last: Iterate[Any] | None,
+        now: Iterate[object],
+        last: Iterate[object] | None,
         tol: float,
     ) -> None:
-        self._survey, self._given, self._dimension = structure, given, dimension
+        self._structure, self._given, self._dimension = structure, given, dimension
         self._now, self._last, self.tol = now, last, tol
         self.cuts = [cut for cut in sorted({*now.active_cuts, *now.short}) if cut >= given]
         self._needs = {name: tol * q.size for name, q in now.quantities.items() if q.size < math.inf}
@@ -50,7 +49,7 @@ class CapPlanner:
             self._excess(self._needs, with_rounding=False) < self.excess / 2 and self.excess > 2
         )
 
-    def _excess(self, allowed: Mapping[str, float], with_rounding: bool) -> float:
+    def _excess(self, allowed: Mapping[Name, float], with_rounding: bool) -> float:
         now, worst = self._now, 0.0
         for name, most in allowed.items():
             error = (
@@ -59,7 +58,7 @@ class CapPlanner:
             worst = max(worst, error / most if most else math.inf if error else 0.0)
         return math.inf if any(cut in now.short for cut in self.cuts) else worst
 
-    def _fall(self, cut: int, allowed: Mapping[str, float]) -> float:
+    def _fall(self, cut: int, allowed: Mapping[Name, float]) -> float:
         """By what factor the hidden parts of a cut must fall."""
         now, factor = self._now, 1.0
         if not now.is_bound and now.is_early(self.cuts):
@@ -79,7 +78,7 @@ class CapPlanner:
             factor = max(factor, 2 * len(self.cuts) * error / most)
         return factor if now.is_bound else max(factor, _LEAST_FALL)
 
-    def _step(self, cut: int, allowed: Mapping[str, float]) -> float:
+    def _step(self, cut: int, allowed: Mapping[Name, float]) -> float:
         """How many levels a cut should gain."""
         now, last, length = self._now, self._last, span(self._now.space, cut)
         if (fall := self._fall(cut, allowed)) <= 1:
@@ -97,18 +96,18 @@ class CapPlanner:
             ratio = min(ratios, default=0.0)
             if 0 < ratio < 2:  # that step did not help, so neither will the slope
                 return max(length, math.log(fall) / slope if slope else math.inf)
-            if not now.edge and 0 < ratio < math.inf:
+            if not now.tails and 0 < ratio < math.inf:
                 slope = math.log(ratio) / gained
             elif length > _LONG_TAIL and _slope(last, cut) > _SLOWING * slope:
                 slope /= 3
         if slope:
             return _OVERSHOOT * math.log(fall) / slope
-        return math.inf if now.edge else length
+        return math.inf if now.tails else length
 
     def _moved(
         self, steps: Mapping[int, float], targets: Mapping[int, float], most: float = 0.0
     ) -> list[Cut]:
-        space, structure, dimension = self._now.space, self._survey, self._dimension
+        space, structure, dimension = self._now.space, self._structure, self._dimension
         most, cuts = (
             most or _MOST_GROWTH.get(dimension, _MOST_GROWTH_OF_MANY ** (1 / dimension) - 1),
             list(space.cuts),
@@ -144,7 +143,7 @@ class CapPlanner:
     def _final_cuts(self, tol: float) -> list[Cut] | None:
         """Those that a tolerance will take, if the decay that shows now is the final one."""
         now, needs = self._now, {name: most * tol / self.tol for name, most in self._needs.items()}
-        is_geometric = all(level.repeats is not None for level in self._survey.levels.values()) or (
+        is_geometric = all(level.repeats is not None for level in self._structure.levels.values()) or (
             self._last is not None
             and all(_slope(now, c) < _SLOWING * _slope(self._last, c) for c in self.cuts)
         )
@@ -161,33 +160,33 @@ class CapPlanner:
             self._size(self._final_cuts(self.tol) or self._now.space.cuts), self._size(self._moved(steps, {}))
         )
 
-    def _check_fit(self, limit: int) -> None:
+    def _does_not_fit(self, limit: int) -> Obstacle | None:
+        """If the forecast is well above the limit on states, that fact and a tolerance that would fit."""
         tols = [self.tol, *(10.0**k for k in range(math.floor(math.log10(self.tol)) + 1, 0))]
         sizes = [self._size(cuts) for tol in tols if (cuts := self._final_cuts(tol))]
-        if sizes and sizes[0] > _UNFIT * limit and self._now.space.size > min(_FORECASTING, limit / 20):
-            fitting = next(
-                (tol for tol, size in zip(tols, sizes, strict=True) if size < limit / _UNFIT), None
-            )
-            advice = f"tol = {fitting:g} should fit." if fitting else "No useful tolerance would fit."
-            raise ToleranceNotMet(
-                f"it would take about {sizes[0]:.1e} states, and the limit is {limit:,}. {advice}", self._now
-            )
+        is_reliable = self._now.space.size > min(_FORECASTING, limit / 20)
+        if not (sizes and sizes[0] > _UNFIT * limit and is_reliable):
+            return None
+        fitting = next((tol for tol, size in zip(tols, sizes, strict=True) if size < limit / _UNFIT), None)
+        advice = f"tol = {fitting:g} should fit." if fitting else "No useful tolerance would fit."
+        reason = f"it would take about {sizes[0]:.1e} states, and the limit is {limit:,}. {advice}"
+        return Obstacle(reason, suggests_tolerance=fitting is not None)
 
-    def needed_cuts(self, limit: int) -> list[Cut]:
-        self._check_fit(limit)
+    def needed_cuts(self, limit: int) -> list[Cut] | Obstacle:
+        """The next cuts towards the tolerance, within a limit on states, or else why there are none."""
+        if obstacle := self._does_not_fit(limit):
+            return obstacle
         short = {cut: level for cut, level in self._now.short.items() if cut in self.cuts}
         cuts = self.wished_cuts(short) or self._moved(
             {cut: self._step(cut, self._needs) for cut in self.cuts}, short
         )
         space, size = self._now.space, self._size(cuts)
         if size > _HOPELESS * limit and short:
-            raise ToleranceNotMet(
-                "the drift leads to a second mode, too far beyond the cut to be reached.", self._now
-            )
+            return Obstacle("the drift leads to a second mode, too far beyond the cut to be reached.")
         if size <= limit or (space.size * _WORTHWHILE > limit and size < _WORTHWHILE * limit):
             return cuts
         if space.size * _WORTHWHILE > limit:
-            raise ToleranceNotMet(f"it would take more than {limit:,} states.", self._now)
+            return Obstacle(f"it would take more than {limit:,} states.")
         # Shorten a step that would pass the limit, since a worthwhile one is left.
         share = math.log(0.95 * limit / space.size) / math.log(size / space.size)
         shortened = []
@@ -199,46 +198,57 @@ class CapPlanner:
         return shortened
 
     def wished_cuts(self, short: Mapping[int, float] | None = None) -> list[Cut] | None:
-        """Cuts that would meet the wishes too; None if they are met, or would cost too much."""
-        now, structure = self._now, self._survey
+        """Cuts that would meet the wishes too; None if they are met, or would cost too much.
+
+        The wishes are relative accuracy for small quantities, and to pass the attractors of single phases.
+        `short` has levels that must be passed in any case.
+        """
+        now, structure = self._now, self._structure
         if not self.cuts or now.space.size > CHEAP_STATES:
             return None
-        targets = (
-            {}
-            if now.is_bound
-            else short_of(now, structure, self._given, lambda: structure.drift_field.phase_attractors)
-        )
-        targets = {cut: level for cut, level in targets.items() if cut >= self._given}
-        is_met = self._excess(self._wishes, with_rounding=False) <= 1
+        targets = {}
+        if not now.is_bound and may_change_beyond(now, structure):
+            targets = short_of(now, structure, self._given, structure.drift_field.phase_attractors)
+            targets = {cut: level for cut, level in targets.items() if cut >= self._given}
         steps = {cut: self._step(cut, self._wishes) for cut in self.cuts}
-        is_long = now.edge is not None and any(beyond.is_long for beyond in now.edge.cuts.values())
-        is_near = all(step <= _WISHFUL_GROWTH * span(now.space, cut) for cut, step in steps.items())
+        if not all(step <= _WISHFUL_GROWTH * span(now.space, cut) for cut, step in steps.items()):
+            return None
         options = [targets] if targets else []
-        if not is_met and not is_long:
+        if not self._excess(self._wishes, with_rounding=False) <= 1 and not now.has_long_tail:
             options.append({})
-        for levels in options if is_near else ():
-            if self._size(cuts := self._moved(steps, {**levels, **(short or {})})) <= CHEAP_STATES:
+        for levels in options:
+            cuts = self._moved(steps, {**levels, **(short or {})})
+            if self._size(cuts) <= CHEAP_STATES:
                 return cuts
         return None
 
 
-def _slope(found: Iterate[Any], cut: int) -> float:
-    return found.edge.cuts[cut].slope if found.edge and cut in found.edge.cuts else 0.0
+def _slope(found: Iterate[object], cut: int) -> float:
+    return found.tails.cuts[cut].slope if found.tails and cut in found.tails.cuts else 0.0
+
+
+def _cut_variables(now: Iterate[object], structure: ModelStructure) -> set[int]:
+    """The unbounded variables that an active cut limits."""
+    read = {slot for cut in now.active_cuts for slot in now.space.cuts[cut].node.reads}
+    return read & structure.levels.keys()
+
+
+def may_change_beyond(now: Iterate[object], structure: ModelStructure) -> bool:
+    """Whether the rates do not yet repeat at some active cut, so that an attractor may lie beyond it."""
+    tops = now.space.table.max(axis=1)
+    repeats = {slot: structure.levels[slot].repeats for slot in _cut_variables(now, structure)}
+    return any(level is None or level >= tops[slot] for slot, level in repeats.items())
 
 
 def short_of(
-    now: Iterate[Any], structure: ModelStructure, given: int, attractors: Callable[[], list[Attractor]]
+    now: Iterate[object], structure: ModelStructure, given: int, attractors: Sequence[Attractor]
 ) -> dict[int, float]:
-    """For each cut that stops before one of the traps, the level of the farthest."""
-    cuts, levels = now.space.cuts, structure.levels
-    moving = {slot for cut in now.active_cuts for slot in cuts[cut].node.reads} & levels.keys()
-    tops = now.space.table.max(axis=1)
-    if all((repeats := levels[slot].repeats) is not None and repeats < tops[slot] for slot in moving):
-        return {}
+    """For each cut that stops before one of the attractors, the level of the farthest."""
+    moving, tops = _cut_variables(now, structure), now.space.table.max(axis=1)
     short: dict[int, float] = {}
-    for attractor in attractors():
-        if all(slot in moving or attractor.corner[slot, 0] <= tops[slot] for slot in levels):
-            beyond = past(cuts, attractor.corner)
+    for attractor in attractors:
+        if all(slot in moving or attractor.corner[slot, 0] <= tops[slot] for slot in structure.levels):
+            beyond = past(now.space.cuts, attractor.corner)
             fixed = {cut: level for cut, level in beyond.items() if cut < given}
             for cut, level in (fixed or beyond).items():
                 short[cut] = max(short.get(cut, level), level)

@@ -4,6 +4,7 @@ import pytest
 
 import mrp
 from chains import CooperMurray, EnnsWignall, Han, Leibowitz, WuChen
+from mrp.model import compiled_of
 from tests.helpers import cases
 
 KINDS = {
@@ -57,7 +58,7 @@ def test_each_model_agrees_with_its_simulation(subject):
 
 def general_verdict(subject):
     """Of the same declaration without its closed-form condition."""
-    tables = {key: table for key, table in subject.model._tables.items() if table}
+    tables = {key: table for key, table in compiled_of(subject.model).tables.items() if table}
     return mrp.Model(**tables).stability.verdict
 
 

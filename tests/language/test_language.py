@@ -11,6 +11,7 @@ from pytest import approx
 import mrp
 from mrp import Event, Outcome, Variable
 from mrp.language.ranges import Ranges
+from mrp.model import compiled_of
 from tests.helpers import MODELS, after, birth_death, model, now, rate, step
 
 PLAIN = model("a b", rate(1, "a += 1"))
@@ -49,7 +50,10 @@ def test_expressions_mean_what_they_mean_in_python(text, a, b):
 @settings(max_examples=300)
 @given(expressions(), st.integers(1, 30), st.integers(0, 10**4), st.integers(0, 3))
 def test_enclosures_hold_every_value(text, floor, beyond, b):
-    ranges, node = Ranges({0: (floor, math.inf), 1: (0, 3)}, growing=0), PLAIN._program.expression(text)
+    ranges, node = (
+        Ranges({0: (floor, math.inf), 1: (0, 3)}, growing=0),
+        compiled_of(PLAIN).program.expression(text),
+    )
     value, (low, high, _) = PLAIN.evaluate(text, a=floor + beyond, b=b), ranges.interval(node)
     assert math.isnan(value) or low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high)
 

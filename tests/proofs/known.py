@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from mrp import Outcome, Variable
+from mrp.model import compiled_of
 from tests.helpers import after, model, now, rate, step
 
 
@@ -176,7 +177,7 @@ def outcome(family, seed):
     verdict = (
         verdict if verdict == "undecided" else "right" if (verdict == "stable") == (load < 1) else "wrong"
     )
-    if mean is None or load > (0.9 if len(declared._program.unbounded) > 1 else 1):
+    if mean is None or load > (0.9 if len(compiled_of(declared).program.unbounded) > 1 else 1):
         return verdict, None
     solution = declared.solve([1e-3, 1e-6, 1e-9][seed // len(LOADS) % 3])
     if not solution.truncation.is_proved:

@@ -11,6 +11,7 @@ from pytest import approx
 import mrp
 from chains import Han
 from mrp.cli import main
+from mrp.model import compiled_of
 from mrp.stability.lyapunov import criteria
 from mrp.stability.lyapunov.checker import Certificate, Checker
 from mrp.stability.lyapunov.drift_terms import Mode
@@ -34,7 +35,7 @@ def tandem(lam, first=None):
 
 
 def pieces_of(declared):
-    structure = declared._survey
+    structure = compiled_of(declared).structure()
     return Pieces(structure.program, structure.levels, structure.sample.table, 10**12, 1000)
 
 

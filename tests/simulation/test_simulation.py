@@ -9,6 +9,7 @@ from pytest import approx
 
 import mrp
 from mrp import Event, Outcome, Variable
+from mrp.model import compiled_of
 from tests.helpers import MODELS, after, birth_death, mg1, model, now, rate
 
 BIT = Variable(max=1)
@@ -74,7 +75,7 @@ def test_the_solver_and_the_simulator_agree_on_random_models(declared):
         found |= {f"before {name}": view.mean("a + 2 * b", at=name, before=True) for name in busy[-2:]}
         return found | {f"interval {name}": view.interval(name).moment(2) for name in busy[-2:] if not timed}
 
-    timed = "elapsed" in repr(declared._tables)
+    timed = "elapsed" in repr(compiled_of(declared).tables)
     estimates = declared.simulate(60_000, seed=1, confidence=0.99999).estimate(quantities)
     for name, value in quantities(solution).items():
         assert abs(value - estimates["value"][name]) <= estimates["half_width"][name] + 1e-4, name

@@ -6,6 +6,7 @@ from pytest import approx
 
 import mrp
 from mrp import Variable
+from mrp.model import compiled_of
 from mrp.statespace import explore, search
 from mrp.statespace.cuts import caps
 from tests.helpers import MODELS, birth_death, model, now, rate
@@ -94,7 +95,7 @@ def test_bad_cuts_are_refused(truncate, message):
 
 @pytest.mark.parametrize("name", ["kanban", "polling", "two_stage", "tandem"])
 def test_the_compiled_search_finds_what_the_general_one_does(name, monkeypatch):
-    program = mrp.load(MODELS / f"{name}.toml")._program
+    program = compiled_of(mrp.load(MODELS / f"{name}.toml")).program
     cuts, spaces = caps(program, dict.fromkeys(program.unbounded, 9)), []
     monkeypatch.setattr(search, "is_worth_compiling", lambda steps: True)
     for setting in ("_FRONTIER_COST", "_HASHING_COST"):

@@ -13,6 +13,7 @@ import mpmath
 import numpy as np
 
 import mrp
+from mrp.model import compiled_of
 
 mp = mpmath.mp.clone()
 mp.dps = 120
@@ -108,7 +109,7 @@ def twenty_orders(d):
     yield Question(
         "transform", lambda: law.lst(1 / (t * d.unit)), mp.lu_solve(A + mp.eye(last) / t, Q[:last, last])[0]
     )
-    if "after" not in repr(model._tables):
+    if "after" not in repr(compiled_of(model).tables):
         yield Question(
             "at a time", lambda: share(model.distribution_at(t * d.unit), "s", k), mp.expm(Q * t)[0, k]
         )
@@ -308,7 +309,7 @@ def slow_modes(d):
     for k, (room, speed, load) in enumerate(zip(rooms, speeds, loads, strict=True)):
         events += [(f"n{k} < {room}", f"{speed * load}", f"n{k} += 1"), (f"n{k} > 0", speed, f"n{k} -= 1")]
     model = d.model({f"n{k}": {"max": room} for k, room in enumerate(rooms)}, events)
-    method = "auto" if "after" in repr(model._tables) else "gauss-seidel"
+    method = "auto" if "after" in repr(compiled_of(model).tables) else "gauss-seidel"
     full = [
         mp.mpf(load) ** room / sum(mp.mpf(load) ** n for n in range(room + 1))
         for room, load in zip(rooms, loads, strict=True)

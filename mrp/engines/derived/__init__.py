@@ -1,5 +1,6 @@
-"""The stationary regime with no truncation, from a structure that is found in the declaration.
+"""The stationary regime with no truncation, derived from a structure that is recognised in the declaration.
 
-`repeating` is the matrix-analytic method, for one level with finitely many phases, and `product` is for
-networks in product form. Both are a `DerivedRegime`, and both keep a distribution as a `LevelDistribution`.
+`recognition` lists the structures. `matrix_analytic` solves one level with finitely many phases: a QBD, or a
+chain of M/G/1 or GI/M/1 type. `product_form` solves open Jackson networks. Each is a `DerivedRegime`, which
+`engine` turns into a steady state, and `generating_function` into what users see.
 """

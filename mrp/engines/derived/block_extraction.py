@@ -12,10 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from mrp.arrays import Array, Sparse
-from mrp.engines.derived.regime import Observation, Unfit
+from mrp.engines.derived.regime import ConditionFails
 from mrp.errors import StateLimitError
 from mrp.language.program import Kind, Program
 from mrp.numerics.absorption import absorb
+from mrp.queries.types import Observation
 from mrp.regenerative.process import RegenerativeProcess
 from mrp.regenerative.subordinated import Weights
 from mrp.statespace.classes import ClassStructure
@@ -59,20 +60,22 @@ class RepeatingPattern:
 def pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> RepeatingPattern:
     name, height = program.slots[slot].name, _FIRST_HEIGHT * level.jump
     if level.repeats is None:
-        raise Unfit(f"the dynamics never stop depending on {name}")
+        raise ConditionFails(f"the dynamics never stop depending on {name}")
     floor = max(level.repeats, program.slots[slot].start)
     while height <= _MOST_HEIGHT * level.jump:
         top = caps(program, {slot: aligned(program, slot, level, floor + height)})
         space = explore(program, [*top, *cuts], max_states=_MOST_STATES)
         closed = ClassStructure(space.size, [move.edges for move in space.graph.moves]).classes(closed=True)
         if len(closed) > 1:
-            raise Unfit("its states form several closed classes")
+            raise ConditionFails("its states form several closed classes")
         if not space.active_cuts or space.active_cuts[0]:
-            raise Unfit(f"{name} does not grow without bound")
+            raise ConditionFails(f"{name} does not grow without bound")
         if found := _repeated(space, closed[0], slot, floor, height):
             return found
         height *= 3
-    raise Unfit(f"its phases, or the moves that immediate events make, do not repeat as {name} grows")
+    raise ConditionFails(
+        f"its phases, or the moves that immediate events make, do not repeat as {name} grows"
+    )
 
 
 def _repeated(
@@ -121,7 +124,7 @@ class BlockExtraction:
         self.pattern, self.stride, self.count = found, periods * found.period, count
         self.below, self.width = found.below.shape[1], found.block.shape[1] * periods
         if self.width > _MOST_WIDTH:
-            raise Unfit(f"a block of its repeating levels would have {self.width:,} states")
+            raise ConditionFails(f"a block of its repeating levels would have {self.width:,} states")
         work = steps * count * self.width * (2 * self.width + self.below) * bool(found.rise or found.fall)
         if work > _MOST_WORK or self.below + self.width * count > _MOST_STATES:
             raise StateLimitError(f"a run of a clock would have to be followed for {steps:,} events.")
@@ -132,7 +135,7 @@ class BlockExtraction:
         is_ours = np.isin(np.arange(space.size + 1), self.states)
         self.graph = space.graph.crossing([0]).within(is_ours)
         if not all((is_ours[move.targets] | (move.targets == space.size)).all() for move in self.graph.moves):
-            raise Unfit("its phases do not repeat from level to level")
+            raise ConditionFails("its phases do not repeat from level to level")
         self.process = process = RegenerativeProcess(self.graph)
         for clock in process.clocks.values() if not is_short and self.stride > 1 else ():
             clock.rate *= 2  # or the place within a block would go round, and mix only slowly

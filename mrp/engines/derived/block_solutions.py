@@ -14,12 +14,12 @@ from mrp.arrays import Array, Sparse
 from mrp.engines.derived import moment_matching
 from mrp.engines.derived.block_extraction import BlockExtraction, RepeatingPattern, Runs, dense_blocks
 from mrp.engines.derived.level_distribution import LevelDistribution
-from mrp.engines.derived.regime import Observation
 from mrp.errors import ConvergenceError
 from mrp.numerics import logarithmic_reduction
 from mrp.numerics.elimination import with_root, without_loops
 from mrp.numerics.gth import DenseGTH
 from mrp.numerics.linear import stationary
+from mrp.queries.types import Observation
 from mrp.statespace.classes import ClassStructure
 
 

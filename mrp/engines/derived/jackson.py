@@ -15,7 +15,7 @@ from scipy import sparse
 
 from mrp.arrays import Array
 from mrp.engines.derived.level_distribution import LevelDistribution
-from mrp.engines.derived.regime import Unfit
+from mrp.engines.derived.regime import ConditionFails
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import ZERO, Node, apply, reduce
 from mrp.language.program import Branch, Kind, Program
@@ -44,16 +44,16 @@ def routes(program: Program) -> list[Route]:
     found = []
     for number, action in enumerate(program.actions):
         if action.branches and action.kind not in (Kind.RATE, Kind.STEP):
-            raise Unfit(f"{action.name} does not fire at a rate")
+            raise ConditionFails(f"{action.name} does not fire at a rate")
         for branch in action.branches:
             rate = apply("if", action.guard, apply("mul", action.intensity, branch.chance), ZERO)
             steps = {slot: increment(node, slot) for slot, node in branch.updates.items()}
             ends = {step.value if step.op == "const" else None: slot for slot, step in steps.items()}
             if len(ends) < len(steps) or not ends.keys() <= {-1, 1}:
-                raise Unfit(f"{action.name} does not move exactly one customer")
+                raise ConditionFails(f"{action.name} does not move exactly one customer")
             source, target = ends.get(-1, OUTSIDE), ends.get(1, OUTSIDE)
             if len(rate.reads) > 1 or (ends and not rate.reads <= {target if source == OUTSIDE else source}):
-                raise Unfit(f"{action.name} depends on more than the count at its own station")
+                raise ConditionFails(f"{action.name} depends on more than the count at its own station")
             found.append(Route(number, branch, source, target, rate))
     return found
 
@@ -70,7 +70,7 @@ def factors(program: Program, levels: Mapping[int, Level], moves: list[Route]) -
     arrivals = np.array([station.arrivals[0] for station in stations])
     inner = sparse.csc_array(shares[:, :-1])
     if not reachable(inner.T, np.flatnonzero(shares[:, OUTSIDE])).all():
-        raise Unfit("customers cannot leave from every station")
+        raise ConditionFails("customers cannot leave from every station")
     flows = AbsorbingChain(inner, shares[:, OUTSIDE]).solve(arrivals, left=True)
     routed = flows @ shares[:, :-1]
     return [station.factor(float(inflow)) for station, inflow in zip(stations, routed, strict=True)]
@@ -93,7 +93,7 @@ class _Station:
         self.shares = np.zeros(len(program.slots) + 1)
         self.shares[list(self._leaving)] = [self._at(rate, first)[0] for rate in self._leaving.values()]
         if not self.shares.sum() > 0:
-            raise Unfit(f"nothing serves the first customer at {self._declared.name}")
+            raise ConditionFails(f"nothing serves the first customer at {self._declared.name}")
         self.shares /= self.shares.sum()
 
     def _at(self, rate: Node, counts: Array) -> Array:
@@ -105,19 +105,21 @@ class _Station:
         leaving = np.array([self._at(rate, counts) for rate in self._leaving.values()])
         service, arrivals = leaving.sum(axis=0), self._at(self._arriving, counts - 1)
         if not ((leaving >= 0) & (arrivals >= 0) & (service > 0) & (service + arrivals < math.inf)).all():
-            raise Unfit(f"at some count, {name} is not served or has a rate that is undefined")
+            raise ConditionFails(f"at some count, {name} is not served or has a rate that is undefined")
         if any(self._at(rate, low)[0] != 0 for rate in self._leaving.values()):
-            raise Unfit(f"{name} is served when it is empty")
+            raise ConditionFails(f"{name} is served when it is empty")
         if (
             np.abs(leaving - np.outer(self.shares[list(self._leaving)], service)) > _BALANCED * leaving
         ).any():
-            raise Unfit(
+            raise ConditionFails(
                 f"the balance equations fail, since where customers go from {name} depends on its count"
             )
         is_alone = not routed and self.shares[OUTSIDE] == 1
         is_steady = self._declared.high is None and (arrivals == self.arrivals[0]).all()
         if not is_alone and not is_steady:
-            raise Unfit(f"the balance equations fail, since {name} turns customers away or draws more in")
+            raise ConditionFails(
+                f"the balance equations fail, since {name} turns customers away or draws more in"
+            )
         return (arrivals + routed) / service
 
     def factor(self, routed: float) -> LevelDistribution:
@@ -128,7 +130,7 @@ class _Station:
             last = 2 * int(grid[self._ratios(grid, routed) >= 1].max(initial=low + 16) - low) + low
         while True:
             if last - low > _MOST_LISTED:
-                raise Unfit(
+                raise ConditionFails(
                     f"the weights of {self._declared.name} do not fall within {_MOST_LISTED:,} counts"
                 )
             ratios = self._ratios(np.arange(low + 1, last + 1), routed)
@@ -142,7 +144,7 @@ class _Station:
                 break
             last += last - low
         if self._declared.high is not None and self._at(self._arriving, np.array([last]))[0] != 0:
-            raise Unfit(f"{self._declared.name} would pass its maximum")
+            raise ConditionFails(f"{self._declared.name} would pass its maximum")
         weights, states = (
             np.exp(logs - logs.max()).astype(float),
             np.zeros((len(self._program.slots), len(logs)), int),
@@ -152,7 +154,7 @@ class _Station:
         if self._repeats is None and ratio:  # the weights have underflowed, so this only gives their decay
             ratio, weights[-1] = round(float(self._ratios(np.array([FAR]), routed)[0]), 14), 0.0
         if not ratio < 1:
-            raise Unfit(f"{self._declared.name} is overloaded")
+            raise ConditionFails(f"{self._declared.name} is overloaded")
         R, one = np.array([[[0.0]], [[ratio]]]), np.ones((1, 1, 1))
         listed = states[:, :-1], weights[:-1], states[:, -1:]
         return LevelDistribution(

@@ -5,7 +5,7 @@ A series that has not ended is doubled until the result no longer changes.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,16 @@ from mrp.engines.derived import decay, moment_matching
 from mrp.engines.derived.block_extraction import STARTS, BlockExtraction, RepeatingPattern, pattern
 from mrp.engines.derived.block_solutions import GIM1Type, MG1Type
 from mrp.engines.derived.level_distribution import ROUNDING, LevelDistribution, eventually, not_a_count
-from mrp.engines.derived.regime import MISSING, DerivedRegime, Observation, Unfit
+from mrp.engines.derived.regime import MISSING, ConditionFails, DerivedRegime
 from mrp.errors import ConvergenceError
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node
 from mrp.language.program import Program
-from mrp.statespace.cuts import Cut
-from mrp.statespace.explore import defined
+from mrp.queries.types import Observation
+from mrp.regenerative.equilibrium import Equilibrium
+from mrp.regenerative.process import RegenerativeProcess
+from mrp.statespace.cuts import Cut, caps
+from mrp.statespace.explore import StateSpace, defined, explore
 from mrp.statespace.levels import Level
 
 _SHORT_SERIES = (16, 24, 32, 48, 64, 96, 128)  # terms, among which one that has ended is looked for
@@ -32,6 +35,7 @@ _ROUNDING = 2e-14  # a change in where long runs lead that says nothing
 _ORDER = 2  # the moments of a law that are kept in any case: enough for a mean
 _NOISE = 100  # times that of weights which come from a transform: no result is more accurate
 _DIVERGING = 1e-7  # a larger change, where a moment of a law is infinite, shows that the result is too
+_LUMPED = (32, 128, 512, 2048)  # levels above the boundary, from which all higher ones count as one
 _MOST_LISTED = 2**21  # states
 _MOST_HEAVY_LISTED = 1_024  # levels, under a series that has not ended
 
@@ -42,7 +46,7 @@ def _remaining(change: Any, before: Any) -> Any:
 
 
 class MatrixAnalytic(DerivedRegime):
-    """Raises Unfit. `cuts` make phases of any other unbounded variables."""
+    """Raises ConditionFails. `cuts` make phases of any other unbounded variables."""
 
     def __init__(
         self, program: Program, slot: int, level: Level, cuts: Sequence[Cut] = (), accuracy: float = _AGREED
@@ -57,9 +61,10 @@ class MatrixAnalytic(DerivedRegime):
             n for n in _SHORT_SERIES if all(moment_matching.has_ended(clock, n) for clock in self._clocks)
         ]
         self.is_short, self._terms = bool(short), short[0] if short else _FIRST_TERMS
+        self.has_long_series = not short
         self._is_timed = any(clock.out.any() for clock in self._clocks)
         if found.rise and found.fall and not short:
-            raise Unfit("the level moves both ways beneath a clock whose runs can be long")
+            raise ConditionFails("the level moves both ways beneath a clock whose runs can be long")
         self._kind = GIM1Type if found.fall and not found.rise else MG1Type
         self._guess: Array | None = None
         self._solved, self._profile = cache(self._solved), cache(self._profile)  # type: ignore[method-assign]
@@ -211,11 +216,25 @@ class MatrixAnalytic(DerivedRegime):
             [defined(self.program, node, label, frame) for label, node in nodes.items()]
         ), weights[rows]
 
-    def lumped(self, level: int) -> tuple[Array, Array]:
-        """States up to this level and the x in each, with all that lies higher put in the last block."""
+    def finite_versions(self) -> Sequence[Callable[[], tuple[StateSpace, Equilibrium]]]:
+        return [partial(self._lumped, depth) for depth in _LUMPED]
+
+    def _lumped(self, depth: int) -> tuple[StateSpace, Equilibrium]:
+        """The regime on finitely many states, with all levels above `depth` lumped into the last block.
+
+        It is right for whatever cannot tell the high levels apart.
+        """
+        pattern, program = self.pattern, self.pattern.program
+        level = int(pattern.block[pattern.slot, 0]) + depth
         x = self._agreed(lambda p: np.append(p.weights, p.rest) / p.mass, STARTS, 0, level)[0]
         profile = self._profile(STARTS, self._mixed, 0).listed_to(level)
-        return np.hstack([profile.states, profile.block]), x
+        states = np.hstack([profile.states, profile.block])
+        top = caps(program, {pattern.slot: int(states[pattern.slot].max()) + depth * pattern.period})
+        space = explore(program, [*top, *pattern.cuts], states[:, x > 0])
+        process = RegenerativeProcess(space.graph, np.isin(range(space.size), space.starts))
+        by_state = np.zeros(space.size)
+        by_state[space.starts] = x[x > 0]
+        return space, Equilibrium.given(process, by_state[process.tangible])
 
     def decay(self, node: Node, label: str, observation: Observation) -> float:
         profile = self._profile(observation, self._mixed, 0).listed_to(self._linear_from(node, label))

@@ -11,7 +11,7 @@ from scipy import special
 from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.distributions.base import tails
-from mrp.engines.derived.regime import Unfit
+from mrp.engines.derived.regime import ConditionFails
 from mrp.regenerative.subordinated import Length, SubordinatedChain, Weights
 
 _ENDED = 1e-18  # of the weights, times the fourth power of their number
@@ -39,7 +39,9 @@ def weights(clock: SubordinatedChain, terms: int, order: int) -> Weights:
         return clock.plain
     if clock.timer.chances is not None:
         if not has_ended(clock, terms):
-            raise Unfit(f"the outcomes of {clock.timer.name} read elapsed, and its law has a long tail")
+            raise ConditionFails(
+                f"the outcomes of {clock.timer.name} read elapsed, and its law has a long tail"
+            )
         vars(clock)["length"] = Length(terms, 0.0, False)
         return clock.weights()
     fire = np.column_stack([_matched(law, clock.rate, terms, order) for law in clock.laws])

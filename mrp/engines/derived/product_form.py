@@ -12,11 +12,12 @@ from mrp.answer import Answer
 from mrp.arrays import Array
 from mrp.engines.derived import jackson
 from mrp.engines.derived.level_distribution import LevelDistribution, eventually, not_a_count
-from mrp.engines.derived.regime import DerivedRegime, Observation
+from mrp.engines.derived.regime import DerivedRegime
 from mrp.errors import InputError, StateLimitError
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import Node, apply, const, rebuild, substitute, var
 from mrp.language.program import Program
+from mrp.queries.types import Observation
 from mrp.statespace.levels import Level
 
 _NEGLIGIBLE = 1e-60  # the chance beyond the counts of a station that are listed, for a mean
@@ -139,7 +140,7 @@ def _convolved(first: tuple[Array, Array], second: tuple[Array, Array]) -> _Case
 
 
 class ProductForm(DerivedRegime):
-    """Raises Unfit."""
+    """Raises ConditionFails."""
 
     method = "product form"
 

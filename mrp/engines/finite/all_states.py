@@ -1,4 +1,9 @@
-"""Questions about a finite Markov model, answered from each of its states at once."""
+"""Queries about a finite Markov model, answered from all its states at once, as in CSL model checking.
+
+That is what nested properties, filters and a probability within an interval of time need. Unbounded queries
+are first-step analyses. Those with a time solve the backward equations by uniformisation, on a chain in which
+the states that end the query are made absorbing (Baier, Haverkort, Hermanns and Katoen, 2003).
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,161 +12,176 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mrp.answer import Answer
+from mrp.answer import EXACT, Answer, Computed, estimate
 from mrp.arrays import Array, Sparse
-from mrp.engines.finite.model_process import Finite, check_markov, check_unphased
+from mrp.engines.finite.model_process import ModelProcess
 from mrp.errors import InputError
 from mrp.language.evaluation import Frame
-from mrp.language.nodes import ZERO, Node
-from mrp.numerics import uniformisation
+from mrp.language.nodes import ONE, ZERO, Node
 from mrp.numerics.elimination import without_loops
-from mrp.numerics.linear import AbsorbingChain, signed
-from mrp.queries.parser import Leaf
+from mrp.numerics.uniformisation import means_from_each_state, totals_from_each_state
+from mrp.queries.types import (
+    CumulativeReward,
+    DistributionValue,
+    MeanAfterJump,
+    MeanAtTime,
+    Observation,
+    PassageTime,
+    PointQuery,
+    Query,
+    Reachability,
+    StateFilter,
+    SteadyMean,
+)
 from mrp.regenerative.equilibrium import ClosedClasses
+from mrp.regenerative.first_step import hitting_probabilities, mean_passage_times, totals_until
+from mrp.regenerative.long_run import ErgodicDecomposition
+from mrp.regenerative.reward_structure import RewardStructure
 from mrp.statespace.explore import defined
 from mrp.statespace.graph import reachable
 
-_ROUNDING = 1e-12  # relative, of a pass through time
+_ROUNDING = estimate(relative=1e-12)  # of a pass through time
 _SAME = 1e-9  # relative: values in several states that count as one
 
+#: By slot, the answers to inner queries from each tangible state.
+_Inner = Mapping[int, Array]
 
-class Statewise:
-    """Each vector has a value for each tangible state. `error` is the largest relative one so far."""
 
-    def __init__(self, whole: Finite) -> None:
-        check_unphased(whole.space.program)
-        check_markov(whole._process)
-        self._space, self._process, self._program = whole.space, whole._process, whole.space.program
-        self._known: dict[int, Array] = {}
-        self.error = _ROUNDING
+class AllStates:
+    """Each vector here has a value for each tangible state of the model."""
 
-    @cached_property
-    def _moves(self) -> Sparse:
-        """Chances or rates, with those of staying put."""
-        return sparse.csr_array(self._process.formed())
+    def __init__(self, process: ModelProcess) -> None:
+        process.check_markov()
+        self._process, self._space, self._program = process, process.space, process.space.program
 
-    def values(self, node: Node, label: str = "a condition") -> Array:
-        frame = Frame(self._space.table, self._process.tangible, self._known)
-        return (
-            frame.numbers(node)
-            if node.reads & self._known.keys()
-            else defined(self._program, node, label, frame)
-        )
+    def answer(self, query: Query) -> Answer:
+        """The answer from the model's start. That of a filter is the same from any state."""
+        if isinstance(query, StateFilter):
+            value, accuracy = self._filtered(query)
+            return accuracy.answer(value)
+        values, accuracy = self._from_each_state(query, {})
+        start = self._process.regenerative.landing.T @ self._space.start
+        return (accuracy | _ROUNDING).answer(float(start @ values))
 
-    def find(self, leaves: Mapping[Leaf, Node]) -> None:
-        """In their order, in which each comes after those that it reads."""
-        for leaf, slot in leaves.items():
-            if leaf.number.reads or leaf.discount is not ZERO or leaf.actions is not None:
-                raise InputError(f"{self._program.source}: {leaf.text} cannot be had for each state.")
-            self._known[slot.value] = self.of(leaf)
+    def _from_each_state(self, query: Query, inner: _Inner) -> Computed[Array]:
+        def values(expression: Node) -> Array:
+            return self._values(expression, query.label, inner)
 
-    def of(self, leaf: Leaf) -> Array:
-        if leaf.scene is not None:
-            return np.full(self._process.size, float(self.picked(leaf)))
-        given, time = leaf.node.value if leaf.node.is_law else None, leaf.number.value
-        if isinstance(given, Leaf) and given.kind == "time_to":
-            goal, failed = self.values(given.node) != 0, self.values(given.stop) != 0
-            if leaf.kind == "cdf":
-                return self._chance(goal, failed, leaf.after.value, time)
-            if leaf.kind == "moment" and time == 1:
-                return self._total(np.ones(len(goal)), goal, must_end=True)
-        elif given is None:
-            values, stop = self.values(leaf.node, leaf.text), self.values(leaf.stop) != 0
-            if leaf.kind == "mean":
-                return self._long_run(values)
-            if leaf.kind == "jump":
-                out = self._moves.sum(axis=1)
-                return np.divide(self._moves @ values, out, out=values.copy(), where=out > 0)
-            if leaf.kind == "instant":
-                return self._later(values, stop, time)
-            if time == math.inf:
-                return self._total(values, stop, leaf.must_end)
-            return uniformisation.earned(self._held(stop), self._program.discrete, values * ~stop, time)
-        raise InputError(f"{self._program.source}: {leaf.text} cannot be had for each state.")
+        def holds(condition: Node) -> Array:
+            return self._values(condition, "a condition", inner) != 0
 
-    def picked(self, leaf: Leaf) -> Answer:
+        process, discrete = self._process, self._program.discrete
+        match query:
+            case PointQuery(point=point) if point.reads:
+                pass  # the time would differ from state to state
+            case StateFilter():
+                value, accuracy = self._filtered(query)
+                return Computed(np.full(len(process.nodes), value), accuracy)
+            case Reachability(point=time, passage=passage, after=after):
+                return self._reachability(holds(passage.target), holds(passage.unless), after, time.value)
+            case DistributionValue(point=order, functional="moment", law=PassageTime(target=target)) if (
+                order is ONE
+            ):
+                return mean_passage_times(process.graph, process.nodes, process.on_graph(holds(target)))
+            case SteadyMean(expression=expression, observation=Observation(actions=None)):
+                return self._long_run(values(expression))
+            case MeanAfterJump(expression=expression):
+                now, leaving = values(expression), self._matrix.sum(axis=1)
+                return Computed(
+                    np.divide(self._matrix @ now, leaving, out=now.copy(), where=leaving > 0), EXACT
+                )
+            case MeanAtTime(point=time, expression=expression):
+                return Computed(self._later(values(expression), holds(ZERO), time.value), EXACT)
+            case CumulativeReward(observation=Observation(actions=None)) if query.discount is ZERO:
+                gains, has_ended = values(query.expression), holds(query.until)
+                if query.point.value == math.inf:
+                    return self._total(gains * ~has_ended, has_ended, query.must_be_reached)
+                chain = self._absorbing_in(has_ended)
+                return Computed(
+                    totals_from_each_state(chain, discrete, gains * ~has_ended, query.point.value), EXACT
+                )
+        raise InputError(f"{self._program.source}: {query.label} cannot be had for each state.")
+
+    def _filtered(self, query: StateFilter) -> Computed[float]:
         """The highest, the lowest or the common value among some states."""
-        assert leaf.scene is not None
-        outer, self._known = self._known, {}
-        self.find(dict(leaf.scene.leaves))
-        values = self.values(leaf.scene.root, leaf.text)[self.values(leaf.scene.among) != 0]
-        self._known = outer
+        inner: dict[int, Array] = {}
+        accuracy = _ROUNDING
+        for each, variable in query.queries:  # each comes after those that it reads
+            inner[variable.value], own = self._from_each_state(each, inner)
+            accuracy |= estimate(relative=own.relative)
+        values = self._values(query.expression, query.label, inner)
+        values = values[self._values(query.among, "a condition", inner) != 0]
+        source = self._program.source
         if not len(values) or np.isnan(values).any():
-            raise InputError(
-                f"{self._program.source}: {leaf.text} is undefined, or is among no state that is reached."
-            )
+            raise InputError(f"{source}: {query.label} is undefined, or is among no state that is reached.")
         low, high = float(values.min()), float(values.max())
-        if leaf.kind == "common" and not math.isclose(low, high, rel_tol=_SAME):
+        if query.kind == "common" and not math.isclose(low, high, rel_tol=_SAME):
             raise InputError(
-                f"{self._program.source}: the value ranges from {low:.10g} to {high:.10g} over "
-                f"{len(values):,} states. "
+                f"{source}: the value ranges from {low:.10g} to {high:.10g} over {len(values):,} states. "
                 'Choose with a filter, as in filter(max, ..., "init").'
             )
-        value = high if leaf.kind == "highest" else low
-        error = (
-            (self.error * abs(value) + (high - low) * (leaf.kind == "common"))
-            if math.isfinite(value)
-            else 0.0
-        )
-        return Answer(value, error + self.error * (leaf.scene.root.op != "var"), False)
+        if query.kind == "common" and math.isfinite(low):
+            accuracy += estimate(high - low)
+        if query.expression.op != "var":  # arithmetic on the inner answers may cancel
+            accuracy += estimate(accuracy.relative)
+        return Computed(high if query.kind == "highest" else low, accuracy)
 
-    def at_start(self, leaf: Leaf) -> Answer:
-        value = float((self._process.landing.T @ self._space.start) @ self.of(leaf))
-        return Answer(value, self.error * abs(value), False)
+    def _values(self, expression: Node, label: str, inner: _Inner) -> Array:
+        """An expression in each state. Only one that reads an inner answer may be infinite."""
+        frame = Frame(self._space.table, self._process.nodes, inner)
+        if expression.reads & inner.keys():
+            return frame.numbers(expression)
+        return defined(self._program, expression, label, frame)
 
-    def _held(self, stopped: Array) -> Sparse:
-        """The moves, with none out of these states."""
-        moves = sparse.diags_array(1.0 * ~stopped) @ self._moves
-        return sparse.csr_array(
-            moves + sparse.diags_array(1.0 * stopped) if self._program.discrete else without_loops(moves)
-        )
+    @cached_property
+    def _matrix(self) -> Sparse:
+        """The probabilities or the rates of the chain, with those of staying put."""
+        return sparse.csr_array(self._process.regenerative.formed())
+
+    def _absorbing_in(self, stopped: Array) -> Sparse:
+        """The chain in which the masked states are never left."""
+        moves = sparse.diags_array(1.0 * ~stopped) @ self._matrix
+        if self._program.discrete:
+            return sparse.csr_array(moves + sparse.diags_array(1.0 * stopped))
+        return sparse.csr_array(without_loops(moves))
 
     def _later(self, values: Array, stopped: Array, time: float) -> Array:
-        return uniformisation.expected(self._held(stopped), self._program.discrete, values, time)
+        """The mean of the values after this time, if the masked states are never left."""
+        return means_from_each_state(self._absorbing_in(stopped), self._program.discrete, values, time)
 
-    def _leading_to(self, ends: Array, stopped: Array) -> Array:
-        moves = self._held(stopped)
-        moves.eliminate_zeros()
-        return reachable(moves.T, np.flatnonzero(ends))
-
-    def _collected(self, gains: Array, live: Array) -> Array:
-        found, rows = np.zeros(len(live)), self._moves[live]
-        if live.any():
-            stopped = AbsorbingChain(rows[:, live], rows @ (1.0 * ~live))
-            found[live] = signed(stopped.solve, gains[live])
-            self.error = max(self.error, stopped.error)
-        return found
-
-    def _chance(self, goal: Array, failed: Array, after: float, within: float) -> Array:
+    def _reachability(self, target: Array, failed: Array, after: float, within: float) -> Computed[Array]:
+        """The probability that the target holds at some time from `after` to `within`, before failing."""
+        process = self._process
         if within < after:
-            return np.zeros(len(goal))
+            return Computed(np.zeros(len(target)), EXACT)
         if within < math.inf:
-            chances = self._later(1.0 * goal, goal | failed, within - after)
+            probabilities, accuracy = self._later(1.0 * target, target | failed, within - after), EXACT
         else:
-            hopeful = self._leading_to(goal, goal | failed)
-            sure = ~self._leading_to(~hopeful, goal | failed)
-            chances = sure + self._collected(self._moves @ (1.0 * sure), hopeful & ~sure)
+            graph = process.graph.within(~process.on_graph(failed))
+            probabilities, accuracy = hitting_probabilities(graph, process.nodes, process.on_graph(target))
         if not after:
-            return chances
-        if self._program.discrete:  # the state at that step need not be a good one itself
-            chances, after = self._moves @ chances, after - 1
-        return self._later(chances * ~failed, failed, after)
+            return Computed(probabilities, accuracy)
+        if self._program.discrete:  # the state at that step may be one that has failed
+            probabilities, after = self._matrix @ probabilities, after - 1
+        return Computed(self._later(probabilities * ~failed, failed, after), accuracy)
 
-    def _total(self, gains: Array, stop: Array, must_end: bool) -> Array:
-        gains = gains * ~stop
-        ends = stop if must_end else ~self._leading_to(gains != 0, stop)
-        endless = self._leading_to(~self._leading_to(ends, ends), ends)
-        if not must_end and (gains[endless] < 0).any():
+    def _total(self, gains: Array, until: Array, must_be_reached: bool) -> Computed[Array]:
+        """The total with no horizon. If `until` need not be reached, it ends where no more can be earned."""
+        process = self._process
+        if not must_be_reached:
+            chain = self._absorbing_in(until)
+            chain.eliminate_zeros()
+            until = ~reachable(chain.T, np.flatnonzero(gains))
+        rewards = RewardStructure(process.graph, process.on_graph(gains))
+        totals = totals_until(process.graph, process.nodes, process.on_graph(until), rewards.each)
+        if not must_be_reached and (gains[np.isinf(totals.value)] < 0).any():
             raise InputError(f"{self._program.source}: this total loses for ever. Give it a time.")
-        return np.where(endless, math.inf, self._collected(gains, ~(ends | endless)))
+        return totals
 
-    def _long_run(self, values: Array) -> Array:
-        classes, tangible = ClosedClasses(self._space.graph, self._space.starts), self._process.tangible
-        numbers = classes.numbers[tangible]
-        sizes = np.bincount(numbers + 1)
-        means = values * (numbers >= 0)
-        for number in np.flatnonzero(sizes[1:] > 1):
-            equilibrium = classes.solve(int(number), share=0.0)
-            means[numbers == number] = equilibrium.time[tangible] @ values
-            self.error = max(self.error, equilibrium._solved.relative_error)
-        return means + self._collected(self._moves @ means, numbers < 0)
+    def _long_run(self, values: Array) -> Computed[Array]:
+        process = self._process
+        classes = ClosedClasses(process.graph, self._space.starts)
+        decomposition = ErgodicDecomposition(process.graph, classes.numbers)
+        return decomposition.means(
+            process.on_graph(values), process.nodes, lambda number: classes.solve(number, share=0.0).shares
+        )

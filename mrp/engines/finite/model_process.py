@@ -1,111 +1,96 @@
-"""The analyses of given chains, on the tangible states of one truncation of a model."""
+"""A model with finitely many states, or inside cuts that the user fixed, as a finite process."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from mrp.arrays import Array
+from mrp.engines.finite.process import FiniteProcess
 from mrp.errors import InputError, abridged
 from mrp.language.evaluation import distinct
 from mrp.language.nodes import Node
 from mrp.language.program import Program
-from mrp.markov.chains import ContinuousChain, MarkovChain
-from mrp.markov.labelled import Labelled
 from mrp.regenerative.process import RegenerativeProcess
 from mrp.statespace.cuts import Cut, uncapped
 from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.graph import Graph
+from mrp.statespace.search import MAX_STATES
 from mrp.truncation.model_structure import ModelStructure
 
 
-class Finite(Labelled):
-    """A set of states is a condition. A clock that runs in the starting state starts afresh."""
+class ModelProcess(FiniteProcess):
+    """Its labels are the tangible states. A clock that runs in a starting state starts afresh."""
 
-    def __init__(self, space: StateSpace) -> None:
-        self._nodes = np.flatnonzero(~space.graph.vanishing)
-        if space.program.original:  # each state as it is before any clock has started
-            states = space.table[:, self._nodes]
+    def __init__(self, space: StateSpace, max_states: int = MAX_STATES) -> None:
+        self.nodes = np.flatnonzero(~space.graph.vanishing)
+        if space.program.original:  # each state as it is before any clock has entered a phase
+            states = space.table[:, self.nodes]
             states[len(space.program.visible) :] = 0
-            space = explore(space.program, space.cuts, states[:, distinct(states)[0]])
-            self._nodes = space.starts
-        self.space = space
-        self._labels = space.index(self._nodes)
-        self._process = RegenerativeProcess(space.graph)
+            space = explore(space.program, space.cuts, states[:, distinct(states)[0]], max_states)
+            self.nodes = space.starts
+        self.space, self.labels = space, space.index(self.nodes)
+        self.regenerative = RegenerativeProcess(space.graph)
 
     @classmethod
-    def whole(cls, structure: ModelStructure, given: list[Cut]) -> "Finite":
-        """All the states under the given cuts, which must be finitely many."""
-        program = structure.program
-        if not given and program.unbounded:
-            space = structure.sample
-        else:
+    def whole(cls, structure: ModelStructure, given: Sequence[Cut], max_states: int | None) -> "ModelProcess":
+        """All the states inside the given cuts. An InputError says so if they are not finitely many."""
+        program, limit = structure.program, max_states or MAX_STATES
+        if given or not program.unbounded:
             more = structure.first_cuts(uncapped(program, given), lambda level: level.pattern)
-            space = explore(program, given + more)
+            space = explore(program, [*given, *more], max_states=limit)
+        else:  # the variables may be bounded by the events alone
+            space = structure.sample
+            if not space.active_cuts and space.size > limit:
+                space = explore(program, space.cuts, max_states=limit)  # which raises
         if space.active_cuts and space.active_cuts[-1] >= len(given):
             raise InputError(
                 f"{program.source}: this needs finitely many states. "
                 f"Give truncate= a cap on {space.cuts[space.active_cuts[-1]].label}."
             )
-        return cls(space)
+        return cls(space, limit)
 
     @property
-    def _graph(self) -> Graph:
+    def graph(self) -> Graph:
         return self.space.graph
 
-    def _target(self, to: Any) -> Array:
-        reached = condition(self.space.program, to)
-        return self.space.values(reached.node, to, self._nodes) != 0
+    def holds(self, condition: Node, label: str) -> Array:
+        """A mask of the states of the graph that end a passage to a condition."""
+        at_labels = self.on_graph(self.space.values(condition, label, self.nodes) != 0)
+        return at_labels | target_states(self.space, condition, label, is_whole=True)
 
-    def _sinks(self, to: Any) -> Array:
-        own = self._on_graph(self._target(to), False)
-        return (own | target(self.space, condition(self.space.program, to), is_whole=True)) - 1
-
-    def chain(self) -> MarkovChain | ContinuousChain:
-        check_markov(self._process)
-        if self._graph.discrete:
-            return MarkovChain(sparse.csr_array(self._process.formed()), self._labels)
-        return ContinuousChain._of(sparse.csr_array(self._process.rates), self._labels)
-
-
-class Condition(NamedTuple):
-    node: Node
-    text: str
+    def check_markov(self) -> None:
+        """Refuse a model whose state alone is no Markov chain."""
+        check_unphased(self.space.program)
+        clocks = self.regenerative.clocks | self.regenerative.dormant
+        if clocks and not self.graph.discrete:
+            name = next(iter(clocks.values())).timer.name
+            raise InputError(
+                f"{self.graph.source}: events.{name} has a general clock, so the state alone is no Markov "
+                f"chain. Use embed({name!r}), or export it --at {name}, for the chain seen at that event."
+            )
 
 
-def condition(program: Program, to: Any) -> Condition:
-    if not isinstance(to, str):
-        raise InputError(f'give the states to be reached as a condition, like "n == 0"; found {to!r}.')
-    return Condition(program.expression(to), to)
+def target_states(space: StateSpace, condition: Node, label: str, is_whole: bool) -> Array:
+    """A mask of the states in which a condition holds while time passes.
 
-
-def target(space: StateSpace, reached: Condition, is_whole: bool) -> Array:
-    """The mask of the states in which the condition holds while time passes."""
-    (node, to), graph = reached, space.graph
+    If the space `is_whole` and the condition holds only in vanishing states, that is an InputError.
+    """
+    graph = space.graph
     mask = np.zeros(space.size, dtype=bool)
-    mask[~graph.vanishing] = space.values(node, to, np.flatnonzero(~graph.vanishing)) != 0
-    if is_whole and not mask.any() and (passing := np.abs(space.numbers(node)) > 0).any():
+    mask[~graph.vanishing] = space.values(condition, label, np.flatnonzero(~graph.vanishing)) != 0
+    if is_whole and not mask.any() and (passing := np.abs(space.numbers(condition)) > 0).any():
         names = sorted({graph.event(move.action) for move in graph.moves if passing[move.sources].any()})
         raise InputError(
-            f"{graph.source}: {to} holds only in states that are left at once, by {abridged(names)}, "
+            f"{graph.source}: {label} holds only in states that are left at once, by {abridged(names)}, "
             "so never while time passes. Have that event set a variable, and ask for that instead."
         )
     return mask
 
 
 def check_unphased(program: Program) -> None:
+    """Refuse a program whose clocks were expanded into phases, which are no part of the user's state."""
     if program.original:
         raise InputError(
-            f"{program.source}: several general clocks run at once, "
-            "so its states alone form no Markov chain, "
-            "even at events. Use solve(), or ask()."
-        )
-
-
-def check_markov(process: RegenerativeProcess) -> None:
-    if not process.graph.discrete and (clocks := process.clocks | process.dormant):
-        name = next(iter(clocks.values())).timer.name
-        raise InputError(
-            f"{process.graph.source}: events.{name} has a general clock, so the state alone is no Markov "
-            f"chain. Use embed({name!r}), or export it --at {name}, for the chain seen at that event."
+            f"{program.source}: several general clocks run at once, so its states alone form no Markov "
+            "chain, even at events. Use solve(), or ask()."
         )

@@ -1,319 +1,223 @@
-"""The results of a model whose clocks are approximated by phases: each is the limit over a ladder of them."""
+"""Each kind of result of a model with approximated clocks, as the limit of that result over the orders."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cache, cached_property
-from operator import itemgetter
-from types import MappingProxyType
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mrp.answer import Answer, series
+from mrp.answer import Answer, Computed, estimate, widened
 from mrp.arrays import Array
 from mrp.distributions import Distribution
-from mrp.engines.comparison import Comparison
-from mrp.engines.derived.regime import CountDistributions, DerivedRegime, Observation
-from mrp.engines.phases.richardson import PhaseApproximations, Refinement, Richardson
-from mrp.engines.solution import Context, Solution, Truncation, View
-from mrp.errors import MrpWarning
+from mrp.distributions.base import Functional
+from mrp.distributions.computed import ComputedDistribution
+from mrp.engines.derived.regime import CountDistributions
+from mrp.engines.interface import Table
+from mrp.engines.phases.richardson import PhaseApproximations, Refinement, order_tolerance, values_and_errors
+from mrp.engines.steady_state import SteadyState
+from mrp.errors import notify
 from mrp.language.nodes import Node
-from mrp.language.program import Events
+from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery
 
-ROUGH = 1e-4  # what is aimed at where no tolerance can be given
-_SPARE, _FINEST = 1000, 1e-9  # each rung is solved so much better than the limit, which magnifies its errors
-
-
-def rung_tolerance(tol: float) -> float:
-    return max(tol / _SPARE, _FINEST)
+Asked = TypeVar("Asked")
 
 
-def _split(answers: Sequence[Answer]) -> tuple[Array, Array]:
-    return np.array(answers, dtype=float), np.array([answer.error for answer in answers])
+@dataclass(frozen=True)
+class Extrapolation:
+    """The approximations of a model, with the tolerance to `aim` at and the largest error to `accept`."""
+
+    approximations: PhaseApproximations
+    aim: float
+    accept: float
+    max_states: int | None
+
+    def limits(
+        self,
+        solve: Callable[[int, Sequence[Asked]], Sequence[Answer]],
+        asked: Sequence[Asked],
+        beside: Sequence[Sequence[Asked]],
+    ) -> list[Answer]:
+        """The limit of what `solve` answers at each order, or else a ConvergenceError.
+
+        Each thing that is asked is at least as doubtful as those `beside` it.
+        """
+        everything = [*asked, *(other for others in beside for other in others)]
+        refinement = self.approximations.refine(
+            lambda order: solve(order, everything), values_and_errors, self.aim, self.max_states
+        )
+        values, errors = refinement.limit(*zip(*map(values_and_errors, refinement.results), strict=True))
+        neighbours, answers = iter(errors[len(asked) :]), []
+        for value, error, others in zip(values, errors, beside, strict=False):
+            jump = estimate(2 * sum(next(neighbours) for _ in others))
+            answers.append(widened(estimate(error).answer(value), jump))
+        worst = max(answers, key=_scaled_error)
+        self.check(_scaled_error(worst), worst, worst.error)
+        return answers
+
+    def check(self, reached: float, best: object, error: object) -> None:
+        """Raise ConvergenceError, with the `best` result, if the error that was reached is too large."""
+        if reached > self.accept:
+            raise self.approximations.tolerance_not_met(self.accept, reached, best, error)
 
 
-def _answer(limit: Richardson, found: Sequence[Answer]) -> Answer:
-    value, error = limit(*_split(found))
-    return Answer(float(value), float(error), False)
+def _scaled_error(answer: Answer) -> float:
+    return answer.error / max(1, abs(answer))
 
 
-def answers(
-    ladder: PhaseApproximations,
-    find: Callable[[int], Sequence[Answer]],
-    tol: float,
-    max_states: int | None = None,
-) -> list[Answer]:
-    climb = ladder.climb(find, _split, tol, max_states)
-    values, errors = climb.limit(*zip(*map(_split, climb.results), strict=True))
-    return [Answer(*pair, False) for pair in zip(values, errors, strict=True)]
-
-
-def chances(limit: Richardson, values: Any) -> Array:
-    """The limit of probabilities. Far in a tail they differ by factors, so there it is that of their logs."""
-    values = np.asarray(values)
-    found, used = limit(values)[0], limit.weights != 0
-    with np.errstate(all="ignore"):
-        by_logs = np.nan_to_num(np.exp(np.tensordot(limit.weights[used], np.log(values[used]), 1)), posinf=0)
-    return np.where(found < values[-1] / 2, np.minimum(by_logs, values[-1]), found)
-
-
-def _aligned(tables: Sequence[Any]) -> tuple[Any, Array]:
-    """A table with all their rows, and their values on those."""
+def aligned(tables: Sequence[Table]) -> tuple[Table, Array]:
+    """A table with the rows of all these, and their values on those rows, as [table, row, ...]."""
     whole = pd.concat(tables).groupby(level=list(range(tables[0].index.nlevels))).first()
     return whole, np.array([table.reindex(whole.index, fill_value=0.0) for table in tables])
 
 
-def _filled(table: Any, values: Array) -> Any:
-    filled = table.astype(float)
-    filled[:] = values
-    return filled
+def filled(table: Table, values: Array) -> Table:
+    """A table of the same shape and labels, with other values."""
+    result = table.astype(float)
+    result[:] = values
+    return result
 
 
-def table(ladder: PhaseApproximations, find: Callable[[int], Any], is_chance: bool = True) -> Any:
-    """The limit of a Series or a DataFrame, with a warning that gives its error."""
-    first = cache(lambda: find(1))
+class ExtrapolatedDistribution(ComputedDistribution):
+    """The limit of a law at each order. Each question refines the orders anew.
 
-    def numbers(found: Any) -> tuple[Array, Array]:
-        values = found.reindex(first().index, fill_value=0.0).to_numpy()
-        return values, np.zeros(values.shape)
-
-    climb = ladder.climb(lambda order: first() if order == 1 else find(order), numbers, ROUGH)
-    message = f"this is {ladder.method(climb.limit)}. Its estimated error is {climb.reached:.0e}."
-    warnings.warn(message, MrpWarning, stacklevel=4)
-    whole, values = _aligned(climb.results)
-    return _filled(whole, chances(climb.limit, values) if is_chance else climb.limit(values)[0])
-
-
-class LimitLaw(Distribution):
-    """Each question climbs the ladder anew. A law that `may_jump` can have atoms where its clocks do."""
-
-    _is_proved = False
+    One that `may_jump` can have atoms where the approximated clocks do.
+    """
 
     def __init__(
-        self,
-        ladder: PhaseApproximations,
-        find: Callable[[int], Distribution],
-        tol: float,
-        may_jump: bool = True,
+        self, extrapolation: Extrapolation, law: Callable[[int], Distribution], may_jump: bool
     ) -> None:
-        self._ladder, self._find, self._tol, self._may_jump = ladder, cache(find), tol, may_jump
+        self._extrapolation, self._law, self._may_jump = extrapolation, cache(law), may_jump
 
-    def _answers(self, kind: str, points: Array, tol: float) -> list[Answer]:
-        beside = [self._ladder.beside(t) if kind == "cdf" and self._may_jump else [] for t in points]
+    def answers(self, functional: Functional, points: Array, tol: float = 0.0) -> list[Answer]:
+        extrapolation = self._extrapolation
+        can_jump = functional == "cdf" and self._may_jump
+        beside = [extrapolation.approximations.beside(t) if can_jump else [] for t in points]
 
-        def find(order: int, asked: list[Any]) -> list[Answer]:
-            return self._find(order)._answers(kind, np.array(asked), rung_tolerance(self._tol))
+        def solve(order: int, asked: Sequence[float]) -> list[Answer]:
+            return self._law(order).answers(functional, np.array(asked), order_tolerance(extrapolation.aim))
 
-        return within(self._ladder, find, list(points), beside, self._tol)
+        return extrapolation.limits(solve, list(points), beside)
 
-    @cached_property
-    def mass(self) -> float:  # type: ignore[override]
-        return self._answers("cdf", np.array([np.inf]), 0)[0]
+    def mass_answer(self) -> Answer:
+        return self.answers("cdf", np.array([np.inf]))[0]
 
-    def _moment(self, k: int) -> float:
-        return self._answers("moment", np.array([k]), 0)[0]
+    def _moment(self, k: int) -> Answer:
+        return self.answers("moment", np.array([k]))[0]
 
-    def _lst(self, s: Array) -> Array:
-        climb = self._ladder.climb(
-            lambda order: self._find(order)._lst(s), lambda x: (x, 0 * x.real), self._tol
+    def computed_lst(self, s: Array) -> Computed[Array]:
+        extrapolation = self._extrapolation
+        results, limit, reached, _ = extrapolation.approximations.refine(
+            lambda order: self._law(order).lst(s),
+            lambda values: (values, np.zeros(values.shape)),
+            extrapolation.aim,
+            extrapolation.max_states,
         )
-        if climb.reached > self._tol:
-            raise self._ladder.shortfall(self._tol, climb.reached, *climb.limit(climb.results))
-        return climb.limit(climb.results)[0]
+        values, errors = limit(results)
+        extrapolation.check(reached, values, errors)
+        self._warn_if_short(reached)
+        return Computed(values, estimate(float(errors.max())))
 
-    def _cdf(self, t: Array, tol: float) -> Array:
-        return np.clip(self._answers("cdf", t, tol), 0, 1)  # by no more than their own errors
+    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+        probabilities, errors = values_and_errors(self.answers("cdf", t))
+        self._warn_if_short(errors.max())
+        return Computed(np.clip(probabilities, 0, 1), estimate(errors.max()))  # clipped within their errors
 
     def _quantile(self, p: Array, tol: float) -> Array:
-        return np.array(self._answers("quantile", p, tol))
+        answers = self.answers("quantile", p)
+        self._warn_if_short(max(map(_scaled_error, answers)))
+        return np.array(answers)
+
+    def _warn_if_short(self, reached: float) -> None:
+        """A plain array cannot carry its error, so one that is accepted but misses the aim is said aloud."""
+        if reached > self._extrapolation.aim:
+            notify(
+                f"phases approximate {self._extrapolation.approximations.names}, to an estimated error of "
+                f"{reached:.0e}. Give tol= to say what error will do."
+            )
 
 
-def within(
-    ladder: PhaseApproximations,
-    find: Callable[[int, Any], Sequence[Answer]],
-    asked: list[Any],
-    beside: Sequence[Sequence[Any]],
-    tol: float,
-    max_states: int | None = None,
-) -> list[Answer]:
-    """The limits of what is asked, or a ConvergenceError.
-
-    Each is at least as doubtful as those `beside` it.
-    """
-    everything = [*asked, *(other for others in beside for other in others)]
-    found = answers(ladder, lambda order: find(order, everything), tol, max_states)
-    rest = iter(found[len(asked) :])
-    found = [
-        Answer(own, own.error + 2 * sum(next(rest).error for _ in others), False)
-        for own, others in zip(found, beside, strict=False)
-    ]
-    reached, worst = max(((each.error / max(1, abs(each)), each) for each in found), key=itemgetter(0))
-    if reached > tol:
-        raise ladder.shortfall(tol, reached, worst, worst.error)
-    return found
-
-
-class ApproximateSolution(Solution):
-    """`rung` solves one order."""
+class ExtrapolatedSteadyState(SteadyState):
+    """The limit of the steady states of a `refinement`. `solve` gives that of any order."""
 
     def __init__(
         self,
-        ladder: PhaseApproximations,
-        rung: Callable[[int], Solution],
-        climb: Refinement[Solution],
-        context: Context,
+        extrapolation: Extrapolation,
+        solve: Callable[[int], SteadyState],
+        refinement: Refinement[SteadyState],
     ) -> None:
-        self._ladder, self._rung, self._rungs, self._limit = ladder, rung, climb.results, climb.limit
-        self._program, self._reached = ladder.program, climb.reached
-        self._context = replace(context, views=self._rungs[-1]._context.views)
+        self._states, self._limit, self._reached, self._method = refinement
+        super().__init__(extrapolation.approximations.program, self._states[-1].queries, extrapolation.aim)
+        self._extrapolation, self._solve = extrapolation, solve
 
     @property
     def size(self) -> int:
-        return self._rungs[-1].size
+        return self._states[-1].size
 
     @property
     def method(self) -> str:
-        return self._ladder.method(self._limit)
+        return self._method
 
     @property
     def residual(self) -> float:
-        return self._rungs[-1].residual
+        return self._states[-1].residual
 
-    @cached_property
-    def truncation(self) -> Truncation:
-        own, errors = (
-            self._rungs[-1].truncation,
-            {v.label: self._answer(v).error for v in self._context.views},
-        )
-        return Truncation(own.bounds if own else MappingProxyType({}), MappingProxyType(errors))
+    @property
+    def caps(self) -> Mapping[str, int]:
+        return self._states[-1].caps or {}
 
-    def _answer(self, view: View) -> Answer:
-        return _answer(self._limit, [rung._answer(view) for rung in self._rungs])
+    @property
+    def is_absorbed(self) -> bool:
+        return self._states[0].is_absorbed
 
-    def _average(self, view: View) -> tuple[float, float]:
-        mean, size = self._limit([rung._average(view) for rung in self._rungs])[0]
-        return float(mean), float(size)
+    def value(self, query: SteadyQuery) -> float:
+        return float(self._limit([state.value(query) for state in self._states])[0])
 
-    def _mean(self, view: View) -> float:
-        mean, error = map(float, self._limit([rung._mean(view) for rung in self._rungs]))
-        if error > 10 * max(self._reached, self._context.tol or 0) * max(1, abs(mean)):
-            advice = "Declare it as a measure, so that the phases are refined for it."
-            message = f"the mean of {view.label} has an estimated error of {error:.1e}. {advice}"
-            warnings.warn(message, MrpWarning, stacklevel=4)
-        return mean
+    def answer(self, query: SteadyQuery) -> Answer:
+        return self._limit.answer([state.answer(query) for state in self._states])
 
-    def _throughput(self, actions: tuple[int, ...], what: str) -> float:
-        return float(self._limit([rung._throughput(actions, what) for rung in self._rungs])[0])
+    def means(self, queries: Sequence[SteadyMean]) -> list[float]:
+        means, errors = self._limit([state.means(queries) for state in self._states])
+        for query, mean, error in zip(queries, means, errors, strict=True):
+            if error > 10 * max(self._reached, self._extrapolation.aim) * max(1, abs(mean)):
+                notify(
+                    f"the mean of {query.label} has an estimated error of {error:.1e}. "
+                    "Declare it as a measure, so that the phases are refined for it."
+                )
+        return means.tolist()
 
-    def distribution(
-        self, expression: str | Sequence[str] | None = None, at: Events | None = None, before: bool = False
-    ) -> pd.Series:
-        whole, values = _aligned([rung.distribution(expression, at, before) for rung in self._rungs])
-        return _filled(whole, chances(self._limit, values))
+    def distribution(self, expressions: Mapping[str, Node] | None, observation: Observation) -> pd.Series:
+        whole, values = aligned([state.distribution(expressions, observation) for state in self._states])
+        return filled(whole, self._limit.probabilities(values))
 
-    def _interval(self, event: Events) -> Distribution:
-        return LimitLaw(
-            self._ladder, lambda order: self._rung(order).interval(event), self._context.tol or ROUGH
+    def interval(self, query: Interval) -> Distribution:
+        return ExtrapolatedDistribution(
+            self._extrapolation, lambda k: self._solve(k).law(query), may_jump=True
         )
 
-    def _sojourn(self, line: str, is_whole: bool) -> Distribution:
-        def find(order: int) -> Distribution:
-            return self._rung(order)._sojourn(line, is_whole)
-
-        return LimitLaw(self._ladder, find, self._context.tol or ROUGH, may_jump=False)
-
-
-def solve(
-    ladder: PhaseApproximations,
-    rung: Callable[[int], Solution],
-    context: Context,
-    tol: float,
-    max_states: int | None,
-) -> Solution:
-    def numbers(solution: Solution) -> tuple[Array, Array]:
-        means, errors = _split([solution._answer(view) for view in solution._context.views])
-        return means, errors * (solution._context.tol is not None)  # a cap that the user fixed stays as it is
-
-    rung = cache(rung)
-    climb = ladder.climb(rung, numbers, tol, max_states)
-    solution = ApproximateSolution(ladder, rung, climb, replace(context, tol=tol))
-    if climb.reached > tol:
-        raise ladder.shortfall(tol, climb.reached, solution, dict(solution.truncation.error))
-    return solution
-
-
-def slopes(
-    ladder: PhaseApproximations, find: Callable[[int], pd.Series], tol: float, max_states: int | None
-) -> pd.Series:
-    """Derivatives, as nearly within the tolerance as can be had. Each comes with its error."""
-    first = find(1)
-
-    def rung(order: int) -> list[Answer]:
-        found = first if order == 1 else find(order)
-        return [Answer(found.get(name, 0.0), found.attrs["error"].get(name, np.inf)) for name in first.index]
-
-    return series(answers(ladder, rung, max(tol, ROUGH), max_states), first.index, str(first.name))
-
-
-class LimitRegime(CountDistributions):
-    """Of the rungs that were needed for the mean of one view."""
-
-    def __init__(
-        self,
-        ladder: PhaseApproximations,
-        find: Callable[[int], DerivedRegime],
-        node: Node,
-        label: str,
-        observation: Observation,
-    ) -> None:
-        climb = ladder.climb(
-            find, lambda regime: _split([regime.mean(node, label, observation)]), ROUGH / 100
+    def sojourn(self, query: Sojourn) -> Distribution:
+        return ExtrapolatedDistribution(
+            self._extrapolation, lambda k: self._solve(k).law(query), may_jump=False
         )
-        self._rungs, self._limit = climb.results, climb.limit
-        self.method = f"{self._rungs[-1].method}; {ladder.method(climb.limit)}, to about {climb.reached:.0e}"
+
+
+class ExtrapolatedCounts(CountDistributions):
+    """The limit of the derived regimes of a `refinement`."""
+
+    def __init__(self, refinement: Refinement[CountDistributions]) -> None:
+        self._regimes, self._limit, reached, method = refinement
+        self.method = f"{self._regimes[-1].method}; {method}, to about {reached:.0e}"
 
     def mean(self, node: Node, label: str, observation: Observation) -> Answer:
-        return _answer(self._limit, [rung.mean(node, label, observation) for rung in self._rungs])
+        return self._limit.answer([regime.mean(node, label, observation) for regime in self._regimes])
 
     def pgf(self, node: Node, label: str, observation: Observation, z: Array) -> Array:
-        return self._limit([rung.pgf(node, label, observation, z) for rung in self._rungs])[0]
+        return self._limit([regime.pgf(node, label, observation, z) for regime in self._regimes])[0]
 
     def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
-        return chances(
-            self._limit, [rung.probabilities(node, label, observation, count) for rung in self._rungs]
-        )
+        each = [regime.probabilities(node, label, observation, count) for regime in self._regimes]
+        return self._limit.probabilities(each)
 
     def decay(self, node: Node, label: str, observation: Observation) -> float:
-        return float(self._limit([rung.decay(node, label, observation) for rung in self._rungs])[0])
-
-
-def comparison(
-    ladder: PhaseApproximations, find: Callable[[int], Comparison], tol: float, max_states: int | None
-) -> Comparison:
-    """Each column has a limit of its own. A formula is for the true laws, so it is the same on every rung."""
-
-    def numbers(found: Comparison) -> tuple[Array, Array]:
-        return np.nan_to_num(values := found.rows["chain"].to_numpy()), np.zeros(len(values))
-
-    climb = ladder.climb(find, numbers, max(tol, ROUGH), max_states)
-    last, reached = climb.results[-1], max(tol, climb.reached)
-    rows = last.rows.copy()
-    for column in rows.columns.intersection(["chain", "reference", "derived"]):
-        rows[column] = climb.limit([each.rows[column] for each in climb.results])[0]
-    rows["difference"] = rows["chain"] - rows["reference"]
-    gaps = rows.columns.intersection(["reference", "derived"])
-    agree = (
-        not rows[gaps]
-        .sub(rows["chain"], axis=0)
-        .abs()
-        .gt(2 * reached * rows["chain"].abs().clip(1), axis=0)
-        .any(axis=None)
-    )
-    tables = {}
-    for name in last.distributions:
-        whole, values = _aligned([each.distributions[name] for each in climb.results])
-        tables[name] = _filled(whole, climb.limit(values)[0])
-    note = f"The columns are {ladder.method(climb.limit)}, to an estimated error of {reached:.0e}."
-    return replace(last, rows=rows, agree=bool(agree), distributions=tables, notes=(note,))
+        return float(self._limit([regime.decay(node, label, observation) for regime in self._regimes])[0])

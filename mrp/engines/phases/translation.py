@@ -1,4 +1,4 @@
-"""A declaration as the solver takes it."""
+"""A declaration as the solvers take it: with at most one general clock running at a time."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -13,23 +13,25 @@ from mrp.truncation.model_structure import ModelStructure
 
 
 class PhaseExpansion:
-    """If there is a `ladder`, `structure` is only its first rung. `declared` has no hidden variables."""
+    """The `structure` that is solved in place of a program. If it has `approximations`, it is their first."""
 
     def __init__(self, program: Program) -> None:
-        self.structure = self.declared = ModelStructure(program)
-        self.ladder: PhaseApproximations | None = None
-        if has_several(self.structure):
-            self.declared = ModelStructure(concurrent := replace(program, is_concurrent=True))
-            found = plan(self.declared)
-            self.ladder = PhaseApproximations(concurrent, found) if found.inexact else None
-            self.structure = (
-                self.ladder.structure(1)
-                if self.ladder
-                else ModelStructure(expand_clocks(concurrent, found, 1))
-            )
+        self.structure = self._declared = ModelStructure(program)
+        self.approximations: PhaseApproximations | None = None
+        if not has_several(self._declared):
+            return
+        concurrent = replace(program, is_concurrent=True)
+        self._declared = ModelStructure(concurrent)
+        changes = plan(self._declared)
+        if changes.inexact:
+            self.approximations = PhaseApproximations(concurrent, changes)
+            self.structure = self.approximations.structure(1)
+        else:
+            self.structure = ModelStructure(expand_clocks(concurrent, changes, 1))
 
     @cached_property
     def stability(self) -> Stability:
-        if self.structure is self.declared:
+        """The verdict on the model as it was declared."""
+        if self.structure is self._declared:
             return decide(self.structure)
-        return of_several_clocks(self.declared, self.structure, self.ladder is None)
+        return of_several_clocks(self._declared, self.structure, is_exact=self.approximations is None)

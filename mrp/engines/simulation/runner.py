@@ -251,7 +251,7 @@ class Run:
             self._draws = np.vstack([self._draws, np.empty((number + 1, _DRAWS))])
         law, size = self._sizes.get(number) or (list(self._laws)[number], 8)
         self._sizes[number] = law, (size := min(2 * size, _DRAWS))
-        self._draws[number, :size], self._left[number] = law._sample(size, self._durations), size
+        self._draws[number, :size], self._left[number] = law.sample(size, self._durations), size
 
     def _explain(self, status: int, state: Array, counters: Array, last: int) -> MrpError:
         program, table = self._program, state[:, None]

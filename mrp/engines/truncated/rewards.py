@@ -1,21 +1,21 @@
-"""The mean of an expression at a time, and its total over time or events, under growing cuts."""
+"""The mean of an expression at a time, and its total over time or events, on a growing truncation.
+
+Whatever crosses a cut is dropped. The error is then at most the probability of crossing, times the most that
+can be earned afterwards. That is a bound where the reward is bounded and the time is limited or discounted.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from mrp.answer import Answer
-from mrp.arrays import Array
-from mrp.engines.solution import View
-from mrp.engines.truncated.state_distributions import settled
+from mrp.answer import EXACT, Accuracy, Answer, bound, estimate, widened
+from mrp.arrays import Array, Floats
 from mrp.language.nodes import Node
 from mrp.language.program import Kind
 from mrp.language.ranges import Ranges
-from mrp.regenerative.rewards import Found, RewardStructure, TransientRewards, lifetime
+from mrp.queries.types import OVER_TIME, CumulativeReward, MeanAtTime, Observation
+from mrp.regenerative.reward_structure import RewardStructure
+from mrp.regenerative.rewards import mean_rewards, total_rewards
 from mrp.statespace.cuts import bounds
 from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Graph, Move, reachable
@@ -28,111 +28,134 @@ _UNSEEN = 1e-280  # the wish while all that is earned lies beyond the cuts: look
 _BOUNDLESS = 1e290
 
 
-@dataclass(frozen=True)
-class Total:
-    """Of a view, up to a time, which may be infinite. If `is_instant`, its mean at that time instead."""
+def reward_structure(
+    space: StateSpace, graph: Graph, expression: Node, label: str, observation: Observation
+) -> RewardStructure:
+    """An expression as the rewards of a graph on this space: rates over time, or impulses at events."""
 
-    view: View
-    discount: float = 0.0
-    is_instant: bool = False
-    goal: Node | None = None  # if this condition may never come to hold, the total is infinite
-
-
-def earnings_of(space: StateSpace, view: View, graph: Graph) -> RewardStructure:
-    """On a graph whose states are those of the space. The expression is needed only where time passes."""
-
-    def edges(move: Move) -> Array | float:
-        if move.action not in (view.actions or ()):
+    def impulses(move: Move) -> Floats:
+        if move.action not in (observation.actions or ()):
             return 0.0
-        return space.values(view.node, view.label, move.sources if view.before else move.targets)
+        return space.values(expression, label, move.sources if observation.before else move.targets)
 
-    time = np.zeros(space.size)
-    if view.actions is None:
-        rows = np.flatnonzero(~space.graph.vanishing)
-        time[rows] = space.values(view.node, view.label, rows)
-    return RewardStructure(graph, time, edges)
+    rates = np.zeros(space.size)
+    if observation.actions is None:  # the expression is needed only where time passes
+        tangible = np.flatnonzero(~space.graph.vanishing)
+        rates[tangible] = space.values(expression, label, tangible)
+    return RewardStructure(graph, rates, impulses)
 
 
-def _largest(space: StateSpace, view: View) -> tuple[float, bool]:
-    """The most that the expression can be, and whether that is so everywhere.
+def expected_rewards(
+    truncation: AdaptiveTruncation,
+    query: MeanAtTime | CumulativeReward,
+    expression: Node,
+    times: Array,
+    tol: float,
+) -> list[Answer]:
+    """The answers to a query at these times, which are all finite or all infinite.
 
-    If not, it is so some way out.
+    `expression` is the query's own, but 0 once the total has ended.
     """
-    program, box = space.program, bounds(space.program)
-    if (most := max(map(abs, Ranges(box).interval(view.node)[:2]))) < _BOUNDLESS:
-        return most, True
-    for slot in program.unbounded:
-        top = int(space.table[slot].max())
-        box[slot] = box[slot][0], max([2 * top - box[slot][0] + 1, *thresholds([view.node], top)])
-    inside = float(np.abs(np.nan_to_num(space.numbers(view.node), posinf=0, neginf=0)).max())
-    most = max(map(abs, Ranges(box).interval(view.node)[:2]))
-    return (most if most < _BOUNDLESS else 1e6 * inside), False
+    analysis = _RewardAnalysis(truncation, query, expression, times, tol)
+    what = f"the {'mean' if isinstance(query, MeanAtTime) else 'total'} of {query.label}"
+    final = truncation.converged(analysis, tol / 2, what, lambda result: result[0])
+    answers, proof = final.result
+    return [widened(answer, proof + bound(final.error(query.label))) for answer in answers]
 
 
-def _pace(space: StateSpace, view: View, total: float, length: float) -> float:
-    """About how often, at most, the view counts something in a unit of time."""
-    if view.actions is None or space.graph.discrete:
+class _RewardAnalysis:
+    """The result of an iterate is its answers, and whether what the cuts hide from them is proved."""
+
+    def __init__(
+        self,
+        truncation: AdaptiveTruncation,
+        query: MeanAtTime | CumulativeReward,
+        expression: Node,
+        times: Array,
+        tol: float,
+    ) -> None:
+        self._truncation, self._query, self._expression = truncation, query, expression
+        self._times, self._tol = times, tol
+        self._total = query if isinstance(query, CumulativeReward) else None
+        self._observation = self._total.observation if self._total else OVER_TIME
+        #: Whether neither a time nor a discount limits it.
+        self._is_open = self._total is not None and times.max() == math.inf and not self._total.discount.value
+
+    def __call__(
+        self, space: StateSpace, last: Iterate[object] | None
+    ) -> Iterate[tuple[list[Answer], Accuracy]]:
+        graph, label, total, times = space.graph, self._query.label, self._total, self._times
+        cuts = self._truncation.automatic(space.active_cuts)
+        rewards = reward_structure(space, graph, self._expression, label, self._observation)
+        if total and total.must_be_reached and _may_miss(space, total.until, cuts):
+            infinite = [EXACT.answer(math.inf)] * len(times)
+            return Iterate(space, (infinite, EXACT), {label: Quantity(math.inf, {}, 1.0)})
+        if total:
+            inside = total_rewards(graph, space.start, cuts, rewards, times, total.discount.value, self._tol)
+        else:
+            inside = mean_rewards(graph, space.start, cuts, rewards, times, self._tol)
+        largest, is_everywhere = _largest(space, self._expression) if cuts else (0.0, True)
+
+        # The most that a path can add once it has crossed a cut.
+        if self._is_open:
+            value = inside.answers()[0]
+            pace = _pace(space, self._observation, value, inside.duration)
+            at_stake = max(largest * inside.duration * pace, abs(value), largest)
+        else:
+            at_stake = largest * (inside.duration * _pace(space, self._observation, 0.0, inside.duration))
+        if inside.is_costly and inside.crossing.value.sum() * at_stake > self._tol / 2:
+            answers = [estimate(math.inf).answer(0.0)]  # an inversion is not wasted on cuts that must grow
+        else:
+            answers = inside.answers()
+
+        sizes = [abs(answer) for answer in answers]
+        hidden = {}
+        if max(sizes) < math.inf:
+            hidden = {
+                cut: float(chance) * at_stake for cut, chance in zip(cuts, inside.crossing.value, strict=True)
+            }
+        wish = _WISH * min(sizes) or math.inf
+        if len(cuts) == 1 and not inside.is_costly and not rewards.sizes.any():
+            wish = _UNSEEN  # an inversion, or more cuts, would make so deep a look too slow
+        quantity = Quantity(float(answers[-1]), hidden, max(1, min(sizes)), wish)
+        is_stake_proved = is_everywhere and self._observation.actions is None and not self._is_open
+        proof = inside.crossing.accuracy.without_size() if is_stake_proved or not cuts else estimate()
+        return Iterate(space, (answers, proof), {label: quantity}, is_bound=not self._is_open)
+
+
+def _largest(space: StateSpace, expression: Node) -> tuple[float, bool]:
+    """The most that an expression can be in modulus, and whether that holds everywhere.
+
+    If it does not, it holds out to twice the cuts, and past the thresholds that the expression names.
+    """
+    box = bounds(space.program)
+
+    def most() -> float:
+        low, high, _ = Ranges(box).interval(expression)
+        return max(abs(low), abs(high))
+
+    if most() < _BOUNDLESS:
+        return most(), True
+    for slot in space.program.unbounded:
+        low, top = box[slot][0], int(space.table[slot].max())
+        box[slot] = low, max([2 * top - low + 1, *thresholds([expression], top)])
+    if most() < _BOUNDLESS:
+        return most(), False
+    return 1e6 * float(np.abs(np.nan_to_num(space.numbers(expression), posinf=0, neginf=0)).max()), False
+
+
+def _pace(space: StateSpace, observation: Observation, total: float, duration: float) -> float:
+    """About how often, at most, an observation counts something in a unit of time."""
+    if observation.actions is None or space.graph.discrete:
         return 1.0
-    moves = [move for move in space.graph.moves if move.action in view.actions]
+    moves = [move for move in space.graph.moves if move.action in observation.actions]
     if moves and all(move.kind is Kind.RATE for move in moves):
         return 2 * sum(float(np.max(move.weights)) for move in moves)
-    return 10 * (1 + abs(total)) / (length or 1)
+    return 10 * (1 + abs(total)) / (duration or 1)
 
 
 def _may_miss(space: StateSpace, goal: Node, cuts: list[int]) -> bool:
-    edge = [move.sources[move.cut[cut]] for move in space.graph.moves for cut in cuts if cut in move.cut]
-    ends = np.concatenate([np.flatnonzero(np.abs(space.numbers(goal)) > 0), *edge])
+    """Whether some state leads neither to the goal nor to a cut, beyond which the goal might lie."""
+    at_a_cut = [move.sources[move.cut[cut]] for move in space.graph.moves for cut in cuts if cut in move.cut]
+    ends = np.concatenate([np.flatnonzero(np.abs(space.numbers(goal)) > 0), *at_a_cut])
     return not reachable(space.graph.adjacency().T, ends).all()
-
-
-def totals(growth: AdaptiveTruncation, asked: Total, times: Array, tol: float) -> list[Answer]:
-    """The times are all finite, or all infinite."""
-    view, last = asked.view, float(times.max())
-    is_open = last == math.inf and not asked.discount
-    has_bound = []
-
-    def analysis(space: StateSpace, before: Any) -> Iterate[list[Found]]:
-        cuts, earnings = growth.automatic(space.active_cuts), earnings_of(space, view, space.graph)
-        most, is_bounded = _largest(space, view) if cuts else (0.0, True)
-        if asked.goal is not None and _may_miss(space, asked.goal, cuts):
-            has_bound.append(True)
-            return Iterate(
-                space, [Found(math.inf, 0.0)] * len(times), {view.label: Quantity(math.inf, {}, 1.0)}
-            )
-        if is_open:
-            found, lost, length = lifetime(space.graph, space.start, cuts, earnings)
-            values: Callable[[], list[Found]] = lambda: [found] * len(times)  # noqa: E731
-            most = max(
-                most * length * _pace(space, view, float(found.value), length), abs(float(found.value)), most
-            )
-        else:
-            course = TransientRewards(space.graph, space.start, cuts, earnings, tol)
-            lost = course.lost(last, asked.discount)
-            length = min(last, (1 + asked.discount) / asked.discount if asked.discount else math.inf)
-            most *= 1.0 if asked.is_instant else length * _pace(space, view, 0.0, length)
-            values = (
-                partial(course.at, times)
-                if asked.is_instant
-                else partial(course.until, times, asked.discount)
-            )
-            if not course.is_markov and lost.sum() * most > tol / 2:  # an inversion is too costly to waste
-                values = lambda: [Found(0.0, 0.0)]  # noqa: E731
-        has_bound.append(not cuts or (is_bounded and view.actions is None and not is_open))
-        has_bound[-1] &= is_open or course.is_markov or last == math.inf
-        results = values()
-        has_bound[-1] &= is_open or not course.used_chebyshev_steps
-        sizes = [abs(float(each.value)) for each in results]
-        hidden = {
-            cut: float(chance) * most for cut, chance in zip(cuts, lost, strict=True) if max(sizes) < math.inf
-        }
-        wish = _WISH * min(sizes) or math.inf
-        if len(cuts) == 1 and (is_open or course.is_markov) and not earnings.sizes.any():
-            wish = _UNSEEN  # an inversion, or more cuts, would make so deep a look too slow
-        quantity = Quantity(float(results[-1].value), hidden, max(1, min(sizes)), wish)
-        return Iterate(space, results, {view.label: quantity}, is_bound=not is_open)
-
-    final = settled(
-        growth, analysis, tol / 2, f"the {'mean' if asked.is_instant else 'total'} of {view.label}"
-    )
-    cut_off = final.error(view.label)
-    return [Answer(float(value), error + cut_off, has_bound[-1]) for value, error in final.result]

@@ -1,117 +1,101 @@
-"""Where a model is at a time, and where it ends up, with the cuts grown for that."""
+"""The distribution of a model's state at a time and in the long run, on a growing truncation."""
 
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from mrp.arrays import Array
+from mrp.engines.interface import Table
 from mrp.errors import ConvergenceError
-from mrp.markov.chains import by_time, times_of
 from mrp.numerics.laplace_inversion import TOLERANCE
+from mrp.queries.times import Times, by_time, times_of
 from mrp.regenerative.equilibrium import ClosedClasses
-from mrp.regenerative.passage import Passage, entering
-from mrp.regenerative.rewards import RewardStructure, TransientRewards
+from mrp.regenerative.long_run import ErgodicDecomposition, absorption_from
+from mrp.regenerative.reward_structure import RewardStructure
+from mrp.regenerative.rewards import TransientRewards
 from mrp.statespace.explore import StateSpace
-from mrp.statespace.graph import Graph, matrix
 from mrp.truncation.adaptive import AdaptiveTruncation
-from mrp.truncation.iterates import Analysis, Iterate, Quantity, ToleranceNotMet
+from mrp.truncation.iterates import Iterate, Quantity
 from mrp.truncation.tail_estimate import TailEstimates
 
 _MISSING = 1e-12  # the probability that a distribution may misplace
 
-Result = TypeVar("Result")
 
+def distribution_at(truncation: AdaptiveTruncation, t: Times) -> Table:
+    """The distribution at one time or several, by finite state projection (Munsky and Khammash, 2006).
 
-def settled(
-    growth: AdaptiveTruncation, analysis: Analysis[Result], tol: float, what: str, limit: int | None = None
-) -> Iterate[Result]:
-    try:
-        return growth.until(analysis, tol, limit)
-    except ToleranceNotMet as shortfall:
-        raise ConvergenceError(
-            f"{growth.structure.program.source}: {what} does not settle as the truncation grows: {shortfall} "
-            "Give truncate= to analyse a finite version.",
-            None if isinstance(best := shortfall.best.result, TransientRewards) else best,
-            max(shortfall.best.error(name) for name in shortfall.best.quantities),
-        ) from None
+    What crosses a cut is left out, so the probability of crossing bounds the error.
+    """
+    times = times_of(t, whole=truncation.structure.program.discrete)
 
-
-def from_start(space: StateSpace, graph: Graph, sink_of: Array, sinks: int) -> Array:
-    """The chance that each sink is the first to be entered. `sink_of` is -1 in the other states."""
-    columns = np.where(sink_of[space.starts] < 0, space.starts, graph.size + sink_of[space.starts])
-    entry = matrix([(0 * columns, columns, space.program.start_chances)], (1, graph.size + sinks))
-    passage = Passage(graph, entering(graph, sink_of), sinks, entry)
-    return passage.ending(passage.entry.toarray()[0])
-
-
-def distribution_at(growth: AdaptiveTruncation, t: Any) -> pd.Series | pd.DataFrame:
-    """What crosses a cut is left out, so its chance bounds the error (Munsky and Khammash, 2006)."""
-    times = times_of(t, whole=growth.structure.program.discrete)
-
-    def analysis(space: StateSpace, last: Any) -> Iterate[TransientRewards]:
-        cuts = growth.automatic(space.active_cuts)
-        course = TransientRewards(
-            space.graph, space.start, cuts, RewardStructure(space.graph, np.zeros(space.size)), TOLERANCE
+    def analysis(space: StateSpace, last: Iterate[object] | None) -> Iterate[TransientRewards]:
+        cuts, nothing = (
+            truncation.automatic(space.active_cuts),
+            RewardStructure(space.graph, np.zeros(space.size)),
         )
-        lost = dict(zip(cuts, course.lost(times.max(), 0.0).tolist(), strict=True))
-        size = 1.0 if course.is_markov else TOLERANCE / _MISSING / 10
+        course = TransientRewards(space.graph, space.start, cuts, nothing, TOLERANCE)
+        lost = dict(zip(cuts, course.crossing(times.max(), 0.0).value.tolist(), strict=True))
+        size = 1.0 if course.is_markov else TOLERANCE / _MISSING / 10  # an inversion is less accurate anyway
         return Iterate(space, course, {"probability": Quantity(1.0, lost, size)}, is_bound=True)
 
-    final = settled(growth, analysis, _MISSING, f"the distribution at {t}")
-    labels = final.space.index(np.flatnonzero(~final.space.graph.vanishing))
-    return _projected(final.space, by_time(final.result.distributions(times), labels, t))
+    final = truncation.converged(analysis, _MISSING, f"the distribution at {t}", lambda course: None)
+    distributions = by_time(final.result.distributions(times), _tangible_labels(final.space), t)
+    return _without_phases(final.space, distributions)
 
 
-def _projected(space: StateSpace, chances: Any) -> Any:
-    """Summed over any hidden phases."""
-    return (
-        chances.groupby(level=list(range(chances.index.nlevels))).sum() if space.program.original else chances
-    )
+def limit(truncation: AdaptiveTruncation) -> pd.Series:
+    """The long-run share of time in each state, from the start.
 
-
-def _distribution(space: StateSpace, chances: Array) -> pd.Series:
-    labels = space.index(np.flatnonzero(~space.graph.vanishing))
-    return _projected(space, pd.Series(chances, labels, name="probability"))
-
-
-def limit(growth: AdaptiveTruncation) -> pd.Series:
-    """Each closed class is cut as `solve` would, and the way to them so that it hardly ever meets a cut."""
-
-    def analysis(space: StateSpace, last: Any) -> Iterate[pd.Series]:
-        classes, cuts = ClosedClasses(space.graph, space.starts), growth.automatic(space.active_cuts)
-        count, sink_of = len(classes.closed), classes.numbers
-        chances = from_start(space, space.graph, sink_of, count) if count > 1 else np.ones(1)
-        hidden = dict.fromkeys(cuts, 0.0)
-        if cuts and (sink_of < 0).any():
-            ends = np.append(np.minimum(sink_of, 0), 1 + np.arange(len(cuts)))
-            lost = from_start(space, space.graph.crossing(cuts), ends, 1 + len(cuts))[1:]
-            hidden = dict(zip(cuts, lost.tolist(), strict=True))
-        time, edges = np.zeros(space.size), []
-        is_point = (sink_of >= 0) & (np.bincount(sink_of + 1)[sink_of + 1] == 1) & (count > 1) & (not cuts)
-        time[is_point], chances[sink_of[is_point]] = chances[sink_of[is_point]], 0  # these need no solving
-        for number in np.flatnonzero(chances).tolist():
-            equilibrium = classes.solve(number, share=1.0 if cuts else 0.0)
-            time += chances[number] * equilibrium.time
-            edges.append(edge := TailEstimates(space, equilibrium, growth.structure.levels))
-            hidden = _added(hidden, edge.mass, chances[number])
-        result = _distribution(space, time[~space.graph.vanishing])
-        quantity = Quantity(result, hidden, 1.0)
-        return Iterate(
-            space, result, {"probability": quantity}, edge=edges[0] if (sink_of == 0).all() else None
-        )
-
-    if (
-        growth.automatic(growth.space().active_cuts) == growth.space().active_cuts != []
-        and growth.verdict() == "unstable"
-    ):
+    Each closed class is cut as `solve` would cut it, and the way to them so that it hardly ever meets a cut.
+    """
+    active = truncation.space().active_cuts
+    if active and truncation.automatic(active) == active and truncation.verdict() == "unstable":
         raise ConvergenceError(
-            f"{growth.structure.program.source}: the model is unstable, so its limit does not settle as the "
-            "truncation grows. Give truncate= to analyse a finite version."
+            f"{truncation.structure.program.source}: the model is unstable, so its limit does not settle as "
+            "the truncation grows. Give truncate= to analyse a finite version."
         )
-    return settled(growth, analysis, _MISSING, "the limit").result
+    return truncation.converged(
+        lambda space, last: _limit_on(truncation, space), _MISSING, "the limit"
+    ).result
 
 
-def _added(totals: Mapping[int, float], parts: Mapping[int, float], weight: float) -> dict[int, float]:
-    return {cut: total + weight * parts.get(cut, 0.0) for cut, total in totals.items()}
+def _limit_on(truncation: AdaptiveTruncation, space: StateSpace) -> Iterate[pd.Series]:
+    classes, cuts = ClosedClasses(space.graph, space.starts), truncation.automatic(space.active_cuts)
+    class_of = classes.numbers
+    decomposition = ErgodicDecomposition(space.graph, class_of)
+    weights = decomposition.weights(space.start)
+    equilibrium = cache(lambda number: classes.solve(number, share=1.0 if cuts else 0.0))
+
+    hidden, tails = _lost_on_the_way(space, class_of, cuts), None
+    if cuts:
+        for number in np.flatnonzero(weights).tolist():
+            tails = TailEstimates(space, equilibrium(number), truncation.structure.levels)
+            hidden = {cut: lost + weights[number] * tails.mass.get(cut, 0.0) for cut, lost in hidden.items()}
+    shares = decomposition.mixture(weights, lambda number: equilibrium(number).time)
+    distribution = pd.Series(shares[~space.graph.vanishing], _tangible_labels(space), name="probability")
+    distribution = _without_phases(space, distribution)
+    is_irreducible = (class_of == 0).all()  # only then does the one tail tell how far the cuts must go
+    quantity = Quantity(distribution, hidden, 1.0)
+    return Iterate(space, distribution, {"probability": quantity}, tails=tails if is_irreducible else None)
+
+
+def _lost_on_the_way(space: StateSpace, class_of: Array, cuts: list[int]) -> dict[int, float]:
+    """For each cut, the probability of crossing it before any closed class is entered."""
+    if not cuts or (class_of >= 0).all():
+        return dict.fromkeys(cuts, 0.0)
+    sink_of = np.append(np.minimum(class_of, 0), 1 + np.arange(len(cuts)))
+    start = np.pad(space.start, (0, len(cuts)))
+    lost = absorption_from(space.graph.crossing(cuts), start, sink_of, 1 + len(cuts))[1:]
+    return dict(zip(cuts, lost.tolist(), strict=True))
+
+
+def _tangible_labels(space: StateSpace) -> pd.Index:
+    return space.index(np.flatnonzero(~space.graph.vanishing))
+
+
+def _without_phases(space: StateSpace, probabilities: Table) -> Table:
+    """The probabilities summed over any hidden phases of clocks."""
+    if not space.program.original:
+        return probabilities
+    return probabilities.groupby(level=list(range(probabilities.index.nlevels))).sum()

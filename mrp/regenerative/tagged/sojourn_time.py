@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from mrp.answer import Accuracy, Answer, Computed, accuracy_of, bound
 from mrp.arrays import Array
 from mrp.distributions import Distribution
+from mrp.distributions.computed import ComputedDistribution
 from mrp.distributions.families import exponential
 from mrp.errors import MrpError, NeverFires
 from mrp.language.nodes import ONE, ZERO, apply
@@ -67,10 +69,10 @@ class LineFlows:
         )
         return action.intensity.value if is_exact and always else None
 
-    def sojourn(self, is_whole: bool) -> Distribution:
+    def sojourn(self, includes_service: bool) -> Distribution:
         graph, ledger = self._graph, self._ledger
-        service = self._own_service() if is_whole else None
-        is_followed = (is_whole and not service) or (self.is_interrupted and self.abandoned > 0)
+        service = self._own_service() if includes_service else None
+        is_followed = (includes_service and not service) or (self.is_interrupted and self.abandoned > 0)
         if is_followed:
             self._check_shared()
         around = None
@@ -81,12 +83,12 @@ class LineFlows:
         followed = (graph.vanishing[around.member] & self.is_interrupted) | is_followed
         tagged = TaggedCustomer(graph, around, ledger, followed)
         path = tagged.graph(service)
-        if is_followed and not is_whole:
+        if is_followed and not includes_service:
             path = self._ended_at_service(tagged, path)
         entries = [entry for move, changes in self._moves for entry in tagged.entries(move, changes)]
         marks = entering(path, np.where(np.arange(path.size) == tagged.served, 0, -1))
         law = following(self._steady, entries, self.served + self.abandoned, path, marks)
-        return _Given(law) if self.abandoned else law
+        return _Conditional(law) if self.abandoned else law
 
     def _check_shared(self) -> None:
         program = self._space.program.original or self._space.program
@@ -133,25 +135,29 @@ class LineFlows:
         return replace(path, moves=[*path.moves, *ends], vanishing=path.vanishing | is_start)
 
 
-class _Given(Distribution):
-    """A duration, given that it ends."""
+class _Conditional(ComputedDistribution):
+    """The length of a passage, given that it ends: the time of a customer who does not give up."""
 
     def __init__(self, law: PassageTimeDistribution) -> None:
         self._law = law
 
     @cached_property
-    def _chance(self) -> float:
-        return self._law.mass
+    def delays(self) -> frozenset[float]:
+        return self._law.delays
 
-    delays = property(lambda self: self._law.delays)
-    _is_inverted = property(lambda self: self._law._is_inverted)
-    _error = property(lambda self: 2 * self._law._error)
+    def _divided(self, accuracy: Accuracy) -> Accuracy:
+        """The accuracy of a value of the passage, once it is divided by the probability of ending."""
+        ending = self._law.mass_answer()
+        return accuracy.scaled(1 / ending) + bound(relative=ending.error / ending)
 
-    def _moment(self, k: int) -> float:
-        return self._law.partial_moment(k) / self._chance
+    def _moment(self, k: int) -> Answer:
+        partial = self._law.partial_moment(k)
+        return self._divided(accuracy_of(partial)).answer(partial / self._law.mass)
 
-    def _lst(self, s: Array) -> Array:
-        return self._law._lst(s) / self._chance
+    def computed_lst(self, s: Array) -> Computed[Array]:
+        values, accuracy = self._law.computed_lst(s)
+        return Computed(values / self._law.mass, self._divided(accuracy))
 
-    def _cdf(self, t: Array, tol: float) -> Array:
-        return self._law._cdf(t, tol * self._chance) / self._chance
+    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+        probabilities, accuracy = self._law.computed_cdf(t, tol * self._law.mass)
+        return Computed(probabilities / self._law.mass, self._divided(accuracy))

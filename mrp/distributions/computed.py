@@ -1,0 +1,87 @@
+"""Distributions that are computed from a model, such as a waiting time. Each value comes with its error."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cache, cached_property
+
+from mrp.answer import EXACT, Answer, Computed, estimate, widened
+from mrp.arrays import Array
+from mrp.distributions.base import ROUNDING, Distribution
+from mrp.distributions.law import checked_order
+
+
+class ComputedDistribution(Distribution):
+    """A subclass gives each value with its accuracy. The plain values of `Law` are read from those."""
+
+    @abstractmethod
+    def _moment(self, k: int) -> Answer: ...
+
+    @abstractmethod
+    def computed_lst(self, s: Array) -> Computed[Array]: ...
+
+    @abstractmethod
+    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]: ...
+
+    def mass_answer(self) -> Answer:
+        return ROUNDING.answer(1.0)
+
+    def moment_answer(self, k: int) -> Answer:
+        order = checked_order(k)
+        return self._moment(order) if order else EXACT.answer(1.0)
+
+    @cached_property
+    def mass(self) -> float:
+        return self.mass_answer()
+
+    def _lst(self, s: Array) -> Array:
+        return self.computed_lst(s).value
+
+    def _cdf(self, t: Array, tol: float) -> Array:
+        return self.computed_cdf(t, tol).value
+
+
+class TruncatedDistribution(ComputedDistribution):
+    """A distribution that was found on one truncation, which misplaces an estimated `hidden` probability.
+
+    A moment feels the tail more than a probability does. `moment`, if it is given, finds one on a
+    truncation that is grown for that moment.
+    """
+
+    def __init__(
+        self, law: Distribution, hidden: float, moment: Callable[[int], Answer] | None = None
+    ) -> None:
+        self._law, self._hidden = law, estimate(hidden)
+        self._grown_moment = moment and cache(moment)
+
+    @cached_property
+    def delays(self) -> frozenset[float]:
+        return self._law.delays
+
+    @cached_property
+    def is_atomic(self) -> bool:
+        return self._law.is_atomic
+
+    @cached_property
+    def tail_index(self) -> float:
+        return self._law.tail_index
+
+    def mass_answer(self) -> Answer:
+        return widened(self._law.mass_answer(), self._hidden)
+
+    def _moment(self, k: int) -> Answer:
+        if self._grown_moment:
+            return self._grown_moment(k)
+        moment = self._law.moment_answer(k)
+        return widened(moment, self._hidden.scaled(max(moment, 1)) if moment < math.inf else estimate())
+
+    def computed_lst(self, s: Array) -> Computed[Array]:
+        values, accuracy = self._law.computed_lst(s)
+        return Computed(values, accuracy + self._hidden)
+
+    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+        probabilities, accuracy = self._law.computed_cdf(t, tol)
+        return Computed(probabilities, accuracy + self._hidden)
+
+    def _quantile(self, p: Array, tol: float) -> Array:
+        return self._law.quantile(p, tol)

@@ -1,0 +1,179 @@
+"""The steady state of a derived regime: its means and distributions, and waits on finite versions of it."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mrp.answer import Answer, Computed, accuracy_of, estimate, widened
+from mrp.arrays import Array, Floats
+from mrp.distributions import Distribution
+from mrp.distributions.computed import ComputedDistribution
+from mrp.engines.derived.regime import DerivedRegime
+from mrp.engines.finite.steady_state import FiniteSteadyState
+from mrp.engines.steady_state import SteadyState, never_fires
+from mrp.errors import ConvergenceError, notify
+from mrp.language.evaluation import distinct
+from mrp.language.nodes import ONE, Node, apply
+from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
+from mrp.regenerative.tagged.sojourn_time import LineFlows
+from mrp.statespace.cuts import Cut
+from mrp.statespace.explore import labels
+
+_NOTICED = 1e-9  # a distribution that leaves out more than this says so
+_AGREED = 1e-8  # between the results on two finite versions
+
+Values = TypeVar("Values", bound=Floats)
+
+
+def check_fires(regime: DerivedRegime, observation: Observation) -> None:
+    """Refuse a Palm average at events whose throughput is 0."""
+    if observation.actions is not None and not regime.throughput(observation.actions):
+        raise never_fires(regime.program, observation)
+
+
+class DerivedSteadyState(SteadyState):
+    """`truncated` solves the same model on a truncation, for a regime that has no finite versions."""
+
+    def __init__(
+        self,
+        regime: DerivedRegime,
+        queries: Sequence[SteadyQuery],
+        tol: float,
+        truncated: Callable[[], SteadyState],
+    ) -> None:
+        super().__init__(regime.program, queries, tol)
+        self._regime, self._truncated = regime, cache(truncated)
+        self._means: dict[SteadyMean, Answer] = {}
+        self._caps: dict[str, int] = {}
+        self._cut_error = 0.0  # relative to the larger of 1 and a mean
+
+    def with_cut(self, cut: Cut, error: float) -> "DerivedSteadyState":
+        """This state, as that of a model of which one variable was cut to make phases, with this error."""
+        state = copy.copy(self)
+        state._caps, state._cut_error = {cut.label: cut.cap}, error
+        return state
+
+    @property
+    def size(self) -> int:
+        return self._regime.size
+
+    @property
+    def method(self) -> str:
+        return self._regime.method
+
+    @property
+    def residual(self) -> float:
+        return math.nan
+
+    @property
+    def caps(self) -> Mapping[str, int]:
+        return self._caps
+
+    def value(self, query: SteadyQuery) -> float:
+        if isinstance(query, Throughput):
+            return self._regime.throughput(query.actions)
+        return float(self.answer(query))
+
+    def answer(self, query: SteadyQuery) -> Answer:
+        if isinstance(query, Throughput):
+            # It is a ratio of two masses, each as accurate as the mean of 1 at its firings.
+            rate = self.value(query)
+            error = self.answer(SteadyMean(query.label, ONE, query.observation)).error if rate else 0.0
+            return estimate(2 * rate * error).answer(rate)
+        if query not in self._means:
+            check_fires(self._regime, query.observation)
+            self._means[query] = self._regime.mean(query.expression, query.label, query.observation)
+        mean = self._means[query]
+        return widened(mean, estimate(self._cut_error * max(1, abs(mean)) if self._cut_error else 0.0))
+
+    def distribution(self, expressions: Mapping[str, Node] | None, observation: Observation) -> pd.Series:
+        nodes = self.program.visible if expressions is None else expressions
+        check_fires(self._regime, observation)
+        columns, probabilities = self._regime.listing(nodes, observation)
+        if (missing := 1 - probabilities.sum()) > _NOTICED:
+            notify(f"the values that are too large to list have a probability of {missing:.1e} in all.")
+        firsts, group = distinct(columns)
+        index = labels(dict(zip(nodes, columns, strict=True)), firsts)
+        return pd.Series(np.bincount(group, probabilities), index, name="probability")
+
+    def interval(self, query: Interval) -> Distribution:
+        check_fires(self._regime, Observation(query.actions, events=query.label))
+        mean, versions = 1 / self._regime.throughput(query.actions), self._regime.finite_versions()
+
+        def law(number: int) -> Distribution:
+            space, equilibrium = versions[number]()
+            return FiniteSteadyState(space, equilibrium, ()).law_within_cuts(query)
+
+        laws: list[Callable[[], Distribution]] = [partial(law, number) for number in range(len(versions))]
+        known = estimate(_AGREED * max(mean, 1)).answer(mean)
+        return _Converging(known, laws or [lambda: self._truncated().law(query)])
+
+    def sojourn(self, query: Sojourn) -> Distribution:
+        line, versions = self.program.line(query.line), self._regime.finite_versions()
+        if not versions:
+            return self._truncated().law(query)
+
+        @cache
+        def flows(number: int) -> LineFlows:
+            return LineFlows(*versions[number](), line)
+
+        first, mean = flows(0), None
+        if not first.abandoned and (query.includes_service or not first.is_interrupted):  # Little's law
+            customers = line.count if query.includes_service else apply("sub", line.count, line.serving)
+            present = self.answer(SteadyMean(query.line, customers))
+            accuracy = accuracy_of(present).scaled(1 / first.served) + estimate(relative=_AGREED / 100)
+            mean = accuracy.answer(present / first.served)
+
+        def law(number: int) -> Distribution:
+            return flows(number).sojourn(query.includes_service)
+
+        return _Converging(mean, [partial(law, number) for number in range(len(versions))])
+
+
+class _Converging(ComputedDistribution):
+    """A duration whose `mean` may be known. All else is asked of ever better `laws`, until two agree."""
+
+    def __init__(self, mean: Answer | None, laws: Sequence[Callable[[], Distribution]]) -> None:
+        self._mean, self._laws = mean, [cache(law) for law in laws]
+
+    def _agreed(self, ask: Callable[[Distribution], Computed[Values]], absolute: float) -> Computed[Values]:
+        """The first result that is within a relative, plus this `absolute`, difference of the one before."""
+        last = ask(self._laws[0]())
+        for law in self._laws[1:]:
+            current = ask(law())
+            if np.allclose(current.value, last.value, _AGREED, absolute):
+                return current
+            last = current
+        if len(self._laws) > 1:
+            raise ConvergenceError(
+                "this time depends on levels that are too high to follow. Use simulate.", last.value
+            )
+        return last
+
+    @cached_property
+    def delays(self) -> frozenset[float]:
+        return self._laws[0]().delays
+
+    def _moment(self, k: int) -> Answer:
+        if k == 1 and self._mean is not None:
+            return self._mean
+
+        def moment(law: Distribution) -> Computed[float]:
+            answer = law.moment_answer(k)
+            return Computed(float(answer), accuracy_of(answer))
+
+        value, accuracy = self._agreed(moment, 0.0)
+        return (accuracy + estimate(_AGREED * max(value, 1) if value < math.inf else 0.0)).answer(value)
+
+    def computed_lst(self, s: Array) -> Computed[Array]:
+        values, accuracy = self._agreed(lambda law: law.computed_lst(s), _AGREED)
+        return Computed(values, accuracy + estimate(_AGREED))
+
+    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+        probabilities, accuracy = self._agreed(lambda law: law.computed_cdf(t, tol), _AGREED)
+        return Computed(probabilities, accuracy + estimate(_AGREED))

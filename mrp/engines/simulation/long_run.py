@@ -1,0 +1,236 @@
+"""The long run from one simulated path, by the method of batch means.
+
+The path is cut into batches, and a confidence interval is a jackknife over them with Student's t. Nothing of
+the path is stored: the seed determines it, so each new statistic runs it again.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mrp.answer import Answer, estimate
+from mrp.arrays import Array
+from mrp.distributions import Distribution
+from mrp.distributions.integrable import Atoms
+from mrp.engines.steady_state import SteadyState
+from mrp.errors import InputError, NeverFires, notify
+from mrp.language.evaluation import distinct
+from mrp.language.nodes import Node
+from mrp.language.program import Program
+from mrp.queries.types import OVER_TIME, Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
+from mrp.stability.report import Stability
+from mrp.statespace.explore import labels
+
+if TYPE_CHECKING:
+    from mrp.engines.simulation.runner import Run
+
+BATCHES = 30
+#: The weight of each batch: first in the whole sample, and then in each that leaves one batch out.
+JACKKNIFE = np.vstack([np.ones(BATCHES), 1 - np.eye(BATCHES)])
+_CORRELATED = 0.65  # of neighbouring batches; independent ones pass it about once in 20,000 times
+_PIECE = 500_000  # observations held at once
+
+
+def half_width(leaving_one_out: Array, confidence: float) -> Array:
+    """The half-width of a confidence interval, from the values that leaving out each batch in turn gives."""
+    student = special.stdtrit(BATCHES - 1, (1 + confidence) / 2)
+    return student * np.sqrt((BATCHES - 1) * leaving_one_out.var(axis=0))
+
+
+def when_observed(observation: Observation) -> int:
+    """The runner's code for an observation: 0 over time, 1 before its events, and 2 after them."""
+    if observation.actions is None:
+        return 0
+    return 1 if observation.before else 2
+
+
+class Durations(NamedTuple):
+    """Simulated durations in increasing order, and the batch of each."""
+
+    lengths: Array
+    batches: Array
+
+
+class LongRun:
+    """The statistics, by batch, of the path of a `seed`: `events` timed events after a `warmup`."""
+
+    #: The length of each batch, and how often each action fired in it.
+    times: Array
+    firings: Array
+
+    def __init__(
+        self, program: Program, stability: Callable[[], Stability], events: int, warmup: int, seed: int
+    ) -> None:
+        self.program, self._seed = program, seed
+        self._ends = warmup + np.linspace(0, events, BATCHES + 1).astype(np.int64)
+        self._sums: dict[tuple[Node, Observation], Array] = {}
+        self._tallies: dict[tuple[tuple[tuple[str, Node], ...], Observation], tuple[pd.Index, Array]] = {}
+        self._durations: dict[Interval | Sojourn, Durations] = {}
+        #: Why its intervals are not to be trusted, if they are not.
+        self.caveat = ""
+        if self._are_correlated():
+            self.caveat = (
+                "Neighbouring batches are correlated, so the intervals are too narrow: run more events."
+            )
+            if (verdict := stability()).verdict == "unstable":
+                self.caveat = f"The model is unstable, so these averages have no limit. {verdict.evidence}"
+            notify(f"{program.source}: {self.caveat}")
+
+    def _are_correlated(self) -> bool:
+        """Whether the batch means of any measure have a high correlation at lag 1."""
+        sums, times = self.sums(self.program.reported, OVER_TIME)
+        deviations = sums / times[:, None] - sums.sum(axis=0) / times.sum()
+        covariance, variance = (deviations[1:] * deviations[:-1]).sum(axis=0), (deviations**2).sum(axis=0)
+        return bool((covariance > _CORRELATED * variance + 1e-20).any())
+
+    def _replay(self, nodes: Sequence[Node], observation: Observation) -> "Run":
+        from mrp.engines.simulation.runner import Run  # loads numba
+
+        if observation.actions is not None and not self.count(observation.actions).any():
+            raise NeverFires(
+                f"{self.program.source}: {observation.events} never fired after the warm-up, so nothing was "
+                "seen at it."
+            )
+        return Run(
+            self.program, self._seed, self._ends, nodes, observation.actions or (), when_observed(observation)
+        )
+
+    def count(self, actions: Sequence[int]) -> Array:
+        """How often these actions fired in each batch."""
+        return self.firings[:, list(actions)].sum(axis=1)
+
+    def sums(self, nodes: Mapping[str, Node], observation: Observation) -> tuple[Array, Array]:
+        """Each expression's weighted sum, as [batch, expression], and the weight of each batch."""
+        if missing := {name: node for name, node in nodes.items() if (node, observation) not in self._sums}:
+            run = self._replay(list(missing.values()), observation)
+            list(run.records(0))
+            self.times, self.firings = run.times[1:], run.firings[1:]  # without the warm-up
+            for (name, node), sums in zip(missing.items(), run.sums[1:].T, strict=True):
+                if not np.isfinite(sums).all():
+                    raise InputError(
+                        f"{self.program.source}: {name} is undefined in some state. Guard it: x if "
+                        "condition else 0."
+                    )
+                self._sums[node, observation] = sums
+        weights = self.times if observation.actions is None else self.count(observation.actions)
+        return np.column_stack([self._sums[node, observation] for node in nodes.values()]), weights
+
+    def ratio(self, query: SteadyQuery) -> tuple[Array, Array]:
+        """The numerator and the denominator of a mean or a throughput, by batch."""
+        if isinstance(query, Throughput):
+            return self.count(query.actions), self.times
+        sums, weights = self.sums({query.label: query.expression}, query.observation)
+        return sums[:, 0], weights
+
+    def tallies(self, nodes: Mapping[str, Node], observation: Observation) -> tuple[pd.Index, Array]:
+        """The joint values of some expressions that were seen, and the weight of each as [value, batch]."""
+        if (key := (tuple(nodes.items()), observation)) not in self._tallies:
+            table = np.zeros((len(nodes) + 2, 0))  # rows: the values, then the batch, then the weight
+            for piece in self._replay(list(nodes.values()), observation).records(_PIECE):
+                table = np.hstack([table, piece[:, [*range(3, 3 + len(nodes)), 0, 1]].T])
+                firsts, group = distinct(table[:-1])
+                table = np.vstack([table[:-1, firsts], np.bincount(group, table[-1])])
+            firsts, group = distinct(table[:-2])
+            tallies = np.zeros((len(firsts), BATCHES))
+            tallies[group, table[-2].astype(int) - 1] = table[-1]
+            self._tallies[key] = labels(dict(zip(nodes, table, strict=False)), firsts), tallies
+        return self._tallies[key]
+
+    def durations(self, query: Interval | Sojourn) -> Durations:
+        """The intervals between firings, or the waits or response times of a line's customers."""
+        if query not in self._durations:
+            self._durations |= (
+                {query: self._intervals(query)} if isinstance(query, Interval) else self._sojourns(query.line)
+            )
+        return self._durations[query]
+
+    def _intervals(self, query: Interval) -> Durations:
+        seen = np.vstack(
+            list(self._replay([], Observation(query.actions, events=query.label)).records(_PIECE))
+        )
+        if len(seen) < 2:
+            raise NeverFires(
+                f"{self.program.source}: {query.label} fired only once, so there is no interval."
+            )
+        batches, instants = seen[1:, 0].astype(int) - 1, seen[:, 2]
+        digits = 14 - int(np.log10(instants[-1] + 1))  # that the simulation's clock keeps
+        return in_order(np.round(np.diff(instants), digits), batches)
+
+    def _sojourns(self, line: str) -> dict[Interval | Sojourn, Durations]:
+        from mrp.engines.simulation.customers import sojourns  # loads numba
+
+        batches, waits, responses = sojourns(self.program, self.program.line(line), self._seed, self._ends)
+        if not len(batches):
+            raise NeverFires(f"{self.program.source}, lines.{line}: nobody was served after the warm-up.")
+        return {
+            Sojourn(line, line, includes_service=False): in_order(waits, batches.astype(int)),
+            Sojourn(line, line, includes_service=True): in_order(responses, batches.astype(int)),
+        }
+
+
+def in_order(lengths: Array, batches: Array) -> Durations:
+    """Durations and their batches, sorted by length."""
+    order = np.argsort(lengths)
+    return Durations(lengths[order], batches[order])
+
+
+class SimulatedSteadyState(SteadyState):
+    """The empirical regime of the batches of a run that are `kept`: one sample of the jackknife."""
+
+    def __init__(self, run: LongRun, queries: Sequence[SteadyQuery], kept: Array) -> None:
+        super().__init__(run.program, queries, None)
+        self._run, self._kept = run, kept
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    @property
+    def method(self) -> str:
+        return "simulation"
+
+    @property
+    def residual(self) -> float:
+        return math.nan
+
+    @property
+    def caps(self) -> None:
+        return None
+
+    def value(self, query: SteadyQuery) -> float:
+        numerator, denominator = self._run.ratio(query)
+        return float(self._kept @ numerator / (self._kept @ denominator))
+
+    def answer(self, query: SteadyQuery) -> Answer:
+        """One sample of the jackknife cannot tell its own error."""
+        return estimate(math.inf).answer(self.value(query))
+
+    def means(self, queries: Sequence[SteadyMean]) -> list[float]:
+        """The elements of a vector share one replay."""
+        sums, weights = self._run.sums(
+            {query.label: query.expression for query in queries}, queries[0].observation
+        )
+        return (self._kept @ sums / (self._kept @ weights)).tolist()
+
+    def distribution(self, expressions: Mapping[str, Node] | None, observation: Observation) -> pd.Series:
+        index, tallies = self._run.tallies(expressions or self.program.visible, observation)
+        weights = tallies @ self._kept
+        return pd.Series(weights / weights.sum(), index)
+
+    def law(self, query: Interval | Sojourn) -> Distribution:
+        """Even the intervals of a Poisson stream are those that were seen."""
+        return self.interval(query) if isinstance(query, Interval) else self.sojourn(query)
+
+    def interval(self, query: Interval) -> Distribution:
+        return self._empirical(self._run.durations(query), "intervals")
+
+    def sojourn(self, query: Sojourn) -> Distribution:
+        return self._empirical(self._run.durations(query), "responses" if query.includes_service else "waits")
+
+    def _empirical(self, durations: Durations, what: str) -> Distribution:
+        masses = self._kept[durations.batches] / self._kept[durations.batches].sum()
+        return Atoms(f"<law of {np.count_nonzero(masses):,} simulated {what}>", durations.lengths, masses)

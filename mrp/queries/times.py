@@ -1,0 +1,53 @@
+"""The times and discounts of a query: checks on them, and the table of a distribution over time."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from mrp.arrays import Array
+from mrp.errors import InputError, located
+from mrp.language.program import Program
+from mrp.queries.types import CumulativeReward, MeanAtTime
+
+Times = float | Sequence[float]
+
+
+def check_time(t: object, whole: bool) -> None:
+    """Refuse what is no finite time of at least 0, or if `whole` no number of steps."""
+    if not isinstance(t, Real) or not 0 <= float(t) < math.inf or (whole and float(t) % 1):
+        expected = "a whole number of steps" if whole else "a finite time"
+        raise InputError(f"expected {expected}, at least 0; found {t!r}.")
+
+
+def check_discount(discount: object) -> None:
+    """Refuse what is no finite discount rate of at least 0."""
+    if not isinstance(discount, Real) or not 0 <= float(discount) < math.inf:
+        raise InputError(f"discount must be a finite rate of at least 0, such as 0.03; found {discount!r}.")
+
+
+def check_horizon(program: Program, query: MeanAtTime | CumulativeReward) -> None:
+    """Check the time and the discount of a query. Only a total may go on for ever."""
+    with located(f"{program.source}, {query.label}"):
+        if isinstance(query, CumulativeReward):
+            check_discount(query.discount.value)
+        if isinstance(query, MeanAtTime) or query.point.value != math.inf:
+            check_time(query.point.value, whole=program.discrete)
+
+
+def times_of(t: Times, whole: bool) -> Array:
+    """One time, or a list of them, as a checked array."""
+    is_list = np.ndim(t) == 1 and np.size(t) > 0
+    times = np.array(t, dtype=object).tolist() if is_list else [t]
+    for time in times:
+        check_time(time, whole)
+    return np.array(times, dtype=float)
+
+
+def by_time(distributions: Array, labels: pd.Index, t: Times) -> pd.Series | pd.DataFrame:
+    """Distributions given as [time, state]: a Series for one time, and for a list a column for each."""
+    if np.ndim(t):
+        return pd.DataFrame(distributions.T, labels, pd.Index(t, name="t"))
+    return pd.Series(distributions[0], labels, name="probability")

@@ -1,0 +1,301 @@
+"""The typed queries that every public way of asking builds, and that every engine answers.
+
+A `Query` has a number as its answer, a `LawQuery` a distribution, and a `TableQuery` a value for each state.
+All are frozen and compare by their meaning, so that one which is asked twice is answered once. A `label`
+only names a query in messages. Conditions and rewards are expression nodes over the state.
+"""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Literal, Self
+
+from mrp.distributions import Distribution
+from mrp.distributions.base import Functional
+from mrp.errors import InputError
+from mrp.language.nodes import ONE, ZERO, Node, apply, const, substitute
+from mrp.language.program import Events, Program
+
+#: In a question, each query stands as a variable. Their slots count down from here.
+FIRST_QUERY_SLOT = -10
+FOR_EVER = const(math.inf)
+
+
+@dataclass(frozen=True)
+class Observation:
+    """When the state is looked at: all the time, or just after or `before` each firing of some actions.
+
+    The first gives time averages, and the second Palm averages. `events` names the actions in messages.
+    """
+
+    actions: tuple[int, ...] | None = None
+    before: bool = False
+    events: Events | None = field(default=None, compare=False)
+
+
+OVER_TIME = Observation()
+
+
+def observation_at(program: Program, at: Events | None, before: bool = False) -> Observation:
+    """The observation that the public arguments `at` and `before` ask for."""
+    if at is not None:
+        return Observation(tuple(program.events(at)), before, at)
+    if before:
+        raise InputError("before=True needs an event: give at= too.")
+    return OVER_TIME
+
+
+@dataclass(frozen=True)
+class _Labelled:
+    label: str = field(compare=False)
+
+    def _parts(self) -> "dict[str, Node | LawQuery]":
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Node | LawQuery)}
+
+    @property
+    def inputs(self) -> set[int]:
+        """The slots of the other queries whose answers this one reads, as `mean(n > mean(n))` does."""
+        slots: set[int] = set()
+        for part in self._parts().values():
+            slots |= part.reads if isinstance(part, Node) else part.inputs
+        return {slot for slot in slots if slot <= FIRST_QUERY_SLOT}
+
+    def given(self, answers: Mapping[int, Node]) -> Self:
+        """The same query, with the answers to its inputs put in."""
+        changes: dict[str, object] = {
+            name: substitute(part, answers) if isinstance(part, Node) else part.given(answers)
+            for name, part in self._parts().items()
+        }
+        return replace(self, **changes)  # type: ignore[arg-type]
+
+
+# Distributions.
+
+
+@dataclass(frozen=True)
+class LawQuery(_Labelled):
+    """A query for the distribution of a duration."""
+
+
+@dataclass(frozen=True)
+class PassageTime(LawQuery):
+    """The first-passage time from the start until `target` holds. It is infinite if `unless` holds first."""
+
+    target: Node
+    unless: Node = ZERO
+
+
+@dataclass(frozen=True)
+class Interval(LawQuery):
+    """The stationary time from one firing of some actions to the next."""
+
+    actions: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Sojourn(LawQuery):
+    """A typical customer's wait in a line or, if that `includes_service`, its response time."""
+
+    line: str
+    includes_service: bool
+
+
+# Numbers.
+
+
+@dataclass(frozen=True)
+class Query(_Labelled):
+    """A query whose answer is one number."""
+
+    @property
+    def batch(self) -> Hashable:
+        """Queries with the same batch are answered together, since they share their work."""
+        return self
+
+
+@dataclass(frozen=True)
+class SteadyMean(Query):
+    """The long-run mean of an expression: a time average, or a Palm average at some events."""
+
+    expression: Node
+    observation: Observation = OVER_TIME
+
+    @property
+    def batch(self) -> Hashable:
+        """All long-run queries share one steady state."""
+        return SteadyMean
+
+
+@dataclass(frozen=True)
+class Throughput(Query):
+    """How often some actions fire in the long run, per unit of time or per step."""
+
+    actions: tuple[int, ...]
+
+    @property
+    def expression(self) -> Node:
+        """What each firing adds to the count."""
+        return ONE
+
+    @property
+    def observation(self) -> Observation:
+        """The firings that are counted."""
+        return Observation(self.actions, events=self.label)
+
+    @property
+    def batch(self) -> Hashable:
+        """All long-run queries share one steady state."""
+        return SteadyMean
+
+
+SteadyQuery = SteadyMean | Throughput
+
+
+@dataclass(frozen=True)
+class PointQuery(Query):
+    """The value of a function at one `point`: a time, a level or an order."""
+
+    point: Node
+
+    @property
+    def batch(self) -> Hashable:
+        """Finite points of one function share a pass through time, or one distribution."""
+        return replace(self, point=ZERO), self.point.value == math.inf
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the point is a time at which the function jumps, if a fixed clock is then due."""
+        return True
+
+
+@dataclass(frozen=True)
+class MeanAtTime(PointQuery):
+    """The mean of an expression at the time `point`."""
+
+    expression: Node
+
+
+@dataclass(frozen=True)
+class CumulativeReward(PointQuery):
+    """The expected total of an expression over time or over firings, until the time `point`.
+
+    It ends sooner if the condition `until` holds. If that `must_be_reached` and may be missed, it is
+    infinite.
+    """
+
+    expression: Node
+    observation: Observation = OVER_TIME
+    until: Node = ZERO
+    discount: Node = ZERO
+    must_be_reached: bool = False
+
+    def stopping(self, program: Program) -> tuple[Program, Node]:
+        """The program and the expression, each changed so that nothing more is earned once `until` holds."""
+        if self.until is ZERO:
+            return program, self.expression
+        earned = (
+            self.expression if self.observation.actions else apply("if", self.until, ZERO, self.expression)
+        )
+        return program.frozen(self.until), earned
+
+
+@dataclass(frozen=True)
+class Reachability(PointQuery):
+    """The probability that the target of a passage holds at some time from `after` to `point`."""
+
+    passage: PassageTime
+    after: float = 0.0
+
+
+@dataclass(frozen=True)
+class DistributionValue(PointQuery):
+    """The cdf, a quantile, a moment or the transform of a distribution, which is given or is asked for."""
+
+    functional: Functional
+    law: LawQuery | Distribution
+
+    @property
+    def may_jump(self) -> bool:
+        """A wait starts at a random point of the clocks, which smooths its distribution function."""
+        return self.functional == "cdf" and not isinstance(self.law, Sojourn)
+
+
+@dataclass(frozen=True)
+class MeanAfterJump(Query):
+    """The mean of an expression after the first step or event."""
+
+    expression: Node
+
+
+@dataclass(frozen=True)
+class StateFilter(Query):
+    """The highest, the lowest or the common value of an expression `among` some states, as PRISM's filters.
+
+    In both expressions, each of the inner `queries` stands for its answer from the state at hand.
+    """
+
+    kind: Literal["highest", "lowest", "common"]
+    expression: Node
+    among: Node
+    queries: tuple[tuple[Query, Node], ...]
+
+    def _parts(self) -> dict[str, Node | LawQuery]:
+        return {}  # its expressions read only its own inner queries
+
+
+def with_distinct_labels(queries: Sequence[SteadyQuery]) -> tuple[SteadyQuery, ...]:
+    """The queries, with a number added to each label that an earlier one has."""
+    distinct: list[SteadyQuery] = []
+    for query in queries:
+        is_taken = any(other.label == query.label for other in distinct)
+        distinct.append(replace(query, label=f"{query.label} ({len(distinct)})") if is_taken else query)
+    return tuple(distinct)
+
+
+# Tables.
+
+
+@dataclass(frozen=True)
+class TableQuery:
+    """A query for a value, or a row of values, in each state."""
+
+
+@dataclass(frozen=True)
+class HittingProbabilities(TableQuery):
+    """From each state, the probability that the target ever holds."""
+
+    label: str
+    target: Node
+
+
+@dataclass(frozen=True)
+class MeanPassageTimes(TableQuery):
+    """From each state, the mean time until the target holds."""
+
+    label: str
+    target: Node
+
+
+@dataclass(frozen=True)
+class AbsorptionProbabilities(TableQuery):
+    """From each state, the probability of ending in each closed class."""
+
+
+@dataclass(frozen=True)
+class TransientDistribution(TableQuery):
+    """The distribution at time `t`, or at each of a list of times, as the user gave them."""
+
+    t: float | Sequence[float]
+
+
+@dataclass(frozen=True)
+class LimitDistribution(TableQuery):
+    """The long-run share of time in each state, from the start."""
+
+
+@dataclass(frozen=True)
+class ClassDistribution(TableQuery):
+    """The stationary distribution of the closed class with this number."""
+
+    number: int
