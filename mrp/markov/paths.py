@@ -1,4 +1,9 @@
-"""A random path of a chain."""
+"""Simulation of a sample path of a finite Markov chain.
+
+From state i the path moves to j with probability w_ij / w_i, where w_i is the sum of row i of the matrix of
+probabilities or rates. In continuous time it first stays for an exponential time of rate w_i, as in the
+direct method of Gillespie (1977). Moves are drawn in batches, by inversion.
+"""
 
 import numpy as np
 
@@ -12,8 +17,14 @@ _BATCH, _MOST_MOVES = 4096, 100_000_000
 def walk(
     matrix: Sparse, state: int, end: float, is_discrete: bool, random: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The times at which states are entered, and those states. With rates, the last pair is the end."""
-    leaving, times, states, count = matrix.sum(axis=1), [np.zeros(1)], [np.array([state])], 0
+    """Simulate a path from `state` until the time `end`, and return the entry times and the states.
+
+    `matrix` holds transition probabilities if `is_discrete`, and otherwise rates with no diagonal. In
+    continuous time the last pair is `end` and the state at that time.
+    """
+    leaving = matrix.sum(axis=1)
+    times, states = [np.zeros(1)], [np.array([state])]
+    count = 0
     while times[-1][-1] < end:
         if (count := count + _BATCH) > _MOST_MOVES or (is_discrete and end > _MOST_MOVES):
             raise StateLimitError(f"the path has more than {_MOST_MOVES:,} moves. Ask for a shorter one.")
@@ -32,14 +43,18 @@ def walk(
             stays = np.ones(_BATCH) if is_discrete else random.exponential(size=_BATCH) / leaving[path[:-1]]
         times.append(times[-1][-1] + np.cumsum(stays))
         states.append(path[1:])
-    when, where = np.concatenate(times), np.concatenate(states)
-    when, where = when[when <= end], where[when <= end]
-    return (when, where) if when[-1] == end else (np.append(when, end), np.append(where, where[-1]))
+    entry_times, visited = np.concatenate(times), np.concatenate(states)
+    is_in_time = entry_times <= end
+    entry_times, visited = entry_times[is_in_time], visited[is_in_time]
+    if entry_times[-1] == end:
+        return entry_times, visited
+    return np.append(entry_times, end), np.append(visited, visited[-1])
 
 
 def _follow(
     pointers: Array, targets: Array, weights: Array, leaving: Array, draws: Array, path: Array
 ) -> None:
+    """Fill `path[1:]` with the jump chain of a CSR matrix from `path[0]`, using one uniform draw a step."""
     for step in range(len(draws)):
         state = path[step]
         left, path[step + 1] = draws[step] * leaving[state], state

@@ -1,4 +1,8 @@
-"""The checks on a given matrix: entries of at least 0, and rows that sum to 1 or to 0."""
+"""Checks that a matrix is stochastic (entries at least 0, rows that sum to 1) or a generator (sums of 0).
+
+Published matrices are rounded, so their rows seldom sum exactly. A row is accepted, with a warning, if it
+misses by less than half a unit in the last printed place of each entry, added over the row.
+"""
 
 import math
 from decimal import Decimal
@@ -17,6 +21,7 @@ MOST_ROUNDING = 0.025  # no printed rounding explains more than this
 
 
 def check_entries(matrix: Sparse, labels: pd.Index) -> None:
+    """Raise InputError, naming the two states, at the first entry that is negative or not finite."""
     if matrix.nnz and not (matrix.data.min() >= 0 and matrix.data.max() < math.inf):
         entries = matrix.tocoo()
         first = np.argmin((entries.data >= 0) & (entries.data < math.inf))
@@ -28,15 +33,19 @@ def _printed_slack(values: Array) -> float:
     digits = [Decimal(f"{abs(value):.14g}").normalize() for value in values if value]
     places = max((-int(d.as_tuple().exponent) for d in digits), default=0)
     figures = max((len(d.as_tuple().digits) for d in digits), default=0)
-    return sum(0.5 * max(10.0**-places, 10.0 ** (d.adjusted() + 1 - figures)) for d in digits) * (
-        figures >= 2
-    )
+    if figures < 2:  # numbers such as 0.3 are taken to be exact
+        return 0.0
+    return sum(0.5 * max(10.0**-places, 10.0 ** (d.adjusted() + 1 - figures)) for d in digits)
 
 
 def _rounded_rows(matrix: Sparse, labels: pd.Index, target: int) -> Array:
-    """The rows that miss their sum by printed rounding. Any other miss is an error."""
+    """Return the rows whose sums miss `target` by printed rounding. Any other miss raises InputError."""
 
     def misses(rows: Sparse) -> tuple[Array, Array, int | None]:
+        """Return the row sums, the rounded rows, and the first row that rounding cannot explain, if any.
+
+        The second value is meaningful only if there is no such row.
+        """
         sums = rows @ np.ones(rows.shape[0])
         scale = np.ones(len(sums)) if target else np.abs(rows.diagonal()) + 1e-300
         off = np.abs(sums - target)
@@ -68,12 +77,15 @@ def _rounded_rows(matrix: Sparse, labels: pd.Index, target: int) -> Array:
         )
     if len(rounded):
         fix = "rescaled" if target else "given the diagonal that their rates imply"
-        rows = abridged([shown(labels, row) for row in rounded[:5]]) + " and others" * (len(rounded) > 5)
+        rows = abridged([shown(labels, row) for row in rounded[:5]])
+        if len(rounded) > 5:
+            rows += " and others"
         notify(f"rows {rows} miss {target} only by rounding, and were {fix}.")
     return rounded
 
 
 def stochastic(matrix: Sparse, labels: pd.Index) -> Sparse:
+    """Check a matrix of transition probabilities, correct its rounding in place, and return it."""
     if -COMPLEMENT <= (least := matrix.data.min(initial=0)) < 0:
         notify(
             f"the entry {least:.1e} is what rounding leaves of 1 less the rest of a row, and was read as 0."
@@ -89,7 +101,10 @@ def stochastic(matrix: Sparse, labels: pd.Index) -> Sparse:
 
 
 def off_diagonal(matrix: Sparse, labels: pd.Index, loops: bool) -> Sparse:
-    """The rates of a generator, whose diagonal may be left 0. With `loops`, a positive one is ignored."""
+    """Check a generator, whose diagonal may be left 0, and return its off-diagonal rates.
+
+    With `loops`, a diagonal with no negative entry is taken for rates of self-transitions, and is ignored.
+    """
     diagonal = matrix.diagonal()
     rates = sparse.csr_array(matrix - sparse.diags_array(diagonal)) if diagonal.any() else matrix
     check_entries(rates, labels)

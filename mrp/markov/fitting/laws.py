@@ -1,19 +1,25 @@
-"""A law fitted to durations, some of which may be unfinished."""
+"""Maximum likelihood fitting of a law to durations, some of which may be right-censored.
+
+The likelihood is the product of the density at each finished duration and the survival function at each
+censored one; `sojourns` maximises it. Families are compared by the information criterion of Akaike (1974).
+Intervals come from the asymptotic normal distribution of the logarithms of the parameters.
+"""
 
 import contextlib
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.errors import ConvergenceError, InputError, MrpError, check_confidence, notify, unknown
 from mrp.markov.fitting import intervals
-from mrp.markov.fitting.sojourns import FAMILIES, Sample, Stays, Way
+from mrp.markov.fitting.sojourns import FAMILIES, Sample, SojournFit, Transition
 
 FEW = 10  # observations, below which an interval is rough
 _LEAST_FOR_A_SHAPE = 5
@@ -25,20 +31,21 @@ _FLAGS = dict.fromkeys(("1", "1.0", "true", "yes", "y", "t"), True) | dict.fromk
 
 
 class FittedLaw(Distribution):
-    """What `fit_law` adds to an ordinary law."""
+    """The type of the `Law` that `fit_law` returns, whose docstring describes the added attributes."""
 
     ranking: pd.DataFrame
     intervals: pd.DataFrame
-    estimate: Callable[..., Any]
+    estimate: Callable[..., pd.Series | pd.DataFrame]
 
 
-def check_family(family: Any) -> None:
+def check_family(family: object) -> None:
+    """Raise InputError unless `family` is None or names a family that can be fitted."""
     if family not in (None, *FAMILIES):
         raise unknown("family", family, FAMILIES)
 
 
-def eligible(finished: Sample, family: str | None) -> list[str]:
-    """The families that these stays can tell apart."""
+def eligible_families(finished: Sample, family: str | None) -> list[str]:
+    """List the families to try: the one asked for, or else those that these durations can tell apart."""
     has_zero, count = finished.lengths[0] == 0, finished.weights.sum()
     if not finished.lengths[-1] or (has_zero and family not in (None, "exponential")):
         raise InputError(
@@ -51,36 +58,44 @@ def eligible(finished: Sample, family: str | None) -> list[str]:
     return ["exponential"] if has_zero or count < _LEAST_FOR_A_SHAPE else list(FAMILIES)
 
 
-def ranked(ways: list[Way], unfinished: Sample) -> list[Stays]:
-    """The fit of each alone, the best by AIC first. A constant that fits beats any density."""
+def ranked_fits(transitions: list[Transition], unfinished: Sample) -> list[SojournFit]:
+    """Fit each candidate family by itself, and return the fits with the best by AIC first.
+
+    A deterministic law that fits beats any density. Among several candidates, one whose likelihood has no
+    maximum is left out.
+    """
     fits = []
-    for way in ways:
-        with contextlib.suppress(*[ConvergenceError] * (len(ways) > 1)):
-            fits.append(Stays([way], unfinished))
+    for transition in transitions:
+        try:
+            fits.append(SojournFit([transition], unfinished))
+        except ConvergenceError:
+            if len(transitions) == 1:
+                raise
     return sorted(fits, key=lambda fit: (len(fit.point) > 0, fit.aic))
 
 
-def _started(way: Way, durations: Array, is_censored: Array) -> Way:
-    """scipy's fit to some of the data is the start.
+def _with_start(transition: Transition, durations: Array, is_censored: Array) -> Transition:
+    """Set the transition's starting point to scipy's fit to a subsample, and return the transition.
 
-    Newton's method on all of it then gives the curvature too.
+    Newton's method on all the data then refines that, and gives the observed information too.
     """
     from scipy import stats
 
     rows = np.argsort(durations)[:: 1 + len(durations) // _MOST_FOR_SCIPY]
-    if way.family in _IN_SCIPY and len(np.unique(durations[rows][~is_censored[rows]])) > 1:
-        unit = way.finished.mean
+    if transition.family in _IN_SCIPY and len(np.unique(durations[rows][~is_censored[rows]])) > 1:
+        unit = transition.finished.mean
         data = stats.CensoredData.right_censored(durations[rows] / unit, is_censored[rows])
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(stats.FitError, ValueError):
-            shape, _, scale = getattr(stats, _IN_SCIPY[way.family]).fit(data, floc=0)
-            way.start = np.log([unit * scale * (shape if way.family == "gamma" else 1), shape])
-    return way
+            shape, _, scale = getattr(stats, _IN_SCIPY[transition.family]).fit(data, floc=0)
+            transition.start = np.log([unit * scale * (shape if transition.family == "gamma" else 1), shape])
+    return transition
 
 
-def _observations(durations: Any, censored: Any) -> tuple[Array, Array]:
+def _observations(durations: object, censored: object) -> tuple[Array, Array]:
+    """Check the data, and return the lengths and which are censored. Those censored at 0 are dropped."""
     try:
-        given = pd.Series(durations)
-        lengths = (given / pd.Timedelta(days=1) if given.dtype.kind == "m" else given).to_numpy(float)
+        series = pd.Series(durations)
+        lengths = (series / pd.Timedelta(days=1) if series.dtype.kind == "m" else series).to_numpy(float)
         marks = pd.Series([False] * len(lengths) if censored is None else censored)
     except (TypeError, ValueError) as error:
         raise InputError(f"the durations must be a list of numbers: {error}.") from None
@@ -100,40 +115,83 @@ def _observations(durations: Any, censored: Any) -> tuple[Array, Array]:
 
 
 def fit_law(
-    durations: Any, censored: Any = None, family: str | None = None, *, confidence: float = 0.95
+    durations: ArrayLike,
+    censored: ArrayLike | None = None,
+    family: str | None = None,
+    *,
+    confidence: float = 0.95,
 ) -> FittedLaw:
-    """The likeliest "exponential", "gamma", "weibull" or "lognormal" law; with no family, the best by AIC.
+    """Fit a law to durations, some of which may be right-censored, by maximum likelihood.
 
-    `censored` is true for each duration that was still running. The law also has the `ranking` of the
-    families, `intervals` for its arguments, and `estimate(function)` for anything computed from it.
+    Parameters
+    ----------
+    durations : array_like
+        The observed lengths, finite and at least 0. Timedeltas count in days.
+    censored : array_like of bool, optional
+        True for each duration that was still running when observation ended. 1 and 0, or "yes" and "no",
+        also serve. By default all are finished.
+    family : {"exponential", "gamma", "weibull", "lognormal"}, optional
+        By default, the best by AIC. Then fewer than five finished durations, or any of length 0, get an
+        exponential law, and equal ones a deterministic law.
+    confidence : float, default 0.95
+        The level of the intervals.
 
-    >>> fit_law([1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 45], [False] * 10 + [True], "exponential")
+    Returns
+    -------
+    Law
+        The fitted law, with three more attributes. `ranking` is a table of the families tried, best first,
+        with each one's law, log-likelihood and AIC. `intervals` has the `value`, `low` and `high` of each
+        of the law's arguments. `estimate(function, draws=400, seed=0)` gives those three for any number or
+        table that `function` computes from a law.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, if no duration is finished, or if the family cannot have a length of 0.
+    ConvergenceError
+        If the likelihood of the only family tried has no maximum.
+
+    References
+    ----------
+    H. Akaike (1974). A new look at the statistical model identification. IEEE Transactions on Automatic
+    Control 19, 716-723.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> mrp.fit_law([1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 45], [False] * 10 + [True], "exponential")
     exponential(mean=10.0)
     """
     check_family(family)
     check_confidence(confidence)
     lengths, is_censored = _observations(durations, censored)
     finished, unfinished = Sample.of(lengths[~is_censored]), Sample.of(lengths[is_censored])
-    ways = [_started(Way(name, finished), lengths, is_censored) for name in eligible(finished, family)]
-    if not (fits := ranked(ways, unfinished)):
+    transitions = [
+        _with_start(Transition(name, finished), lengths, is_censored)
+        for name in eligible_families(finished, family)
+    ]
+    if not (fits := ranked_fits(transitions, unfinished)):
         raise MrpError("no family fits these durations.")
     if (count := np.sum(~is_censored)) < FEW:
         notify(f"only {count} of the durations are finished, so the law and its intervals are rough.")
     if family is None and not finished.lengths[0]:
         notify("some durations are 0, so only the exponential law was tried.")
-    best, way = fits[0], fits[0].ways[0]
-    law = cast(FittedLaw, way.law(best.point))
+    best, transition = fits[0], fits[0].transitions[0]
+    law = cast(FittedLaw, transition.law(best.point))
     law.ranking = pd.DataFrame(
         [(repr(fit.laws(fit.point)[0]), fit.log_likelihood, fit.aic) for fit in fits],
-        pd.Index([fit.ways[0].family for fit in fits], name="family"),
+        pd.Index([fit.transitions[0].family for fit in fits], name="family"),
         ["law", "log-likelihood", "AIC"],
     )
-    law.intervals = intervals.estimate(best.point, best.draw, confidence, way.arguments, 1000).rename_axis(
-        "argument"
+    law.intervals = intervals.estimate(
+        best.point, best.draw, confidence, transition.arguments, 1000
+    ).rename_axis("argument")
+    law.estimate = partial(
+        intervals.estimate, transition.law(best.point), partial(_draw_law, best), confidence
     )
-    law.estimate = partial(intervals.estimate, way.law(best.point), partial(_drawn, best), confidence)
     return law
 
 
-def _drawn(fit: Stays, random: np.random.Generator) -> Distribution:
+def _draw_law(fit: SojournFit, random: np.random.Generator) -> Distribution:
+    """Draw a law from the normal approximation to the likelihood of its parameters."""
     return fit.laws(fit.draw(random))[0]
