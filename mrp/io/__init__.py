@@ -1,1 +1,1 @@
-"""A module for each format: read as users really save it, and written whole or not at all."""
+"""File formats. Files are read as users really save them, and are written whole or not at all."""

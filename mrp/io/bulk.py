@@ -1,14 +1,13 @@
-"""A large, tidy CSV file through pandas' reader.
+"""A fast path that reads a large, tidy CSV file of a chain with pandas' parser.
 
-The first lines settle the layout. At anything untidy this gives up, and the general reader, which can explain
-a mistake, takes over.
+The first lines settle the layout. At anything untidy this gives up, and the general reader in `tables`, which
+can explain a mistake, takes over.
 """
 
 import os
 import re
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -25,6 +24,7 @@ _UNTIDY_LABEL = re.compile(rf"\x00[\x00#'{PADDING}]|[{PADDING}]\x00")
 
 
 def read_bulk(path: PathLike, encoding: str | None) -> Found | None:
+    """Read a large edge list or square matrix, or return None to leave the file to the general reader."""
     opening = first_bytes(path, _OPENING)
     if len(opening) < _OPENING or os.path.getsize(path) > FILE_BYTES:
         return None
@@ -35,13 +35,15 @@ def read_bulk(path: PathLike, encoding: str | None) -> Found | None:
         sheet = text_sheet(path, b"\n".join(lines).decode(encoding or "utf-8-sig").replace("\r", ""))
         layout = find_layout(path, sheet.rows)
         with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
-            return _edges(path, sheet, layout, encoding) if layout else _square(path, sheet, encoding)
+            return (
+                _read_edges(path, sheet, layout, encoding) if layout else _read_square(path, sheet, encoding)
+            )
     except (ValueError, LookupError, pd.errors.DtypeWarning):
         return None
 
 
 def _blocks(path: PathLike) -> Iterator[bytes]:
-    """Of whole lines, each after a line end."""
+    """Yield the file in blocks of whole lines, each with a line end put in front."""
     with open(path, "rb") as file:
         while block := file.read(1 << 18):
             yield b"\n" + block + file.readline()
@@ -55,10 +57,13 @@ def _pads_numbers(block: bytes, delimiter: str) -> bool:
     return bool((is_padding & ((before <= ord('"')) | (before == ord(delimiter)))).any())
 
 
-def _frame(
-    path: PathLike, sheet: Sheet, first: int, types: dict[int, Any], encoding: str | None
+def _read_frame(
+    path: PathLike, sheet: Sheet, first: int, types: Mapping[int, type], encoding: str | None
 ) -> pd.DataFrame:
-    """From this row on. A column with no type holds numbers, and NaN where it is empty."""
+    """Parse the file from row `first` of its opening `sheet` on, or raise ValueError if it is untidy.
+
+    A column that is not in `types` holds numbers, and NaN where it is empty.
+    """
     rows, width = sheet.rows[first:], len(sheet.rows[first][1])
     numeric = [k for k in range(width) if k not in types]
     cells = [row[k] for _, row in rows[: 1 + 5000 // width] for k in numeric]
@@ -85,7 +90,8 @@ def _frame(
     return frame
 
 
-def _edges(path: PathLike, sheet: Sheet, layout: Layout, encoding: str | None) -> Found | None:
+def _read_edges(path: PathLike, sheet: Sheet, layout: Layout, encoding: str | None) -> Found | None:
+    """Read the file as an edge list with this layout, or return None if it is untidy."""
     *ends, weight = layout.columns
     line, cells = sheet.rows[layout.first]
     if SOJOURN in layout.heading or "%" in layout.heading[weight] or len(cells) != len(layout.heading):
@@ -93,7 +99,7 @@ def _edges(path: PathLike, sheet: Sheet, layout: Layout, encoding: str | None) -
     is_numbered = all(row[k].isdecimal() for _, row in sheet.rows[layout.first :] for k in ends)
     is_numbered = is_numbered and not any(_pads_numbers(block, sheet.delimiter) for block in _blocks(path))
     types = {k: object for k in range(len(cells)) if k != weight and not (is_numbered and k in ends)}
-    frame = _frame(path, sheet, layout.first, types, encoding)
+    frame = _read_frame(path, sheet, layout.first, types, encoding)
     weights = frame[weight].to_numpy(float)
     codes, names = pd.factorize(np.column_stack([frame.pop(k).to_numpy() for k in ends]).ravel())
     if np.isnan(weights).any() or names.dtype == float:
@@ -105,7 +111,8 @@ def _edges(path: PathLike, sheet: Sheet, layout: Layout, encoding: str | None) -
     return from_columns(path, codes, names, weights, layout.kind, range(line, line + len(weights)))
 
 
-def _square(path: PathLike, sheet: Sheet, encoding: str | None) -> Found | None:
+def _read_square(path: PathLike, sheet: Sheet, encoding: str | None) -> Found | None:
+    """Read the file as a matrix, with or without labels, or return None if it is untidy."""
     table = [(k, cells) for k, (_, cells) in enumerate(sheet.rows) if not is_remark(cells)]
     top, below = table[0][1], table[1][1]
     has_corner = not top[0] or (
@@ -113,8 +120,10 @@ def _square(path: PathLike, sheet: Sheet, encoding: str | None) -> Found | None:
     )
     has_heading = not all(is_number(cell) for cell in top[1:] if cell) or (has_corner and all(top[1:]))
     has_names = (has_heading and has_corner) or not is_number(below[0] or "0")
-    frame = _frame(path, sheet, table[has_heading][0], {0: object} if has_names else {}, encoding)
-    columns = [label(cell) for cell in top[has_names - len(below) :]] if has_heading else None
+    first_row = table[1 if has_heading else 0][0]
+    frame = _read_frame(path, sheet, first_row, {0: object} if has_names else {}, encoding)
+    width = len(below) - 1 if has_names else len(below)
+    columns = [label(cell) for cell in top[-width:]] if has_heading else None
     rows = [label(cell.strip(PADDING)) for cell in frame.pop(0)] if has_names else columns
     if len(top) > len(below) or (frame.shape[0] != frame.shape[1] and not (has_heading and has_names)):
         return None

@@ -1,4 +1,4 @@
-"""A CSV, TSV or xlsx file as rows of trimmed cells, and a cell as a number."""
+"""Reading a CSV, TSV or xlsx file as rows of trimmed cells, and a cell as a number or a label."""
 
 import csv
 import gc
@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 from mrp.errors import InputError
 from mrp.io.text import PathLike, first_bytes, from_cell, read_bytes, read_text
@@ -35,20 +35,30 @@ class Sheet(NamedTuple):
     delimiter: str
 
 
+class _WorkbookCell(Protocol):
+    """The attributes of an openpyxl cell that are used here."""
+
+    value: object
+    data_type: str
+    number_format: str
+
+
 def read_sheets(path: PathLike, encoding: str | None = None) -> dict[str, Sheet]:
-    """By name. A text file has one, with an empty name."""
+    """Read the sheets of a file, by name. A text file has one, with an empty name."""
     if (opening := first_bytes(path, 8)).startswith(_OLD_WORKBOOK):
         raise InputError(f"{path} is an old or encrypted workbook. Save it as .xlsx or as CSV.")
     if opening.startswith(_ZIP):
-        return {name: _trimmed(rows, "\t") for name, rows in _sheets(path).items()}
+        return {name: _trimmed(rows, "\t") for name, rows in _workbook_sheets(path).items()}
     return {"": text_sheet(path, read_text(path, FILE_BYTES, encoding))}
 
 
 def text_sheet(path: PathLike, text: str) -> Sheet:
+    """Split delimited text into a sheet. `path` serves only for messages."""
     return _trimmed(*_delimited(path, text))
 
 
 def _trimmed(rows: list[Row], delimiter: str) -> Sheet:
+    """Make a sheet of the rows that have cells, with the padding stripped from each cell."""
     return Sheet(
         [(line, [cell.strip(PADDING) for cell in cells]) for line, cells in rows if cells], delimiter
     )
@@ -56,7 +66,7 @@ def _trimmed(rows: list[Row], delimiter: str) -> Sheet:
 
 @contextmanager
 def no_collection() -> Iterator[None]:
-    """Millions of small lists would make the garbage collector rescan them again and again."""
+    """Suspend the garbage collector, which would rescan millions of small lists again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -67,6 +77,7 @@ def no_collection() -> Iterator[None]:
 
 
 def _delimited(path: PathLike, text: str) -> tuple[list[Row], str]:
+    """Return the rows of the text and its delimiter, which is guessed unless a line "sep=" declares it."""
     declared = re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
     lines = [
@@ -76,18 +87,18 @@ def _delimited(path: PathLike, text: str) -> tuple[list[Row], str]:
     ]
 
     def regularity(mark: str) -> int:
+        """Return the size of the largest set of lines that hold this mark equally often."""
         counts = Counter(line.count(mark) for line in lines if mark in line)
         return max(counts.values(), default=0)
 
     # Decimal commas make "," look regular too, so another mark wins if it is nearly as regular.
     best = max(map(regularity, "\t;|,"))
-    delimiter = (
-        declared[1] if declared else next((m for m in "\t;|," if regularity(m) >= max(1, 0.6 * best)), " ")
-    )
-    if (
-        sum(bool(_SPACED.fullmatch(line)) and " " in line.strip() and "\t\t" not in line for line in lines)
-        > len(lines) / 2
-    ):
+    regular_marks = (mark for mark in "\t;|," if regularity(mark) >= max(1, 0.6 * best))
+    delimiter = declared[1] if declared else next(regular_marks, " ")
+    spaced = [
+        line for line in lines if _SPACED.fullmatch(line) and " " in line.strip() and "\t\t" not in line
+    ]
+    if len(spaced) > len(lines) / 2:
         text, delimiter = text.replace("\t", " "), " "  # numbers in columns, however they are aligned
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
@@ -96,7 +107,8 @@ def _delimited(path: PathLike, text: str) -> tuple[list[Row], str]:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Is a quotation mark left open?") from None
 
 
-def _sheets(path: PathLike) -> dict[str, list[Row]]:
+def _workbook_sheets(path: PathLike) -> dict[str, list[Row]]:
+    """Read the visible sheets of an xlsx workbook that may hold a table, by name."""
     try:
         import openpyxl
     except ImportError:
@@ -123,7 +135,7 @@ def _sheets(path: PathLike) -> dict[str, list[Row]]:
                 strict=False,
             )
             rows = [
-                (line, [_cell(*pair, is_stale) for pair in zip(*both, strict=False)])
+                (line, [_cell_text(*pair, is_stale) for pair in zip(*both, strict=False)])
                 for line, both in enumerate(pairs, 1)
             ]
             if sheet.sheet_state == "visible" and any(
@@ -138,13 +150,16 @@ def _sheets(path: PathLike) -> dict[str, list[Row]]:
 
 
 def _asks_for_calculation(archive: zipfile.ZipFile) -> bool:
-    """Programs that write formulas without computing them store 0, and set this flag."""
+    """Whether the workbook is flagged for recalculation.
+
+    Programs that write formulas without computing them store 0, and set this flag.
+    """
     parts = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
     return any(re.search(rb"fullCalcOnLoad=.(1|true)", part) for part in parts)
 
 
-def _cell(cell: Any, formula: Any, is_stale: bool) -> str:
-    """A cell's text. A number that is shown as a percentage gets its sign, as it would in CSV."""
+def _cell_text(cell: _WorkbookCell, formula: object, is_stale: bool) -> str:
+    """Return a workbook cell as text. A number shown as a percentage gets its % sign, as it would in CSV."""
     value = cell.value
     is_missing = value is None and cell.data_type != "str"  # empty text is a result
     if formula != value and (is_missing or (is_stale and value == 0)):
@@ -157,7 +172,10 @@ def _cell(cell: Any, formula: Any, is_stale: bool) -> str:
 
 
 def refuse_failures(path: PathLike, line: int | str, cells: Iterable[str]) -> None:
-    """A spreadsheet's error starts like a comment, but stands where data should."""
+    """Raise InputError if a cell is an uncalculated formula or a spreadsheet's error, such as #DIV/0!.
+
+    Such a cell starts like a comment, but stands where data should.
+    """
     for cell in cells:
         if cell == _UNCALCULATED:
             raise InputError(
@@ -171,10 +189,11 @@ def refuse_failures(path: PathLike, line: int | str, cells: Iterable[str]) -> No
 
 
 def label(cell: str) -> str:
+    """Return a cell as a label: in normalised Unicode, and without the apostrophe that `as_cell` adds."""
     return from_cell(cell if cell.isascii() else unicodedata.normalize("NFC", cell.replace("\xa0", " ")))
 
 
-def _parts(cell: str) -> list[str]:
+def _numerals(cell: str) -> list[str]:
     """The one or two numerals in a number, a percentage or a fraction."""
     text = (
         unicodedata.normalize("NFKC", cell)
@@ -186,32 +205,37 @@ def _parts(cell: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    parts = _parts(cell)
+    """Whether the cell is a decimal number, with a point or a comma, a percentage or a fraction."""
+    parts = _numerals(cell)
     return len(parts) <= 2 and all(_NUMBER.fullmatch(part) for part in parts)
 
 
 class Numbers:
-    """Reads the numbers of one file, whose decimal mark is settled once, from all of them."""
+    """A parser for the numbers of one file, whose decimal mark is settled once, from all of them.
+
+    `mark` is the decimal mark. `doubt` says why it is ambiguous, and is empty if it is not.
+    """
 
     def __init__(self, path: PathLike, cells: Iterable[str], delimiter: str) -> None:
         self._path, self.doubt = path, ""
         distinct = set(cells)
         commas, points = ([cell for cell in distinct if mark in cell and is_number(cell)] for mark in ",.")
+        marked = commas or (points if delimiter == ";" else [])
         if commas and points:
             self.doubt = f"the file has both {min(commas)} and {min(points)}"
-        elif (marked := commas or points * (delimiter == ";")) and all(
-            _GROUPED.fullmatch(cell) for cell in marked
-        ):
+        elif marked and all(_GROUPED.fullmatch(cell) for cell in marked):
             self.doubt = "the mark could separate decimals or thousands"
         self.mark = "," if commas else "."
-        self._known = {"": 0.0, "-": 0.0}
+        self._cache = {"": 0.0, "-": 0.0}
 
     def __call__(self, cell: str, line: int) -> float:
-        if (value := self._known.get(cell)) is None:
-            value = self._known[cell] = self._parse(cell, line)
+        """Return the value of a cell on this line. An empty cell or a dash is 0."""
+        if (value := self._cache.get(cell)) is None:
+            value = self._cache[cell] = self._parse(cell, line)
         return value
 
     def _parse(self, cell: str, line: int) -> float:
+        """Convert a decimal, a percentage or a fraction, or raise InputError naming the line."""
         where = f"{self._path}, line {line}"
         if self.doubt and self.mark in cell:
             raise InputError(
@@ -221,21 +245,20 @@ class Numbers:
         if _NUMBER.fullmatch(cell):
             return float(cell.replace(",", "."))
         if not is_number(cell):
-            date = " A spreadsheet may have turned a fraction into a date." * bool(
-                re.match(r"\d{4}-\d\d-|\d+[-. ]+\w{3}$", cell)
-            )
+            is_date = re.match(r"\d{4}-\d\d-|\d+[-. ]+\w{3}$", cell)
+            hint = " A spreadsheet may have turned a fraction into a date." if is_date else ""
             raise InputError(
                 f"{where}: {cell[:60]!r} is not a number. Write it like 0.25, 25% or 1/4, "
-                f"or leave it empty for 0.{date}"
+                f"or leave it empty for 0.{hint}"
             )
-        top, bottom = [*(float(part.replace(",", ".")) for part in _parts(cell)), 1.0][:2]
-        if not bottom:
+        numerator, denominator = [*(float(part.replace(",", ".")) for part in _numerals(cell)), 1.0][:2]
+        if not denominator:
             raise InputError(f"{where}: {cell} divides by zero.")
-        return top / bottom / (100 if cell.endswith(("%", "\uff05")) else 1)
+        return numerator / denominator / (100 if cell.endswith(("%", "\uff05")) else 1)
 
 
 def is_remark(cells: list[str]) -> bool:
-    """A blank row, a comment, or a line of prose."""
+    """Whether the row is blank, a comment, or a line of prose."""
     filled = [cell for cell in cells if cell]
     return (
         not filled

@@ -13,7 +13,7 @@ from mrp.arrays import Array
 from mrp.errors import InputError, abridged, located, notify
 from mrp.io import objects
 from mrp.io.cells import Numbers, Row, Sheet, is_number, is_remark, label, refuse_failures
-from mrp.io.labels import twins
+from mrp.io.labels import near_duplicates
 from mrp.io.matrix_data import Found
 from mrp.io.results import write_csv
 from mrp.io.text import PathLike
@@ -28,7 +28,11 @@ _KINDS = {"probability": "prob.*", "rate": "rates?|intensity", "counts": "counts
 
 
 class Layout(NamedTuple):
-    """Where the edges begin among the rows, the positions of from, to and weight, and the heading."""
+    """The layout of an edge list.
+
+    `first` is the position of the first edge among the rows, and `columns` those of from, to and weight
+    among the cells. `kind` is "probability", "rate" or "counts", if the `heading` says.
+    """
 
     first: int
     columns: list[int]
@@ -37,46 +41,51 @@ class Layout(NamedTuple):
 
 
 def _word(cell: str) -> str:
+    """Reduce a heading to its key word, as "From state" to "from" and "Rate (1/h)" to "rate"."""
     word = re.sub(r"\s*(\(.*\)|%)$", "", cell.lower().lstrip("# "))
     return re.sub(r"^(transition|state)[\s_.-]*|[\s_.-]*(state|node|status)$", "", word)
 
 
 def _positions(cells: list[str], pattern: str) -> list[int]:
+    """Return the positions of the headings whose key word matches the pattern."""
     return [k for k, cell in enumerate(cells) if cell and re.fullmatch(pattern, _word(cell))]
 
 
 def find_layout(path: PathLike, rows: list[Row]) -> Layout | None:
-    """None unless the rows are an edge list."""
+    """Recognise an edge list from its first rows, and return its layout, or None if it is not one."""
     for position, (line, cells) in enumerate(rows[:100]):
         if len(cells) > 200:
             return None
         sure, likely = (
             [_positions(cells, role[k]) for role in (_SOURCES, _TARGETS, _WEIGHTS)] for k in (0, 1)
         )
-        found = [first or second for first, second in zip(sure, likely, strict=True)]
+        candidates = [first or second for first, second in zip(sure, likely, strict=True)]
         is_sure = sum(map(bool, sure)) > 1
         if not is_sure and (
-            not all(found) or any(row[0] in cells[1:] for _, row in rows[position + 1 : 100])
+            not all(candidates) or any(row[0] in cells[1:] for _, row in rows[position + 1 : 100])
         ):
             continue
         if (
-            not found[2]
-            and len(others := [k for k, cell in enumerate(cells) if cell and [k] not in found]) == 1
+            not candidates[2]
+            and len(others := [k for k, cell in enumerate(cells) if cell and [k] not in candidates]) == 1
         ):
-            found[2] = others
-        if any(len(positions) != 1 for positions in found):
+            candidates[2] = others
+        if any(len(positions) != 1 for positions in candidates):
             raise InputError(
                 f"{path}, line {line}: an edge list needs the columns from, to, and one of rate and "
                 "probability, once each."
             )
-        weight = _word(cells[found[2][0]])
+        weight = _word(cells[candidates[2][0]])
         kind = next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, weight)), None)
-        return Layout(position + 1, [positions[0] for positions in found], cells, kind)
+        return Layout(position + 1, [positions[0] for positions in candidates], cells, kind)
     return _unheaded(rows)
 
 
 def _unheaded(rows: list[Row]) -> Layout | None:
-    """Three columns, of which the first two hold labels. A few rows of numbers are a matrix."""
+    """Recognise an edge list with no known headings: three columns, of which the first two hold labels.
+
+    A few rows of numbers are taken for a matrix instead.
+    """
     table = [(k, cells) for k, (_, cells) in enumerate(rows[:100]) if not is_remark(cells)]
     if not table or not all(len(cells) > 2 and all(cells[:3]) and not any(cells[3:]) for _, cells in table):
         return None
@@ -94,7 +103,10 @@ def _unheaded(rows: list[Row]) -> Layout | None:
 
 
 def read_edge_list(path: PathLike, sheet: Sheet, layout: Layout) -> Found:
-    heading, pick, edges, sojourns = layout.heading, itemgetter(*layout.columns), [], {}
+    """Read the edges of a sheet with this layout, and any sojourn laws, skipping remarks."""
+    heading = layout.heading
+    pick = itemgetter(*layout.columns)
+    edges, sojourns = [], {}
     width = max(k for k, cell in enumerate(heading) if cell) + 1
     percent = "%" in heading[layout.columns[2]]
     for line, cells in sheet.rows[layout.first :]:
@@ -113,7 +125,8 @@ def read_edge_list(path: PathLike, sheet: Sheet, layout: Layout) -> Found:
                 )
             if not (source and target):
                 raise InputError(f"{path}, line {line}: an edge needs both from and to.")
-        weight += "%" * (percent and is_number(weight) and "%" not in weight)
+        if percent and is_number(weight) and "%" not in weight:
+            weight += "%"
         edges.append((line, label(source), label(target), weight))
         if SOJOURN in heading[: len(cells)]:
             sojourns[edges[-1][1:3]] = cells[heading.index(SOJOURN)]
@@ -122,7 +135,7 @@ def read_edge_list(path: PathLike, sheet: Sheet, layout: Layout) -> Found:
     lines, sources, targets, cells = map(list, zip(*edges, strict=True))
     if blank := [line for line, cell in zip(lines, cells, strict=True) if not cell]:
         notify(
-            f"{path}: the {layout.kind or 'weight'} is blank on line{'s' * (len(blank) > 1)} "
+            f"{path}: the {layout.kind or 'weight'} is blank on {'lines' if len(blank) > 1 else 'line'} "
             f"{abridged(blank)}, "
             "and was read as 0. Write 0 if that is meant."
         )
@@ -134,24 +147,27 @@ def read_edge_list(path: PathLike, sheet: Sheet, layout: Layout) -> Found:
 def from_columns(
     path: PathLike, codes: Array, names: Array, weights: Array, kind: str | None, lines: Sequence[int]
 ) -> Found:
-    """`codes` has, for one edge after another, the positions of its two ends among the `names`."""
+    """Assemble the matrix of an edge list, refusing negative weights, repeated edges and misspelt states.
+
+    `codes` has, for one edge after another, the positions of its two ends among the `names`. `lines` has
+    each edge's line in the file.
+    """
     sources, targets = codes.astype(np.int32).reshape(-1, 2).T
     are_text = names.dtype == object
     labels = pd.Index(names if are_text else np.array(list(map(str, names.tolist())), object))
-    if len(
-        wrong := np.flatnonzero((weights < -objects.COMPLEMENT * (kind != "rate")) & (sources != targets))
-    ):
+    least = 0.0 if kind == "rate" else -objects.COMPLEMENT
+    if len(wrong := np.flatnonzero((weights < least) & (sources != targets))):
         with located(f"{path}, line {lines[wrong[0]]}"):
             objects.refuse(labels, sources[wrong[0]], targets[wrong[0]], weights[wrong[0]])
     matrix = sparse.csr_array((weights, (sources, targets)), (len(labels),) * 2)
     if matrix.nnz < len(weights):
-        again = pd.Index(sources.astype(np.int64) * len(labels) + targets).duplicated().argmax()
-        first = ((sources == sources[again]) & (targets == targets[again])).argmax()
+        repeat = pd.Index(sources.astype(np.int64) * len(labels) + targets).duplicated().argmax()
+        first = ((sources == sources[repeat]) & (targets == targets[repeat])).argmax()
         raise InputError(
-            f"{path}, lines {lines[first]} and {lines[again]}: the edge from {labels[sources[first]]!r} to "
+            f"{path}, lines {lines[first]} and {lines[repeat]}: the edge from {labels[sources[first]]!r} to "
             f"{labels[targets[first]]!r} is repeated. Keep one, with the total. For a log, use mrp fit."
         )
-    alike = twins(names.tolist()) if are_text else []
+    alike = near_duplicates(names.tolist()) if are_text else []
     if alike and not (matrix[alike].sum(axis=1).all() and matrix[:, alike].sum(axis=0).all()):
         raise InputError(
             f"{path}: the states {' and '.join(map(repr, labels[alike]))} differ only in letter case, "
@@ -161,7 +177,7 @@ def from_columns(
 
 
 def write_edge_list(path: PathLike, edges: pd.DataFrame, states: pd.Index) -> None:
-    """A state that no edge names gets a loop of weight 0, so that it is not lost."""
+    """Write edges as CSV or TSV. A state that no edge names is kept by a loop of weight 0."""
     lone = states.to_flat_index().difference(pd.concat([edges["from"], edges["to"]]), sort=False)
     if len(lone):
         edges = pd.concat([edges, pd.DataFrame(dict(zip(edges, (lone, lone, 0.0), strict=True)))])

@@ -20,6 +20,7 @@ OPENING = re.compile(r"\s*((?:#.*\n\s*)*)(\d+)[ \t]+(\d+)\s*\n(?=[ \t]*\d+[ \t]+
 
 
 def read_explicit(path: PathLike, encoding: str | None) -> Found:
+    """Read a DTMC or a CTMC from a .tra file, with the .sta and .lab files beside it if they exist."""
     text = read_text(path, FILE_BYTES, encoding) + "\n"
     if not (opening := OPENING.match(text)):
         raise InputError(
@@ -39,21 +40,27 @@ def read_explicit(path: PathLike, encoding: str | None) -> Found:
         matrix = sparse.csr_array((edges["weight"], (edges["from"], edges["to"])), (size, size))
     except ValueError as error:
         raise InputError(f"{path} is not a whole list of transitions: {error}. Export it again.") from None
-    kind = "rate" if "CTMC" in opening[1] else "probability" if "DTMC" in opening[1] else None
-    if kind is None and not np.allclose(matrix.sum(axis=1), 1, 0, 1e-3):
+    kind = None
+    if "CTMC" in opening[1]:
+        kind = "rate"
+    elif "DTMC" in opening[1]:
+        kind = "probability"
+    elif not np.allclose(matrix.sum(axis=1), 1, 0, 1e-3):
         kind = "rate"  # PRISM writes nothing else
-    values, names = (Path(path).with_suffix(suffix) for suffix in (".sta", ".lab"))
-    labels = _states(values, size, encoding) if values.is_file() else pd.RangeIndex(size)
-    sets = _sets(names, size, encoding) if names.is_file() else {}
+    states_file, labels_file = (Path(path).with_suffix(suffix) for suffix in (".sta", ".lab"))
+    labels = _states(states_file, size, encoding) if states_file.is_file() else pd.RangeIndex(size)
+    sets = _sets(labels_file, size, encoding) if labels_file.is_file() else {}
     return Found(matrix, labels, kind, is_edge_list=True, sets=sets)
 
 
 def _lines(path: Path, encoding: str | None) -> list[str]:
+    """Return the lines that are neither blank nor comments, or one empty line if there are none."""
     lines = map(str.strip, read_text(path, FILE_BYTES, encoding).split("\n"))
     return [line for line in lines if line and line[0] != "#"] or [""]
 
 
 def _states(path: Path, size: int, encoding: str | None) -> pd.Index:
+    """Read a .sta file as an index with a level for each variable."""
     heading, *lines = _lines(path, encoding)
     body = "\n".join([f"#,{heading}", *lines]).translate({ord(":"): ",", ord("("): None, ord(")"): None})
     try:
@@ -72,6 +79,7 @@ def _states(path: Path, size: int, encoding: str | None) -> pd.Index:
 
 
 def _sets(path: Path, size: int, encoding: str | None) -> dict[str, Array]:
+    """Read a .lab file as a mask of states for each label."""
     heading, *lines = _lines(path, encoding)
     names = dict(re.findall(r'(\d+)="([^"]*)"', heading))
     sets = {name: np.zeros(size, dtype=bool) for name in names.values()}

@@ -1,4 +1,4 @@
-"""Matching the labels of a table's rows to those of its columns, and telling a slip from a new state."""
+"""Matching a table's row labels to its column labels, and telling a misspelling from a new state."""
 
 import difflib
 import re
@@ -17,24 +17,28 @@ _ADVICE = "Spell the labels alike, and remove totals and notes."
 
 
 def _folded(text: str) -> str:
+    """Return the text without distinctions of letter case or character width."""
     return unicodedata.normalize("NFKC", text).casefold()
 
 
 def _as_in_r(text: str) -> str:
-    """R makes a column's name of a label by putting X before a digit, and full stops for other marks."""
+    """Return a key that a label shares with the column name that R makes of it.
+
+    R puts X before a digit, and full stops for other marks.
+    """
     return re.sub(r"^x(?=[\d.])", "", re.sub(r"\W", ".", _folded(text)))
 
 
 def _stripped(names: list[str], prefix: re.Pattern[str]) -> list[str]:
-    found = [prefix.match(name) for name in names]
-    return (
-        [name[match.end() :] for name, match in zip(names, found, strict=True) if match]
-        if all(found)
-        else names
-    )
+    """Remove a prefix, such as "from ", if every name has it."""
+    matches = [prefix.match(name) for name in names]
+    if not all(matches):
+        return names
+    return [name[match.end() :] for name, match in zip(names, matches, strict=True) if match]
 
 
 def _is_numbered(names: list[str]) -> bool:
+    """Whether the names only count from 0 or 1, perhaps after the V or X that R adds."""
     return any(
         names == [f"{letter}{k + first}" for k in range(len(names))]
         for letter in ("", "V", "X")
@@ -43,14 +47,20 @@ def _is_numbered(names: list[str]) -> bool:
 
 
 def _abbreviates(short: str, long: str) -> bool:
-    """Its letters occur in order, from the first on. A number at its end may be its own."""
+    """Whether `short` stands in brackets in `long`, or its letters occur there in order, from the first on.
+
+    A number at the end of `short` need not occur.
+    """
     letters, rest = re.sub(r"\W|(?<=\D)\d+$", "", _folded(short)), iter(_folded(long))
     is_cut = len(short) < len(long) and letters[:1].isalpha() and _folded(long).startswith(letters[0])
     return f"({short})" in long or (is_cut and all(letter in rest for letter in letters))
 
 
 def _expansions(shorts: list[str], longs: list[str]) -> dict[str, str]:
-    """Each short label's long one, if that is plain. One label that only lacks a letter or two is a slip."""
+    """Map each abbreviated label to its long form, or return nothing if the match is in doubt.
+
+    One or two labels that only lack a letter or two are misspellings, not abbreviations.
+    """
     if not 0 < len(shorts) <= 200:
         return {}
     options = [[long for long in longs if _abbreviates(short, long)] for short in shorts]
@@ -60,29 +70,36 @@ def _expansions(shorts: list[str], longs: list[str]) -> dict[str, str]:
         chosen = longs[: len(shorts)]
     else:
         return {}
-    is_slip = all(len(long) - len(short.rstrip(".")) < 3 for short, long in zip(shorts, chosen, strict=True))
-    return (
-        {}
-        if len(set(chosen)) < len(chosen) or (is_slip and len(shorts) < 3)
-        else dict(zip(shorts, chosen, strict=True))
+    is_misspelling = all(
+        len(long) - len(short.rstrip(".")) < 3 for short, long in zip(shorts, chosen, strict=True)
     )
+    if len(set(chosen)) < len(chosen) or (is_misspelling and len(shorts) < 3):
+        return {}
+    return dict(zip(shorts, chosen, strict=True))
 
 
-def _lone(names: list[str], others: list[str]) -> list[str]:
+def _unmatched(names: list[str], others: list[str]) -> list[str]:
+    """Return the names that are not among the others."""
     known = set(others)
     return [name for name in names if name not in known]
 
 
 def _respelt(rows: list[str], columns: list[str], key: Callable[[str], str]) -> list[str]:
-    """The columns, in the spelling of the one row that has the same key."""
-    lone_rows, lone_columns = _lone(rows, columns), _lone(columns, rows)
-    counts, spelling = Counter(map(key, lone_rows + lone_columns)), {key(row): row for row in lone_rows}
-    renamed = {name: spelling.get(key(name), name) for name in lone_columns if counts[key(name)] == 2}
+    """Return the column labels, each unmatched one spelt like the only unmatched row with the same key."""
+    unmatched_rows, unmatched_columns = _unmatched(rows, columns), _unmatched(columns, rows)
+    counts, spelling = (
+        Counter(map(key, unmatched_rows + unmatched_columns)),
+        {key(row): row for row in unmatched_rows},
+    )
+    renamed = {name: spelling.get(key(name), name) for name in unmatched_columns if counts[key(name)] == 2}
     return [renamed.get(name, name) for name in columns]
 
 
 def aligned(where: str, rows: list[str], columns: list[str]) -> tuple[list[str], list[str]]:
-    """Both lists, with one spelling for each state. A label that stays on one side is a state of its own."""
+    """Return the row and column labels with one spelling for each state.
+
+    A label that stays on one side is a state of its own. `where` names the file in messages.
+    """
     for what, names in (("row", rows), ("column", columns)):
         if len(set(names)) < len(names):
             twice = Counter(names).most_common(1)[0][0]
@@ -101,8 +118,8 @@ def aligned(where: str, rows: list[str], columns: list[str]) -> tuple[list[str],
     ):
         notify(f"{where}: one side is only numbered, so rows and columns were taken to be in the same order.")
         return (columns, columns) if _is_numbered(rows) else (rows, rows)
-    lone = _lone(rows, columns), _lone(columns, rows)
-    if longer := _expansions(*lone) or _expansions(*lone[::-1]):
+    unmatched = _unmatched(rows, columns), _unmatched(columns, rows)
+    if longer := _expansions(*unmatched) or _expansions(*unmatched[::-1]):
         notify(f"{where}: took {abridged([f'{short!r} for {long!r}' for short, long in longer.items()])}.")
         rows, columns = ([longer.get(name, name) for name in names] for names in (rows, columns))
     _refuse_strays(where, rows, columns)
@@ -110,17 +127,25 @@ def aligned(where: str, rows: list[str], columns: list[str]) -> tuple[list[str],
 
 
 def _refuse_strays(where: str, rows: list[str], columns: list[str]) -> None:
-    lone_rows, lone_columns = _lone(rows, columns), _lone(columns, rows)
-    for what, other, names in (("row", "column", lone_rows), ("column", "row", lone_columns)):
+    """Raise InputError if a label on one side only looks like a total or a misspelling, not a state."""
+    unmatched_rows, unmatched_columns = _unmatched(rows, columns), _unmatched(columns, rows)
+    for what, other, names in (("row", "column", unmatched_rows), ("column", "row", unmatched_columns)):
         if total := next(filter(TOTAL.fullmatch, names), None):
             raise InputError(f"{where}: the {what} {total!r} has no {other} with its label. {_ADVICE}")
-    if not (lone_rows and lone_columns):
+    if not (unmatched_rows and unmatched_columns):
         return
-    pair = look_alike(lone_rows, lone_columns)
+    pair = look_alike(unmatched_rows, unmatched_columns)
     # A way in stands before the other rows, and a way out after the other columns.
-    is_funnel = rows[: len(lone_rows)] == lone_rows and columns[-len(lone_columns) :] == lone_columns
-    if pair or len(lone_rows) == len(rows) or not (is_funnel or all(map(_ENTRY.fullmatch, lone_rows))):
-        row, column = pair or (lone_rows[0], lone_columns[0])
+    is_funnel = (
+        rows[: len(unmatched_rows)] == unmatched_rows
+        and columns[-len(unmatched_columns) :] == unmatched_columns
+    )
+    if (
+        pair
+        or len(unmatched_rows) == len(rows)
+        or not (is_funnel or all(map(_ENTRY.fullmatch, unmatched_rows)))
+    ):
+        row, column = pair or (unmatched_rows[0], unmatched_columns[0])
         raise InputError(
             f"{where}: the row {row!r} has no column with its label, and the column {column!r} has no row. "
             f"{_ADVICE} If they are two states, give each a row and a column."
@@ -128,7 +153,10 @@ def _refuse_strays(where: str, rows: list[str], columns: list[str]) -> None:
 
 
 def look_alike(names: Sequence[str], others: Sequence[str]) -> tuple[str, str] | None:
-    """One of the names, and another label of which it may be a misspelling. Numbers tell states apart."""
+    """Find one of the `names` and one of the `others` of which it may be a misspelling, or return None.
+
+    Labels that differ only in their numbers are different states.
+    """
     stems, known = ({re.sub(r"\d+", "#", _folded(name)): name for name in side} for side in (names, others))
     for stem, name in list(stems.items())[: 1 + 100_000 // (1 + len(known))]:
         if stem in known and _folded(known[stem]) == _folded(name):
@@ -138,8 +166,8 @@ def look_alike(names: Sequence[str], others: Sequence[str]) -> tuple[str, str] |
     return None
 
 
-def twins(labels: list[str]) -> list[int]:
-    """The positions of some labels that differ only in letter case, width or a full stop."""
+def near_duplicates(labels: list[str]) -> list[int]:
+    """Return the positions of one group of labels that differ only in letter case, width or a full stop."""
     joined = "\0".join([*labels, ""])
     if (plain := re.sub(r"\.+\x00", "\0", _folded(joined))) == joined:
         return []

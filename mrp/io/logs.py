@@ -1,9 +1,9 @@
-"""Observations, from a file, a DataFrame or sequences, as the visits of units to states."""
+"""Reading observations, from a file, a DataFrame or sequences, as the visits of units to states."""
 
 import os
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from mrp.arrays import Array
 from mrp.errors import InputError, notify, unknown
 from mrp.io.cells import is_remark, label, no_collection, read_sheets, refuse_failures
-from mrp.io.labels import twins
+from mrp.io.labels import near_duplicates
 from mrp.io.tables import chosen
 from mrp.io.text import PathLike
 from mrp.io.times import Place, as_numbers
@@ -24,14 +24,14 @@ _USUAL = {
 
 
 class Records(NamedTuple):
-    """A table, a way to say where one of its rows stands, and what separated its cells."""
+    """A table of observations, a function that names a row's `place`, and the cells' delimiter."""
 
     frame: pd.DataFrame
     place: Place
     delimiter: str = ","
 
-    def column(self, name: Any) -> pd.Series:
-        """By its heading, in any letter case. No cell may be empty."""
+    def column(self, name: Hashable) -> pd.Series:
+        """Return the column with this heading, in any letter case. No cell of it may be empty."""
         headings = list(self.frame.columns)
         matching = [h for h in headings if h == name] or [
             h for h in headings if str(h).casefold() == str(name).casefold()
@@ -47,12 +47,13 @@ class Records(NamedTuple):
             )
         return column
 
-    def numbers(self, name: Any, dayfirst: bool | None = None) -> Array:
+    def numbers(self, name: Hashable, dayfirst: bool | None = None) -> Array:
+        """Return the column with this heading as floats, in which dates count in days."""
         return as_numbers(self.column(name), self.place, dayfirst, self.delimiter)
 
 
 class Log(NamedTuple):
-    """In the order of units and then of time. `states` are positions among the labels."""
+    """Observations in the order of units and then of time. `states` are positions among the `labels`."""
 
     states: Array
     times: Array | None
@@ -61,9 +62,12 @@ class Log(NamedTuple):
 
 
 def read_records(
-    path: PathLike, wanted: Iterable[Any], encoding: str | None, table: str | int | None
+    path: PathLike, wanted: Iterable[Hashable], encoding: str | None, table: str | int | None
 ) -> Records:
-    """The heading is the first row with one of the wanted names, or else the first of the widest."""
+    """Read a table of text from a file, skipping remarks and repeated headings.
+
+    The heading is the first row with the most of the `wanted` names, or else the first of the widest.
+    """
     with no_collection():
         rows, delimiter = chosen(path, read_sheets(path, encoding), table)
         if not (rows := [row for row in rows if any(row[1])]):
@@ -99,19 +103,24 @@ def read_records(
     return Records(frame, lambda k: f"{path}, line {lines[k]}", delimiter)
 
 
-def _from_sequences(data: Any, is_timed: bool) -> Records:
-    """A Series has its times in its index. Any other timed sequence holds pairs of a time and a state."""
+def _from_sequences(data: object, is_timed: bool) -> Records:
+    """Make a table of units, times and states from one sequence, or from one for each unit.
+
+    A Series has its times in its index. Any other timed sequence holds pairs of a time and a state.
+    """
     if not isinstance(data, Iterable):
         raise InputError(f"the data must be a path, a DataFrame or a list of sequences; found {data!r}.")
     sequences = [data] if isinstance(data, pd.Series) else list(data)
-    if sequences and not all(isinstance(each, list | tuple | np.ndarray | pd.Series) for each in sequences):
+    if sequences and not all(
+        isinstance(sequence, list | tuple | np.ndarray | pd.Series) for sequence in sequences
+    ):
         sequences = [sequences]
-    units, times, states = list[int](), list[Any](), list[Any]()
-    for unit, each in enumerate(sequences):
-        items = each.tolist() if hasattr(each, "tolist") else each
+    units, times, states = list[int](), list[object](), list[object]()
+    for unit, sequence in enumerate(sequences):
+        items = sequence.tolist() if hasattr(sequence, "tolist") else sequence
         units += [unit] * len(items)
-        if isinstance(each, pd.Series) or not is_timed:
-            times += each.index.tolist() if is_timed else range(len(items))
+        if isinstance(sequence, pd.Series) or not is_timed:
+            times += sequence.index.tolist() if is_timed else range(len(items))
             states += items
         elif all(isinstance(item, list | tuple) and len(item) == 2 for item in items):
             times += [item[0] for item in items]
@@ -126,56 +135,66 @@ def _from_sequences(data: Any, is_timed: bool) -> Records:
 
 
 def read_log(
-    data: Any,
-    given: dict[str, Any],
+    data: object,
+    requested: Mapping[str, Hashable],
     is_timed: bool,
     dayfirst: bool | None,
     encoding: str | None,
     table: str | int | None,
 ) -> Log:
-    """`given` has the headings of "unit", "time" and "state".
+    """Read observations from a file, a DataFrame or sequences, and sort them by unit and time.
 
-    Where one is None, a usual heading is looked for.
+    `requested` has the headings of "unit", "time" and "state". Where one is None, a usual heading is looked
+    for. `is_timed` says that times are required.
     """
-    if is_file := isinstance(data, str | os.PathLike):
-        records = read_records(data, [name or role for role, name in given.items()], encoding, table)
+    is_file = isinstance(data, str | os.PathLike)
+    if isinstance(data, str | os.PathLike):
+        records = read_records(data, [name or role for role, name in requested.items()], encoding, table)
     elif isinstance(data, pd.DataFrame):
-        records = Records(data, lambda k: f"row {data.index[k]}")
+        frame: pd.DataFrame = data
+        records = Records(frame, lambda k: f"row {frame.index[k]}")
     else:
-        records, given = _from_sequences(data, is_timed), dict.fromkeys(given)
+        records, requested = _from_sequences(data, is_timed), dict.fromkeys(requested)
     if not len(records.frame):
         raise InputError("the log has no rows.")
-    unit, time, state = _headings(list(records.frame.columns), given, is_timed)
-    states, labels = _coded(records, state, is_file, is_state=True)
-    units = np.zeros(len(states), dtype=int) if unit is None else _coded(records, unit, is_file)[0]
+    unit, time, state = _choose_headings(list(records.frame.columns), requested, is_timed)
+    states, labels = _factorized(records, state, is_file, is_state=True)
+    units = np.zeros(len(states), dtype=int) if unit is None else _factorized(records, unit, is_file)[0]
     times = None if time is None else records.numbers(time, dayfirst)
     order = np.argsort(units, kind="stable")
     if times is not None:
-        order = _in_time(order, units, times, states, records.place)
+        order = _time_order(order, units, times, states, records.place)
     is_last = np.append(units[order][1:] != units[order][:-1], True)
     return Log(states[order], None if times is None else times[order], is_last, labels)
 
 
-def _headings(headings: list[Any], given: dict[str, Any], is_timed: bool) -> list[Any]:
-    found, free = dict(given), [heading for heading in headings if heading not in given.values()]
+def _choose_headings(
+    headings: list[Hashable], requested: Mapping[str, Hashable], is_timed: bool
+) -> list[Hashable]:
+    """Return the headings of the unit, the time and the state. Either of the first two may be None."""
+    by_role, free = dict(requested), [heading for heading in headings if heading not in requested.values()]
     for role, pattern in _USUAL.items():
         usual = [heading for heading in free if re.fullmatch(pattern, str(heading).lower())]
-        usual = headings if role == "state" and len(headings) == 1 else usual
-        if found[role] is None and len(usual) == 1:
-            found[role] = usual[0]
-        elif found[role] is None and (usual or role == "state" or (role == "time" and is_timed)):
+        if role == "state" and len(headings) == 1:
+            usual = headings
+        if by_role[role] is None and len(usual) == 1:
+            by_role[role] = usual[0]
+        elif by_role[role] is None and (usual or role == "state" or (role == "time" and is_timed)):
             raise InputError(
                 f"say which column holds the {role}, with --{role} ({role}=): "
                 f"{', '.join(map(str, headings))}."
             )
-    if len(headings) > sum(name is not None for name in found.values()):
+    if len(headings) > sum(name is not None for name in by_role.values()):
         for role, assumed in (("unit", "all rows belong to one unit"), ("time", "the rows are in order")):
-            if found[role] is None:
+            if by_role[role] is None:
                 notify(f"no column was given for the {role}, so it was assumed that {assumed}.")
-    return [found[role] for role in _USUAL]
+    return [by_role[role] for role in _USUAL]
 
 
-def _coded(records: Records, name: Any, is_text: bool, is_state: bool = False) -> tuple[Array, pd.Index]:
+def _factorized(
+    records: Records, name: Hashable, is_text: bool, is_state: bool = False
+) -> tuple[Array, pd.Index]:
+    """Return a column as integer codes and their labels, checking for labels that are nearly the same."""
     codes, labels = pd.factorize(records.column(name).to_numpy(object))
     names = labels.tolist()
     if is_text:
@@ -184,7 +203,7 @@ def _coded(records: Records, name: Any, is_text: bool, is_state: bool = False) -
             refuse_failures(path, line, [names[k]])
         merged, labels = pd.factorize(np.array(list(map(label, names)), dtype=object))
         codes, names = merged[codes], labels.tolist()
-    if (alike := twins(list(map(str, names)))) and len(str(names[alike[0]])) > 1:
+    if (alike := near_duplicates(list(map(str, names)))) and len(str(names[alike[0]])) > 1:
         rarer, other = sorted(alike, key=np.bincount(codes).__getitem__)[:2]
         where = records.place(int((codes == rarer).argmax()))
         doubt = f"{where}: {names[rarer]!r} and {names[other]!r} differ only in case, width or a full stop"
@@ -194,15 +213,16 @@ def _coded(records: Records, name: Any, is_text: bool, is_state: bool = False) -
     return codes, pd.Index(names, tupleize_cols=False)
 
 
-def _in_time(by_unit: Array, units: Array, times: Array, states: Array, place: Place) -> Array:
-    """The order of the rows.
+def _time_order(by_unit: Array, units: Array, times: Array, states: Array, place: Place) -> Array:
+    """Return the order of the rows by unit and then by time, leaving out exact copies.
 
-    Those with one unit and one time keep theirs, if the log is in order otherwise.
+    Rows with one unit and one time keep their order if the log is otherwise sorted, and are an error if not.
     """
     order = by_unit[np.lexsort((times[by_unit], units[by_unit]))]
     is_sorted = np.array_equal(order, by_unit)
 
     def repeats(*columns: Array) -> Array:
+        """Mark the rows that equal the one before in all these columns."""
         return np.append(False, np.all([np.diff(column[order]) == 0 for column in columns], axis=0))
 
     if (is_copy := repeats(units, times, states)).any():

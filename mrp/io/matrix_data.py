@@ -1,4 +1,4 @@
-"""What a reader finds in a file."""
+"""The matrix and labels that every reader of a chain's file returns."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,10 +9,11 @@ from mrp.arrays import Array, Sparse
 
 
 class Found(NamedTuple):
-    """`kind` is "probability", "rate" or "counts", if the file says.
+    """A matrix as read from a file, with its states' labels, before it is checked as a chain.
 
-    `rowless` masks the states whose moves are not listed at all. `sets` are masks with names, and
-    `sojourns` the text of a law for each pair of labels.
+    `kind` is "probability", "rate" or "counts", if the file says. `rowless` masks the states whose moves are
+    not listed at all. `sets` are masks of states by name, and `sojourns` has the text of a law for each pair
+    of labels.
     """
 
     matrix: Sparse

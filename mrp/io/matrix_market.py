@@ -20,6 +20,7 @@ _WIDTH = 1000  # of that rest: the format allows a line 1,024 characters
 
 
 def read_matrix_market(path: PathLike, encoding: str | None) -> Found:
+    """Read a square real matrix, with the kind and labels that `write_matrix_market` stores, if present."""
     from scipy.io import mminfo, mmread
 
     lines = [line.strip() for line in read_text(path, FILE_BYTES, encoding).split("\n") if line.strip()]
@@ -38,7 +39,8 @@ def read_matrix_market(path: PathLike, encoding: str | None) -> Found:
             )
         # The library's reader stops at a decimal comma or a slash without a word.
         value = r"[+-]?\d+" if field == "integer" else r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-        entry = re.compile(r"\d+\s+\d+\s+" * (layout == "coordinate") + value)
+        indices = r"\d+\s+\d+\s+" if layout == "coordinate" else ""
+        entry = re.compile(indices + value)
         if wrong := next((line for line in listed if not entry.fullmatch(line)), None):
             raise ValueError(f"the entry {wrong[:60]!r} is not in plain {field} numbers with a decimal point")
         matrix = sparse.csr_array(mmread(io.BytesIO(data), spmatrix=False), dtype=float)
@@ -56,6 +58,7 @@ def read_matrix_market(path: PathLike, encoding: str | None) -> Found:
 
 
 def write_matrix_market(path: PathLike, matrix: Sparse, names: list[str], kind: str) -> None:
+    """Write a matrix, with its kind ("probability" or "rate") and its states' names as JSON in comments."""
     from scipy.io import mmwrite
 
     text = json.dumps({"format": 1, "kind": kind, "states": names})

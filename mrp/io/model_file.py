@@ -12,7 +12,7 @@ TABLES = ("parameters", "variables", "events", "measures", "references", "result
 
 
 def read_model(path: PathLike, encoding: str | None = None) -> tuple[str, dict[str, Any]]:
-    """The title and the tables."""
+    """Read a TOML model file, and return its title and its tables, whose contents are not yet checked."""
     text = read_text(path, limits.FILE_BYTES, encoding).replace("\xa0", " ")
     # tomllib takes quadratic time.
     if re.search(rf"(?m)^\s*\[*\s*(?:[\w\"'-]+\s*\.\s*){{{limits.NESTING},}}", text):
@@ -25,9 +25,8 @@ def read_model(path: PathLike, encoding: str | None = None) -> tuple[str, dict[s
         line = re.search(r"at line (\d+)", str(error))
         shown = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
         hint = "Expressions and laws go in straight quotes, and decimals take a point."
-        raise InputError(
-            f"{path} is not valid TOML: {error}{f', in {shown!r}' * bool(shown)}. {hint}"
-        ) from None
+        excerpt = f", in {shown!r}" if shown else ""
+        raise InputError(f"{path} is not valid TOML: {error}{excerpt}. {hint}") from None
     name = tables.pop("name", "")
     with located(str(path)):
         if not isinstance(name, str):

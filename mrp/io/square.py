@@ -14,7 +14,10 @@ from mrp.io.text import PathLike
 
 
 def read_square(path: PathLike, sheet: Sheet) -> Found:
-    """Try each layout: with both labels, with a heading only, with row labels only, bare."""
+    """Read a sheet as a square matrix, passing over titles, remarks and margins.
+
+    It may have labels on both sides, a heading only, row labels only, or no labels.
+    """
     rows = sheet.rows
     filled = [(line, cells) for line, cells in rows if any(cells)]
     for line, cells in filled:
@@ -39,11 +42,40 @@ def read_square(path: PathLike, sheet: Sheet) -> Found:
         raise InputError(f"{path}: a table of {len(table):,} by {width:,} is too large. Use an edge list.")
     grid = [(cells[left:] + [""] * width)[:width] for _, cells in table]
     grid = _names_first(grid)
-    has_heading = any(cell and not is_number(cell) and cell != "-" for cell in grid[0][1:] or grid[0])
-    has_names = any(row[0] and not is_number(row[0]) and row[0] != "-" for row in grid[1:])
-    if (
-        has_heading and not grid[0][-1] and grid[0][0] and (len(grid) == width or has_names)
-    ):  # R omits the corner
+    has_heading, has_names = _find_labels(grid, width)
+    body = [(line, row[has_names:]) for (line, _), row in zip(table, grid, strict=True)][has_heading:]
+    columns = [label(cell) for cell in grid[0][has_names:]] if has_heading else None
+    names = [label(row[0]) for row in grid[has_heading:]] if has_names else columns
+    if has_heading and len(body) > width + 1 and len({row[0] for row in grid}.intersection(grid[0][1:])) < 2:
+        raise InputError(
+            f"{path} has {len(body):,} rows under the heading {', '.join(grid[0])[:80]}, so it is no matrix. "
+            "If it is a log, make a chain of it with mrp fit (fit_chain). If it is an edge list, head it "
+            "with from, to, and rate or probability."
+        )
+    number = Numbers(path, (cell for _, row in body for cell in row), sheet.delimiter)
+    if not body or (len(body) != width - has_names and not (has_heading and has_names)):
+        if not has_heading:  # a cell that is no number is the better thing to report
+            for line, row in body:
+                for cell in row:
+                    number(cell, line)
+        raise InputError(
+            f"{path}: found {len(body)} rows of {width - has_names} numbers, from line {table[0][0]}, "
+            "but a matrix must be square. Remove any totals, separate cells by semicolons if decimals take a "
+            "comma, and head an edge list with from, to, and rate or probability. For a log, use mrp fit."
+        )
+    values = np.array([[number(cell, line) for cell in row] for line, row in body])
+    return labelled(path, values, names, columns)
+
+
+def _find_labels(grid: list[list[str]], width: int) -> tuple[bool, bool]:
+    """Decide whether the first row holds column labels, and whether the first column holds row labels.
+
+    A heading that lacks its corner cell is shifted to the right, in place.
+    """
+    has_heading = any(map(_is_word, grid[0][1:] or grid[0]))
+    has_names = any(_is_word(row[0]) for row in grid[1:])
+    lacks_corner = grid[0][0] and not grid[0][-1]  # as R writes a heading
+    if has_heading and lacks_corner and (len(grid) == width or has_names):
         grid[0] = ["", *grid[0][:-1]]
     has_names = has_names or (has_heading and not grid[0][0] and width > 1)  # under an empty corner
     has_heading = has_heading or (has_names and not grid[0][0])
@@ -65,30 +97,19 @@ def read_square(path: PathLike, sheet: Sheet) -> Found:
         has_names = has_names or (
             all(row[0].isdigit() for row in grid) and len({row[0] for row in grid}) == len(grid) > 1
         )
-    body = [(line, row[has_names:]) for (line, _), row in zip(table, grid, strict=True)][has_heading:]
-    columns = [label(cell) for cell in grid[0][has_names:]] if has_heading else None
-    names = [label(row[0]) for row in grid[has_heading:]] if has_names else columns
-    if has_heading and len(body) > width + 1 and len({row[0] for row in grid}.intersection(grid[0][1:])) < 2:
-        raise InputError(
-            f"{path} has {len(body):,} rows under the heading {', '.join(grid[0])[:80]}, so it is no matrix. "
-            "If it is a log, make a chain of it with mrp fit (fit_chain). If it is an edge list, head it "
-            "with from, to, and rate or probability."
-        )
-    number = Numbers(path, (cell for _, row in body for cell in row), sheet.delimiter)
-    if not body or (len(body) != width - has_names and not (has_heading and has_names)):
-        for line, row in body if not has_heading else ():
-            [number(cell, line) for cell in row]
-        raise InputError(
-            f"{path}: found {len(body)} rows of {width - has_names} numbers, from line {table[0][0]}, "
-            "but a matrix must be square. Remove any totals, separate cells by semicolons if decimals take a "
-            "comma, and head an edge list with from, to, and rate or probability. For a log, use mrp fit."
-        )
-    values = np.array([[number(cell, line) for cell in row] for line, row in body])
-    return labelled(path, values, names, columns)
+    return has_heading, has_names
+
+
+def _is_word(cell: str) -> bool:
+    """Whether the cell can only be a label: it is not empty, a number, or a dash for 0."""
+    return bool(cell) and not is_number(cell) and cell != "-"
 
 
 def labelled(path: PathLike, values: Array, rows: list[str] | None, columns: list[str] | None) -> Found:
-    """Columns are matched to rows by label. A state may lack either."""
+    """Build the square matrix from a block of values, matching columns to rows by label and dropping totals.
+
+    A state may lack a row or a column.
+    """
     if not (rows and columns):
         return Found(objects.compressed(values), pd.Index(rows) if rows else pd.RangeIndex(len(values)))
     values, rows, columns = _without_total(path, values, rows, columns)
@@ -108,7 +129,7 @@ def labelled(path: PathLike, values: Array, rows: list[str] | None, columns: lis
 def _without_total(
     path: PathLike, values: Array, rows: list[str], columns: list[str]
 ) -> tuple[Array, list[str], list[str]]:
-    """A last row that is named as the sum of the others, and is that, is dropped."""
+    """Drop the last row if it is labelled as a total, and is the sum of the others."""
     is_named = len(rows) > 1 and TOTAL.fullmatch(rows[-1])
     if is_named and np.allclose(values[:-1].sum(axis=0), values[-1], 2e-3, 0):
         notify(f"{path}: {rows[-1]!r} holds totals, and was left out.")
@@ -117,10 +138,10 @@ def _without_total(
 
 
 def _names_first(grid: list[list[str]]) -> list[list[str]]:
-    """The table with its column of row labels at the left, wherever that stood."""
+    """Return the grid with its column of row labels moved to the left, wherever that stood."""
     heading = set(grid[0])
     for k in range(1, len(grid[0]) if len(grid) > 2 else 0):
-        if all(row[k] and row[k] in heading and not is_number(row[k]) and row[k] != "-" for row in grid[1:]):
+        if all(row[k] in heading and _is_word(row[k]) for row in grid[1:]):
             return [[row[k], *row[:k], *row[k + 1 :]] for row in grid]
     return grid
 

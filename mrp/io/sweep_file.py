@@ -16,9 +16,11 @@ _ADDED = ("is_proved",)  # the columns that version 1 lacks
 
 
 class Journal(contextlib.AbstractContextManager["Journal"]):
-    """One whole line for each finished point, each carrying the sweep's fingerprint.
+    """The CSV file of a sweep's results, to which one whole line is appended for each finished point.
 
-    `fingerprints` are the sweep's own and a weaker one. Rows with that are taken if `is_ours` says so.
+    Each line ends in a fingerprint of the sweep. `fingerprints` are the sweep's own and a weaker one; rows
+    with the weaker are accepted only if `is_ours` says so. `rows` holds the lines that the file already had,
+    by the number of their point. A file with other contents raises InputError.
     """
 
     def __init__(
@@ -57,7 +59,8 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
             self._file.write(self._line(header))
 
     @staticmethod
-    def _line(cells: Iterable[Any]) -> bytes:
+    def _line(cells: Iterable[object]) -> bytes:
+        """Encode cells as one line of CSV, with text escaped for spreadsheets and its line ends removed."""
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerow(
             as_cell(" ".join(c.splitlines())) if isinstance(c, str) else c for c in cells
@@ -65,6 +68,7 @@ class Journal(contextlib.AbstractContextManager["Journal"]):
         return text.getvalue().encode()
 
     def append(self, row: Row) -> None:
+        """Write one point's results, followed by the fingerprint, without buffering."""
         cells = [row.get(name, "") for name in self._header[:-1]]
         self._file.write(self._line([*cells, self._fingerprint]))
 

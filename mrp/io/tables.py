@@ -14,6 +14,7 @@ _MOST_TABLES = 200
 
 
 def read_table(path: PathLike, sheets: dict[str, Sheet], table: str | int | None) -> Found:
+    """Read a chain's matrix from the sheets of a file. `table` chooses among several, by name or number."""
     if table is None and len(sheets) == 1:
         try:
             return _read(path, *sheets.values())
@@ -26,7 +27,7 @@ def read_table(path: PathLike, sheets: dict[str, Sheet], table: str | int | None
 
 
 def chosen(path: PathLike, tables: dict[str, Sheet], table: str | int | None) -> Sheet:
-    """By its name in any letter case, or by its number from 1."""
+    """Return the table with this name, in any letter case, or this number from 1. None means the only one."""
     if not tables:
         raise InputError(f"{path} holds no table.")
     if table is None and len(tables) > 1:
@@ -36,17 +37,15 @@ def chosen(path: PathLike, tables: dict[str, Sheet], table: str | int | None) ->
         )
     numbered = {str(number): name for number, name in enumerate(tables, 1)}
     names = numbered | {name.casefold(): name for name in tables}
-    if (
-        name := (names if isinstance(table, str) else numbered | {"none": numbered["1"]}).get(
-            str(table).casefold()
-        )
-    ) is None:
+    choices = names if isinstance(table, str) else numbered | {"none": numbered["1"]}
+    if (name := choices.get(str(table).casefold())) is None:
         with located(str(path)):
             raise unknown("table", table, filter(None, tables))
     return tables[name]
 
 
 def _read(path: PathLike, sheet: Sheet) -> Found:
+    """Read one table, as an edge list if it is laid out as one, and otherwise as a square matrix."""
     if not any(any(cells) for _, cells in sheet.rows):
         raise InputError(f"{path} holds no table.")
     layout = find_layout(path, sheet.rows)
@@ -54,22 +53,22 @@ def _read(path: PathLike, sheet: Sheet) -> Found:
 
 
 def _tables(path: PathLike, sheets: dict[str, Sheet]) -> dict[str, Sheet]:
-    """A sheet is split only if several of its blocks are tables by themselves."""
+    """Find the tables of a file, by title. A sheet is split only if several of its blocks are tables."""
     tables: dict[str, Sheet] = {}
     for name, sheet in sheets.items():
         blocks = [Sheet(rows, sheet.delimiter) for rows in _blocks(sheet.rows)]
-        sound = (
+        readable = (
             [block for block in blocks if _is_table(path, block)] if 1 < len(blocks) <= _MOST_TABLES else []
         )
-        for block in sound if len(sound) > 1 else [sheet]:
-            title = ": ".join(filter(None, (name, _title(block.rows) if len(sound) > 1 else "")))
+        for block in readable if len(readable) > 1 else [sheet]:
+            title = ": ".join(filter(None, (name, _title(block.rows) if len(readable) > 1 else "")))
             is_new = title and title not in tables
             tables[title if is_new else f"{title} table {len(tables) + 1}".strip()] = block
     return tables
 
 
 def _blocks(rows: list[Row]) -> list[list[Row]]:
-    """A block ends where rows of numbers give way to a blank line, a title or a heading."""
+    """Split rows into blocks, each ending where numbers give way to a blank line, a title or a heading."""
     has_numbers = [sum(map(bool, cells)) > 1 and any(map(is_number, cells[::-1])) for _, cells in rows]
     ends = [
         k
@@ -80,16 +79,17 @@ def _blocks(rows: list[Row]) -> list[list[Row]]:
 
 
 def _is_table(path: PathLike, sheet: Sheet) -> bool:
+    """Whether the block can be read by itself as a matrix with more than one nonzero entry."""
     try:
         with warnings.catch_warnings(action="ignore", category=MrpWarning):
-            found = _read(path, sheet)
+            contents = _read(path, sheet)
     except InputError:
         return False
-    return found.matrix.nnz > 1
+    return contents.matrix.nnz > 1
 
 
 def _title(rows: list[Row]) -> str:
-    """The first line, if that is one cell or a phrase. Or else the corner."""
+    """Return a block's title: its first line if that is one cell or a phrase, or else its corner cell."""
     first, *others = [words for _, cells in rows if (words := list(filter(None, cells)))]
     if len(first) == 1 or not others or not any(map(is_number, others[0][1:])) or first[0][0] == "#":
         return " ".join(first).strip("#: ")

@@ -23,6 +23,7 @@ _MARKS = (
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
+    """Read a whole file, or raise InputError if it is unreadable or longer than `limit` bytes."""
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -35,7 +36,10 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def first_bytes(path: PathLike, count: int) -> bytes:
-    """Empty for a pipe, which can be read only once, and for a file that `read_bytes` will refuse."""
+    """Return up to `count` bytes from the start of a file, to tell its format.
+
+    The result is empty for a pipe, which can be read only once, and for a file that cannot be read.
+    """
     try:
         if os.path.isfile(path):
             with open(path, "rb") as file:
@@ -81,7 +85,7 @@ def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` only once it is written whole."""
+    """Yield a temporary path, whose file takes the place of `path` only once it is written whole."""
     target = Path(path).resolve()
     temporary = target.with_name(f".{target.stem}.{secrets.token_hex(4)}{target.suffix}")
     try:
@@ -97,16 +101,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write text to a file in UTF-8, whole or not at all."""
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
 def as_cell(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     is_number = re.fullmatch(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?", text)
     return "'" + text if re.match(r"'*[=+\-@\t\r]", text) and not is_number else text
 
 
 def from_cell(text: str) -> str:
-    """The inverse of `as_cell`."""
+    """Remove the apostrophe with which `as_cell` escapes a formula."""
     return text[1:] if text.startswith("'") and as_cell(text[1:]) == text else text

@@ -1,4 +1,4 @@
-"""A column of times as numbers. Dates count in days."""
+"""Reading a column of times as numbers. Dates count in days."""
 
 import re
 import warnings
@@ -22,7 +22,11 @@ Place = Callable[[int], str]  # says where a row stands
 
 
 def as_numbers(column: pd.Series, place: Place, dayfirst: bool | None = None, delimiter: str = ",") -> Array:
-    """`dayfirst` says how to read a date such as 01/02/2025, if no other date in the column shows it."""
+    """Convert a column of numbers, dates or durations to floats. Dates count in days from one of them.
+
+    `place` names a row in messages. `dayfirst` says how to read a date such as 01/02/2025, if no other date
+    in the column shows it. The file's `delimiter` helps to settle the decimal mark.
+    """
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind in "mM":
@@ -39,12 +43,14 @@ def as_numbers(column: pd.Series, place: Place, dayfirst: bool | None = None, de
 
 
 def _are_compact_dates(values: pd.Series) -> bool:
+    """Whether all the values are integers that spell dates, such as 20250131."""
     if values.dtype.kind not in "iu" or not 19000101 <= values.min() <= values.max() <= 21001231:
         return False
     return bool(pd.to_datetime(values.unique().astype(str), format="%Y%m%d", errors="coerce").notna().all())
 
 
 def _parsed(texts: list[str], place: Place, dayfirst: bool | None, delimiter: str) -> Array:
+    """Parse distinct texts as numbers or as dates, according to the first of them."""
     if not is_number(texts[0]) or "/" in texts[0]:
         return _dates(texts, place, dayfirst)
     if all(len(text) == 8 and text.isdecimal() for text in texts) and _are_compact_dates(
@@ -68,14 +74,14 @@ def _parsed(texts: list[str], place: Place, dayfirst: bool | None, delimiter: st
 
 
 def _in_iso(texts: list[str], place: Place, dayfirst: bool | None) -> list[str]:
-    """Dates of three numbers that end in the year, rewritten with the year first."""
+    """Rewrite dates of three numbers that end in the year, such as 31/01/25, in ISO 8601 order."""
     joined = "\0".join(texts)
-    if not (found := set(_NUMERIC_DATE.findall(joined))):
+    if not (dates := set(_NUMERIC_DATE.findall(joined))):
         return texts
     if dayfirst is None:
-        by_day, by_month = (any(int(date[k]) > 12 for date in found) for k in (0, 1))
+        by_day, by_month = (any(int(date[k]) > 12 for date in dates) for k in (0, 1))
         dayfirst = by_day
-        if by_day == by_month and any(int(a) != int(b) for a, b, _ in found):
+        if by_day == by_month and any(int(a) != int(b) for a, b, _ in dates):
             k = next(
                 k
                 for k, text in enumerate(texts)
@@ -102,25 +108,29 @@ def _in_iso(texts: list[str], place: Place, dayfirst: bool | None) -> list[str]:
 
 
 def _dates(texts: list[str], place: Place, dayfirst: bool | None) -> Array:
-    left, days = pd.Series(_in_iso(texts, place, dayfirst), dtype=object), np.full(len(texts), np.nan)
+    """Parse dates as days from the first one parsed.
+
+    ISO 8601 is tried first, then a few formats guessed from what remains, and last each date by itself.
+    """
+    remaining, days = pd.Series(_in_iso(texts, place, dayfirst), dtype=object), np.full(len(texts), np.nan)
     layout, origin = "ISO8601", None
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         for attempt in range(_MOST_FORMATS + 1):
             if attempt:
-                left = left[
+                remaining = remaining[
                     [
                         bool(_HAS_YEAR.search(text)) and not re.match(r"\d{4}-(1[3-9]|[2-9]\d)-", text)
-                        for text in left
+                        for text in remaining
                     ]
                 ]
-                layout = (
-                    len(left) and attempt < _MOST_FORMATS and guess_datetime_format(left.iloc[0])
-                ) or "mixed"
-            found = pd.to_datetime(left, format=layout, utc=True, errors="coerce").dropna()
-            if len(found):
-                origin = found.iloc[0] if origin is None else origin
-                days[found.index] = (found - origin) / _DAY
-            if not len(left := left.drop(found.index)) or layout == "mixed":
+                layout = "mixed"
+                if len(remaining) and attempt < _MOST_FORMATS:
+                    layout = guess_datetime_format(remaining.iloc[0]) or "mixed"
+            parsed = pd.to_datetime(remaining, format=layout, utc=True, errors="coerce").dropna()
+            if len(parsed):
+                origin = parsed.iloc[0] if origin is None else origin
+                days[parsed.index] = (parsed - origin) / _DAY
+            if not len(remaining := remaining.drop(parsed.index)) or layout == "mixed":
                 break
     if np.isnan(days).any():
         k = int(np.isnan(days).argmax())

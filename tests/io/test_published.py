@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy import sparse, stats
-from tests.formats.test_files import read
 
 import mrp
 from mrp.cli import main
 from mrp.io import bulk
+from tests.io.test_files import read
 
 P = [[0.5, 0.3, 0.2], [0.1, 0.6, 0.3], [0.4, 0.4, 0.2]]
 NAMES = ["Well", "Not well", "Hospital"]

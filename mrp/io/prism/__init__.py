@@ -1,7 +1,8 @@
-"""The PRISM language, which PRISM and Storm read.
+"""The PRISM language (Kwiatkowska, Norman and Parker, 2011), which the model checkers PRISM and Storm read.
 
-`grammar` turns its expressions into ours. `models` makes a declaration of a model file's `statements`,
-`properties` a question of a property, and `export` goes the other way.
+`grammar` translates its expressions into mrp's, and `statements` parses a model file. `models` turns those
+statements into the tables of a model, `properties` turns a property into a question, and `export` writes an
+mrp model in PRISM's language.
 """
 
 MODEL_SUFFIXES = (".prism", ".pm", ".sm", ".nm")

@@ -1,4 +1,4 @@
-"""A model with only rates, in the PRISM language, which PRISM and Storm read."""
+"""Writing a model whose events all have rates as a CTMC in the PRISM language, which PRISM and Storm read."""
 
 import itertools
 import math
@@ -25,7 +25,7 @@ _LONGEST = 5_000_000  # characters in one expression
 
 
 def _identifiers(names: Iterable[str]) -> list[str]:
-    """Distinct names of plain letters and digits, so that no user's text becomes syntax."""
+    """Turn names into distinct, unreserved PRISM identifiers, so that no user's text becomes syntax."""
     taken: dict[str, None] = {}
     for name in names:
         plain = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
@@ -37,39 +37,47 @@ def _identifiers(names: Iterable[str]) -> list[str]:
 
 
 class _Printer:
-    """PRISM is typed, so each node is written as a bool, an int or a double, and converted where needed."""
+    """Writes expressions in PRISM's syntax, given the variables' identifiers and ranges.
+
+    PRISM is typed, so each node is written as a bool, an int or a double, and converted where needed.
+    """
 
     def __init__(self, names: Sequence[str], values: Sequence[range]) -> None:
         self._names, self._values = names, values
-        self._done: dict[Node, tuple[str, type]] = {}
+        self._printed: dict[Node, tuple[str, type]] = {}
 
     def typed(self, root: Node) -> tuple[str, type]:
-        for node in () if root in self._done else walk([root]):
-            if node not in self._done:
-                self._done[node] = self._print(node)
-                if len(self._done[node][0]) > _LONGEST:
+        """Return the text of an expression and its type in PRISM: bool, int or float."""
+        if root in self._printed:
+            return self._printed[root]
+        for node in walk([root]):
+            if node not in self._printed:
+                self._printed[node] = self._print(node)
+                if len(self._printed[node][0]) > _LONGEST:
                     raise InputError("an expression is too long to write out.")
-        return self._done[root]
+        return self._printed[root]
 
     def truth(self, node: Node) -> str:
+        """Write an expression as a bool, which is true where its value is not 0."""
         text, kind = self.typed(node)
-        return (
-            ("true" if node.value else "false")
-            if node.op == "const"
-            else text
-            if kind is bool
-            else f"({text} != 0)"
-        )
+        if node.op == "const":
+            return "true" if node.value else "false"
+        return text if kind is bool else f"({text} != 0)"
 
     def number(self, node: Node) -> str:
+        """Write an expression as a number, in which true is 1 and false is 0."""
         text, kind = self.typed(node)
         return f"({text} ? 1 : 0)" if kind is bool else text
 
     def whole(self, node: Node) -> str:
+        """Write an expression as an int, rounding a double down."""
         return f"floor({self.number(node)})" if self.typed(node)[1] is float else self.number(node)
 
     def _tabulated(self, node: Node) -> tuple[str, type]:
-        """In floats 1 // 0.1 is 9, which no formula of PRISM's repeats. So each value is written out."""
+        """Write an expression as a binary search among its values in every state.
+
+        This serves for // and % of fractions: in floats 1 // 0.1 is 9, which no formula of PRISM's repeats.
+        """
         slots = sorted(node.reads)
         if math.prod(len(self._values[slot]) for slot in slots) > _MOST_TABULATED:
             raise InputError("PRISM rounds // and % by a fraction in another way. Write them with floor().")
@@ -77,6 +85,7 @@ class _Printer:
         values = np.nan_to_num(Frame(grid, extra=dict(zip(slots, grid, strict=True))).numbers(node))
 
         def among(first: int, last: int) -> str:
+            """Write the binary search among `values[first:last]`."""
             if (values[first:last] == values[first]).all():
                 return f"({float(values[first])!r})"
             middle = (first + last) // 2
@@ -89,6 +98,7 @@ class _Printer:
         return among(0, len(values)), float
 
     def _print(self, node: Node) -> tuple[str, type]:
+        """Return the text and type of one node, whose arguments have been written already."""
         op = node.op
         if op == "var":
             return self._names[node.value], int
@@ -101,9 +111,8 @@ class _Printer:
         if op in ("factorial", "comb", "draw"):
             raise InputError(f"PRISM has no {node.value[0] if op == 'draw' else op}().")
         a, b = self.number(node.args[0]), self.number(node.args[-1])
-        kind = (
-            float if any(self.typed(arg)[1] is float for arg in node.args[op in ("if", "select") :]) else int
-        )
+        operands = node.args[1:] if op in ("if", "select") else node.args
+        kind = float if any(self.typed(arg)[1] is float for arg in operands) else int
         if op in ("floordiv", "mod") and kind is float:
             return self._tabulated(node)
         if op == "div":
@@ -112,13 +121,11 @@ class _Printer:
             return f"({a} {_SYMBOLS[op]} {b})", bool if op in COMPARISONS else kind
         if op == "if":
             test, yes, no = node.args
-            if self.typed(yes)[1] is bool and (no is ZERO or (yes is test and self.typed(no)[1] is bool)):
-                return (
-                    f"({self.truth(test)} & {self.truth(yes)})"
-                    if no is ZERO
-                    else f"({self.truth(yes)} | {self.truth(no)})",
-                    bool,
-                )
+            if self.typed(yes)[1] is bool:
+                if no is ZERO:
+                    return f"({self.truth(test)} & {self.truth(yes)})", bool
+                if yes is test and self.typed(no)[1] is bool:
+                    return f"({self.truth(yes)} | {self.truth(no)})", bool
             return f"({self.truth(test)} ? {self.number(yes)} : {b})", kind
         if op == "select":
             for position in range(len(node.args) - 3, -1, -1):
@@ -140,7 +147,10 @@ class _Printer:
 
 
 def prism_text(program: Program, title: str, cuts: Sequence[Cut]) -> str:
-    """Parameters are written as their values. A cap clips a variable exactly as a truncation does."""
+    """Return a model as the text of a PRISM CTMC, with a reward structure for each measure.
+
+    Parameters are written as their values. Each of the `cuts` clips a variable exactly as a truncation does.
+    """
     if program.mixture is not None and len(program.start_chances) > 1:
         raise InputError(f"{program.source}: only a model with one starting state can be exported.")
     if cut := next((cut for cut in cuts if cut.node.op != "var"), None):

@@ -1,9 +1,13 @@
-"""Parsing PRISM text. Each expression comes out as text of our own language, with its names still marked."""
+"""The grammar of PRISM's expressions, and their translation into the text of mrp's expressions.
+
+Names stay marked in the translated text, because their meaning depends on the module or property that uses
+them. Lark calls each method of a transformer by the name of its grammar rule.
+"""
 
 import keyword
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
@@ -48,7 +52,7 @@ TEXT: /"[^"\x00-\x1f]*"/
 %ignore /\s+|\/\/[^\n]*|\/\*[\s\S]*?\*\//
 """
 _LONGEST = 200_000  # characters in one expression
-_LACKING = {
+_UNSUPPORTED = {
     **dict.fromkeys(
         ("mdp", "nondeterministic", "pomdp", "smg", "csg", "ma", "ctmdp", "lts"), "models with choices"
     ),
@@ -64,40 +68,54 @@ _MARKED = re.compile("\x01([^\x02]*)\x02")
 
 
 class Text(NamedTuple):
-    """`depth` counts the operators of properties that stand one inside another."""
+    """A translated expression, in which names are still marked.
+
+    `binding` is the precedence of its outermost operator. `depth` counts the operators of properties (P, S
+    and R) that stand one inside another.
+    """
 
     text: str
     binding: int = _ATOM
     depth: int = 0
 
     def within(self, binding: int) -> str:
+        """Return the text as an operand, in brackets if its precedence is below `binding`."""
         return self.text if self.binding >= binding else f"({self.text})"
 
     def named(self, meaning: Callable[[str], str]) -> str:
-        return _MARKED.sub(lambda found: meaning(found[1]), self.text)
+        """Return the text with each marked name replaced by its `meaning`."""
+        return _MARKED.sub(lambda match: meaning(match[1]), self.text)
 
     @property
     def is_condition(self) -> bool:
+        """Whether the outermost operator is logical or a comparison."""
         return _OR <= self.binding <= _COMPARISON
 
 
 def marked(name: str) -> str:
+    """Wrap a name in control characters, so that `Text.named` can replace it later."""
     return f"\x01{name}\x02"
 
 
 def written(form: str, *parts: Text, binding: int = _ATOM, least: int = _CHOICE) -> Text:
-    """Each part stands for a {} of the form, in brackets if it binds less tightly than `least`."""
+    """Fill each {} of the form with a part, and return an expression of precedence `binding`.
+
+    A part is put in brackets if its precedence is below `least`.
+    """
     if len(text := form.format(*(part.within(least) for part in parts))) > _LONGEST:
         raise InputError(f"an expression is longer than the limit, {_LONGEST:,} characters.")
     return Text(text, binding, max((part.depth for part in parts), default=0))
 
 
 def plain(name: str) -> str:
-    """A name of PRISM's as one of ours."""
-    return name + "_" * (keyword.iskeyword(name.rstrip("_")) or name.rstrip("_") == "elapsed")
+    """Return a PRISM identifier as a name in mrp, adding an underscore if it could be a reserved word."""
+    stem = name.rstrip("_")
+    return f"{name}_" if keyword.iskeyword(stem) or stem == "elapsed" else name
 
 
 class Definition(NamedTuple):
+    """A constant, formula or label. The `value` of a constant that is left open is None."""
+
     kind: str  # formula, label, or the type of a constant
     name: Token
     value: Text | None
@@ -105,58 +123,79 @@ class Definition(NamedTuple):
 
 @v_args(inline=True)
 class Expressions(Transformer):
+    """The Lark transformer for expressions and definitions, which models and properties share."""
+
     def number(self, digits: Token) -> Text:
+        """Translate a numeral."""
         return Text(repr(float(digits)).removesuffix(".0").replace("inf", "1e999"))
 
     def true(self) -> Text:
+        """Translate `true` as 1."""
         return Text("1")
 
     def false(self) -> Text:
+        """Translate `false` as 0."""
         return Text("0")
 
     def name(self, name: Token) -> Text:
+        """Mark an identifier or a quoted label, to be resolved later."""
         return Text(marked(name))
 
     def choose(self, test: Text, yes: Text, no: Text) -> Text:
+        """Translate `test ? yes : no`."""
         head = written("{} if {} else", yes, test, least=_OR)
         return written("{} {}", head, no, binding=_CHOICE)
 
     def implies(self, a: Text, b: Text) -> Text:
+        """Translate `a => b`."""
         return self.either(self.negated(a), b)
 
     def same(self, a: Text, b: Text) -> Text:
+        """Translate `a <=> b`."""
         return self.compared(a, "=", b)
 
     def either(self, *parts: Text) -> Text:
+        """Translate the disjunction `a | b | ...`."""
         return written(" or ".join(["{}"] * len(parts)), *parts, binding=_OR, least=_OR)
 
     def both(self, *parts: Text) -> Text:
+        """Translate the conjunction `a & b & ...`."""
         return written(" and ".join(["{}"] * len(parts)), *parts, binding=_AND, least=_AND)
 
     def negated(self, part: Text) -> Text:
+        """Translate `!part`."""
         return written("not {}", part, binding=_NOT, least=_NOT)
 
     def compared(self, a: Text, sign: str, b: Text) -> Text:
+        """Translate a comparison, such as `a <= b`."""
         return written(f"{{}} {'==' if sign == '=' else sign} {{}}", a, b, binding=_COMPARISON, least=_SUM)
 
-    def _row(self, items: tuple[Any, ...], binding: int) -> Text:
-        first, form = items[0], "".join(f" {sign} {{}}" for sign in items[1::2])
-        first = first._replace(binding=_ATOM) if first.binding == binding else first
-        return written("{}" + form, first, *items[2::2], binding=binding, least=binding + 1)
+    def _chained(self, items: tuple[Text | str, ...], binding: int) -> Text:
+        """Join alternating operands and signs of one precedence, which associate to the left."""
+        first, *others = (item for item in items if isinstance(item, Text))
+        form = "".join(f" {sign} {{}}" for sign in items[1::2])
+        if first.binding == binding:
+            first = first._replace(binding=_ATOM)
+        return written("{}" + form, first, *others, binding=binding, least=binding + 1)
 
-    def added(self, *items: Any) -> Text:
-        return self._row(items, _SUM)
+    def added(self, *items: Text | str) -> Text:
+        """Translate terms that alternate with the signs + and -."""
+        return self._chained(items, _SUM)
 
-    def multiplied(self, *items: Any) -> Text:
-        return self._row(items, _PRODUCT)
+    def multiplied(self, *items: Text | str) -> Text:
+        """Translate factors that alternate with the signs * and /."""
+        return self._chained(items, _PRODUCT)
 
     def raised(self, a: Text, b: Text) -> Text:
+        """Translate the power `a ^ b`."""
         return written("({} ** {})", a, b, least=_ATOM)
 
     def minus(self, part: Text) -> Text:
+        """Translate `-part`."""
         return written("-{}", part, binding=_SIGN, least=_SIGN)
 
     def call(self, head: Token, *args: Text) -> Text:
+        """Translate a call of a built-in function, written as `f(...)` or as `func(f, ...)`."""
         name = re.findall(r"\w+", head)[-1]
         if name in ("min", "max"):
             return written(f"{name}([{', '.join(['{}'] * len(args))}])", *args)
@@ -166,40 +205,47 @@ class Expressions(Transformer):
             "mod": "({} % {})",
             "log": "(log({}) / log({}))",
         }
-        if (count := (form := forms.get(name, name + "({})")).count("{}")) != len(args):
-            raise InputError(f"line {head.line}: {name} takes {count} argument{'s' * (count > 1)}.")
+        form = forms.get(name, name + "({})")
+        if (count := form.count("{}")) != len(args):
+            noun = "arguments" if count > 1 else "argument"
+            raise InputError(f"line {head.line}: {name} takes {count} {noun}.")
         return written(form, *args, least=_ATOM if name in ("round", "pow", "mod") else _CHOICE)
 
     def constant(self, kind: Token | None, name: Token, value: Text | None) -> Definition:
+        """Parse `const kind name = value;`, where the kind is int by default."""
         return Definition(str(kind or "int"), name, value)
 
     def formula(self, name: Token, value: Text) -> Definition:
+        """Parse `formula name = value;`."""
         return Definition("formula", name, value)
 
     def label(self, name: Token, value: Text) -> Definition:
+        """Parse `label "name" = value;`."""
         return Definition("label", name, value)
 
-    def start(self, *items: Any) -> list[Any]:
+    def start(self, *items: object) -> list[object]:
+        """List the statements of a whole file."""
         return list(items)
 
 
-def parse(parser: Lark, text: str) -> Any:
+def parse(parser: Lark, text: str) -> list[object]:
+    """Return the statements of a text, or raise InputError at a syntax error or an unsupported feature."""
     try:
-        return parser.parse(text)
+        return cast(list[object], parser.parse(text))  # the parser's transformer replaces the tree
     except UnexpectedInput as error:
         token = getattr(error, "token", None)
-        found = (
+        unexpected = (
             "the end"
             if getattr(token, "type", "") == "$END"
             else repr(str(token or text[error.pos_in_stream or 0])[:30])
         )
         line = text.split("\n")[error.line - 1] if error.line > 0 else ""
         words = re.findall(r"\w+", line[: error.column - 1 + len(token or "")])
-        for word in (word for word in words[:-3:-1] if word in _LACKING):
+        if word := next((word for word in words[:-3:-1] if word in _UNSUPPORTED), None):
             raise InputError(
-                f"line {error.line}: `{word}` is for {_LACKING[word]}, which mrp does not have."
+                f"line {error.line}: `{word}` is for {_UNSUPPORTED[word]}, which mrp does not have."
             ) from None
         shown = line[max(error.column - 41, 0) : error.column + 40].strip()
         raise InputError(
-            f"line {error.line}, column {error.column}: did not expect {found}, in {shown!r}."
+            f"line {error.line}, column {error.column}: did not expect {unexpected}, in {shown!r}."
         ) from None
