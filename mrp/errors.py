@@ -1,6 +1,7 @@
 """One root exception, with leaves that say whether the input was bad or the answer is no."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -103,8 +104,11 @@ class MrpWarning(UserWarning):
 
 
 def notify(message: str) -> None:
-    """Issue an `MrpWarning`, attributed to the caller of the function that calls this."""
-    warnings.warn(message, MrpWarning, stacklevel=3)
+    """Issue an `MrpWarning`, attributed to the line outside this package that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("mrp.", "functools")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MrpWarning, stacklevel=level)
 
 
 def check_confidence(confidence: object) -> None:
