@@ -46,7 +46,7 @@ def _outcomes(name, seed):
 
 
 def _proved(name, seed):
-    from tests.proofs import known
+    from tests.lyapunov import known
 
     began = time.perf_counter()
     return *known.outcome(getattr(known, name), seed), time.perf_counter() - began
@@ -54,7 +54,7 @@ def _proved(name, seed):
 
 def proofs():
     """Verdicts and bounds on models with known answers, at loads from 0.5 to 0.99, and at 1.001 and 1.01."""
-    from tests.proofs.known import FAMILIES
+    from tests.lyapunov.known import FAMILIES
 
     columns = "right", "undecided", "wrong", "bounded", "estimated", "missed"
     table("family", "models", *columns, "slowest, s")

@@ -1,4 +1,4 @@
-"""Imports run one way, from the command line down to arrays."""
+"""The layout holds: imports run one way, and no module reaches into the private names of another."""
 
 import ast
 
@@ -21,7 +21,7 @@ def imported(tree):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_those_below_it(layer):
-    paths = [*ROOT.glob(f"mrp/{layer}.py"), *ROOT.glob(f"mrp/{layer}/*.py")]
+    paths = [*ROOT.glob(f"mrp/{layer}.py"), *ROOT.glob(f"mrp/{layer}/**/*.py")]
     names = [name for path in paths for name in imported(ast.parse(path.read_text("utf-8")))]
     assert paths and not [name for name in names if name[0] == "chains" or name == ["mrp"]]
     assert {name[1] for name in names if name[0] == "mrp"} <= set(LAYERS[: LAYERS.index(layer) + 1])
@@ -32,6 +32,28 @@ def test_every_module_has_a_layer():
         *LAYERS,
         "__init__",
     }
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in ("_replace", "_asdict")
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_module_reads_a_private_name_of_another(layer):
+    trespasses = []
+    for path in [*ROOT.glob(f"mrp/{layer}.py"), *ROOT.glob(f"mrp/{layer}/**/*.py")]:
+        tree = ast.parse(path.read_text("utf-8"))
+        own, read = set(), [name[-1] for name in imported(tree)]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                own.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                own.add(node.id)
+            elif isinstance(node, ast.Attribute):
+                is_inherited = ast.unparse(node.value) in ("self", "cls", "super()")
+                (own.add if is_inherited else read.append)(node.attr)
+        trespasses += [(path.name, name) for name in read if is_private(name) and name not in own]
+    assert trespasses == []
 
 
 def test_the_catalogue_uses_only_public_names():

@@ -15,7 +15,8 @@ from mrp.cli import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-SOURCES = [path for path in sorted(ROOT.glob("mrp/**/*.py")) if ">>>" in path.read_text("utf-8")]
+MODULES = sorted([*ROOT.glob("mrp/**/*.py"), *ROOT.glob("chains/**/*.py")])
+SOURCES = [path for path in MODULES if ">>> " in path.read_text("utf-8")]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
@@ -50,8 +51,9 @@ def test_a_page_shows_real_output_and_its_links_lead_somewhere(page, tmp_path, m
         assert (page.parent / link).exists()
 
 
-@pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.name)
-def test_the_examples_in_docstrings_hold(path):
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT)))
+def test_the_examples_in_docstrings_hold(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     failed, attempted = doctest.testmod(module, verbose=False)
     assert attempted and not failed

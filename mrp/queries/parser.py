@@ -149,10 +149,10 @@ class QuestionParser(Lowering):
     def _lower(self, tree: ast.expr, scope: Scope) -> Value:
         try:
             if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
-                if tree.func.id in _FUNCTIONS:
+                if tree.func.id in FUNCTIONS:
                     return self._call(tree, tree.func.id, scope)
                 if tree.func.id not in functions.NAMES:
-                    raise unknown("function", tree.func.id, (*_FUNCTIONS, *functions.NAMES))
+                    raise unknown("function", tree.func.id, (*FUNCTIONS, *functions.NAMES))
             return super()._lower(tree, scope)
         except InputError as error:
             if isinstance(error, _Misplaced) or id(tree) not in self._trees:
@@ -386,4 +386,4 @@ class _Functions:
         return self.parser.variable_for(query)
 
 
-_FUNCTIONS = [name for name in vars(_Functions) if not name.startswith("_")]
+FUNCTIONS = [name for name in vars(_Functions) if not name.startswith("_")]

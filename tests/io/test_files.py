@@ -1,6 +1,7 @@
 import re
 import warnings
 import zipfile
+from collections import Counter
 from xml.etree import ElementTree
 
 import networkx as nx
@@ -135,23 +136,32 @@ def test_unclear_files_name_the_cause(tmp_path, name, content, message):
         read(tmp_path, content, name)
 
 
-@settings(max_examples=300)
-@given(
-    st.sampled_from(list(SPELLINGS.values())),
-    st.integers(0, 200),
-    st.integers(0, 30),
-    st.text(',;"\n%/-#1e. ', max_size=4),
-)
-def test_mangled_tables_raise_only_our_errors(tmp_path_factory, text, place, length, piece):
-    try:
-        with warnings.catch_warnings(action="ignore", category=mrp.MrpWarning):
-            chain = read(
-                tmp_path_factory.getbasetemp(),
-                text[: place % len(text)] + piece + text[place % len(text) + length :],
-            )
+def test_a_mangled_table_is_read_as_a_chain_or_refused_by_name(tmp_path):
+    outcomes = Counter()
+
+    @settings(max_examples=300)
+    @given(
+        st.sampled_from(list(SPELLINGS.values())),
+        st.integers(0, 200),
+        st.integers(0, 30),
+        st.text(',;"\n%/-#1e. ', max_size=4),
+    )
+    def attempt(text, place, length, piece):
+        mangled = text[: place % len(text)] + piece + text[place % len(text) + length :]
+        try:
+            with warnings.catch_warnings(action="ignore", category=mrp.MrpWarning):
+                chain = read(tmp_path, mangled)
+        except mrp.InputError as error:
+            assert "chain.csv" in str(error) and mangled != text
+            outcomes["refused"] += 1
+            return
         assert chain.limit().sum() == approx(1)
-    except mrp.InputError as error:
-        assert "chain.csv" in str(error)
+        if mangled == text:
+            assert sorted(chain.stationary()) == approx(sorted(EXPECTED.values()))
+        outcomes["read" if mangled == text else "read though changed"] += 1
+
+    attempt()
+    assert outcomes["read though changed"] >= 10 and outcomes["refused"] >= 100
 
 
 NAMES = ["=1+1", '<b>"&', "'=x", "a,b;c", "#1", "-x"]

@@ -187,16 +187,20 @@ def test_what_is_refused_is_named(load, text, message):
 def test_damaged_text_gives_an_answer_or_an_error_of_ours(load):
     dice = random.Random(1)
     question = 'filter(max, R{1}=? [F P>=0.5 [true U<=2 "deadlock"]], "init")'
+    models = [PAIR.replace("lambda;", "lambda = 1;"), COIN, CLOCK]
+    answered = 0
     for _ in range(300):
-        texts = [dice.choice([PAIR.replace("lambda;", "lambda = 1;"), COIN, CLOCK]), question]
+        texts = [dice.choice(models), question]
         words = re.findall(r"\w+|\s+|.", texts[which := dice.random() < 0.3])
         for _ in range(dice.randint(1, 3)):
             words[dice.randrange(len(words))] = dice.choice([*words, "", "1e999", "'", '"', "é", "\x01"])
         texts[which] = "".join(words)
         try:
             assert not math.isnan(load(texts[0]).ask(texts[1], max_states=500))
+            answered += 1
         except mrp.MrpError as error:
             assert "model.prism" in str(error)
+    assert 10 <= answered <= 200  # damage to white space or to a number often leaves a sound model
 
 
 def test_properties_serve_our_own_models_and_their_names_keep_priority():

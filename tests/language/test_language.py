@@ -1,6 +1,8 @@
 import contextlib
 import math
+import tomllib
 import warnings
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -200,23 +202,42 @@ PIECES = [
 ]
 
 
-@settings(max_examples=400)
-@given(
-    st.sampled_from(["mg1", "two_stage", "polling", "kanban"]),
-    st.lists(
-        st.tuples(st.integers(0, 10**4), st.integers(0, 8), st.sampled_from(PIECES)), min_size=1, max_size=2
-    ),
-)
-def test_mangled_files_raise_only_our_errors(tmp_path_factory, name, edits):
-    text = (MODELS / f"{name}.toml").read_text()
-    for place, length, piece in edits:
-        text = text[: place % len(text)] + piece + text[place % len(text) + length :]
-    (path := tmp_path_factory.getbasetemp() / "mangled.toml").write_text(text)
-    try:
-        with warnings.catch_warnings(action="ignore", category=mrp.MrpWarning):
-            assert mrp.load(path).solve(1e-3, max_states=300).residual < 1e-9
-    except mrp.MrpError as error:
-        assert "mangled.toml" in str(error) or not isinstance(error, mrp.InputError)
+def parsed(text):
+    with contextlib.suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(text)
+
+
+def test_a_mangled_file_is_solved_or_refused_by_name(tmp_path):
+    path, outcomes = tmp_path / "mangled.toml", Counter()
+
+    @settings(max_examples=400)
+    @given(
+        st.sampled_from(["mg1", "two_stage", "polling", "kanban"]),
+        st.lists(
+            st.tuples(st.integers(0, 10**4), st.integers(0, 8), st.sampled_from(PIECES)),
+            min_size=1,
+            max_size=2,
+        ),
+    )
+    def attempt(name, edits):
+        text = original = (MODELS / f"{name}.toml").read_text()
+        for place, length, piece in edits:
+            text = text[: place % len(text)] + piece + text[place % len(text) + length :]
+        path.write_text(text)
+        try:
+            with warnings.catch_warnings(action="ignore", category=mrp.MrpWarning):
+                assert mrp.load(path).solve(1e-3, max_states=300).residual < 1e-9
+            outcomes["solved"] += 1
+        except mrp.InputError as error:
+            assert "mangled.toml" in str(error)
+            # An edit inside a comment is no reason to refuse, but TOML allows no control character there.
+            assert parsed(text) != parsed(original)
+            outcomes["refused"] += 1
+        except mrp.MrpError:
+            outcomes["too large or unstable"] += 1
+
+    attempt()
+    assert outcomes["solved"] >= 20 and outcomes["refused"] >= 100
 
 
 ODD_VALUES = [
@@ -244,7 +265,7 @@ ODD_VALUES = [
 @pytest.mark.parametrize("table", ["variables", "events", "outcomes", "references"])
 def test_values_of_any_type_raise_only_our_errors(table):
     kind = {"variables": Variable, "events": Event, "outcomes": Outcome, "references": mrp.Reference}[table]
-    refused = 0
+    refused, accepted = 0, []
     for key, value in ((key, value) for key in kind.__dataclass_fields__ for value in ODD_VALUES):
         parts = {
             "variables": {"max": 1},
@@ -259,6 +280,13 @@ def test_values_of_any_type_raise_only_our_errors(table):
                 {"outcomes": [parts["outcomes"]], **parts["events"]},
                 references={"r": parts["references"]},
             ).compare()
+            accepted.append((key, value))
         except mrp.MrpError:
             refused += 1
-    assert refused > 20
+    sound = {
+        "variables": ("start", None),
+        "events": ("rate", 0.5),
+        "outcomes": ("probability", True),
+        "references": ("mean", 0.5),
+    }
+    assert refused > 20 and sound[table] in accepted

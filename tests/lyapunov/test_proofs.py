@@ -20,7 +20,7 @@ from mrp.stability.lyapunov.polyhedra import Polyhedron, tightened
 from mrp.stability.lyapunov.polynomials import Polynomial, variable
 from mrp.stability.lyapunov.search import Shape, search
 from tests.helpers import MODELS, after, birth_death, mg1, model, now, rate
-from tests.proofs import known
+from tests.lyapunov import known
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, 4, 9])

@@ -11,7 +11,7 @@ import mrp
 from chains import Han
 from mrp import Outcome, Variable
 from tests.helpers import ROOT, after, birth_death, gim1, mg1, model, now, rate, step
-from tests.proofs import known
+from tests.lyapunov import known
 
 
 def closely(value, rel=1e-9):
