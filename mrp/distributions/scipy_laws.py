@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.distributions.base import Distribution, from_transform
+from mrp.distributions.base import Distribution
 from mrp.distributions.integrable import Atoms, Continuous
 from mrp.distributions.law import Law
 from mrp.errors import InputError
@@ -90,12 +90,34 @@ class _Renamed:
         return self._variable.sample(size, rng=random_state)
 
 
+class _UsersLaw(Distribution):
+    """An instance of a user's own subclass of `Law`, as the solvers see it."""
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+
+    def __repr__(self) -> str:
+        return repr(self._law)
+
+    def _moment(self, k: int) -> float:
+        return self._law.moment(k)
+
+    def _lst(self, s: Array) -> Array:
+        return self._law.lst(s)
+
+    def _cdf(self, t: Array, tol: float) -> Array:
+        return self._law.cdf(t, tol)
+
+    def _sample(self, size: int, random: np.random.Generator) -> Array:
+        return self._law.sample(size, random)
+
+
 def as_distribution(value: Any) -> Distribution | None:
     """`value` as a law, if it is one of ours or a distribution of scipy.stats."""
     if isinstance(value, Distribution):
         return value
     if isinstance(value, Law):  # a subclass of the user's own
-        return from_transform(value.lst, value.moment)
+        return _UsersLaw(value)
     if hasattr(value, "freeze") and hasattr(value, "numargs"):
         if value.numargs:
             raise InputError(f"scipy.stats.{value.name} needs its parameters: {value.shapes}.")

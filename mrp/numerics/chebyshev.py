@@ -19,12 +19,12 @@ from mrp.numerics.compiled import compiled
 
 EPSILON = 1.2e-16
 SHARE = 8 * EPSILON  # of a probability, that each jump may be wrong by
-_LEAST, _GROWTH = 400.0, 4  # jumps in the shortest stride that pays; and the factor by which strides change
+_LEAST, _GROWTH = 400.0, 4  # jumps in the shortest step that pays; and the factor by which steps grow
 _REACH = 9.7  # terms, in units of sqrt(z)
 _UNSEEN = 1e-13  # of the smallest mean that is watched: what all the other errors may add up to
 _HOPED, _SPARE = 1e-3, 5e3  # the least mean that is assumed at first; and by how much it may then fall short
-_RECOVERY = 1.03  # of the longest stride that is tried, with each that succeeds
-_KEPT, _MOST_LEAPT = 8, 1_000_000  # points; and strides in one leap
+_RECOVERY = 1.03  # of the longest step that is tried, with each that succeeds
+_KEPT, _MOST_LEAPT = 8, 1_000_000  # points; and steps in one leap
 MOST_WORK = 2e11  # matrix entries touched: some minutes
 _LANES = 4  # rows that are summed side by side
 _WATCHED = 8  # one term in so many is measured

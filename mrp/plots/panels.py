@@ -1,7 +1,9 @@
 """Choosing the pictures that suit a model or a chain, and laying them out."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mrp.catalogue import CatalogueModel, declaration
-from mrp.engines.solution import steady_state_of
+from mrp.engines.interface import Caps
+from mrp.engines.solution import Solution, steady_state_of
 from mrp.engines.studies.ending import ending
 from mrp.errors import InputError, MrpError, NotUniqueError
 from mrp.language.program import Events, Kind
@@ -30,8 +33,13 @@ from mrp.plots.pictures import (
     tail,
 )
 
+#: Draws one picture on some axes.
+Panel = Callable[[Axes], object]
 
-def _chain_panels(chain: Chain) -> list[Any]:
+
+def _chain_panels(chain: Chain) -> list[Panel]:
+    """The stationary distributions, and the state diagram if the chain is small."""
+
     def stationary(ax: Axes) -> None:
         labelled_axes(ax, "state", "stationary probability")
         for number, chances in enumerate(chain.stationary_distributions()[:7]):
@@ -41,11 +49,14 @@ def _chain_panels(chain: Chain) -> list[Any]:
                 ax.plot(chances.to_numpy(), color=COLOURS[(number + 4) % 7])
         ax.tick_params(axis="x", labelrotation=60 * (6 < len(chain.states) <= MOST_NODES))
 
-    return [stationary, *[lambda ax: diagram(chain, ax=ax)] * (len(chain.states) <= MOST_NODES)]
+    if len(chain.states) > MOST_NODES:
+        return [stationary]
+    return [stationary, lambda ax: diagram(chain, ax=ax)]
 
 
-def _ending_panels(model: Model, solutions: Any, options: dict[str, Any]) -> list[Any]:
-    if (end := ending(compiled_of(model), solutions[0], options["truncate"])) is None:
+def _ending_panels(model: Model, solution: Solution, truncate: Caps) -> list[Panel]:
+    """The time to absorption and the likeliest ends, if the model is sure to come to rest."""
+    if (end := ending(compiled_of(model), solution, truncate)) is None:
         return []
 
     def chances(ax: Axes) -> None:
@@ -53,31 +64,37 @@ def _ending_panels(model: Model, solutions: Any, options: dict[str, Any]) -> lis
         labelled_axes(ax, ", ".join(map(str, likeliest.index.names)), "chance of ending there")
         ax.bar([literal(state) for state in likeliest.index], likeliest, color=COLOURS[0])
 
-    return [
-        lambda ax: interval(end.time, "time until the end", ax=ax),
-        *[chances] * (len(end.chances) > 1),
-    ]
+    def time(ax: Axes) -> None:
+        interval(end.time, "time until the end", ax=ax)
+
+    return [time, chances] if len(end.chances) > 1 else [time]
 
 
-def _model_panels(subject: Model | CatalogueModel, at: Events | None, options: dict[str, Any]) -> list[Any]:
-    model = declaration(subject)
+def _model_panels(subject: Model | CatalogueModel, at: Events | None, options: dict[str, Any]) -> list[Panel]:
+    """The widest variables, the waits, the comparison, an interval and the diagram, as far as they apply."""
+    model, truncate = declaration(subject), options["truncate"]
     try:
         solution = subject.solve(**options)
     except NotUniqueError as error:
-        return _ending_panels(model, error.solutions, options) or _chain_panels(
-            model.to_chain(truncate=options["truncate"])
-        )
-    if found := _ending_panels(model, [solution], options):
-        return found
+        ends = _ending_panels(model, error.solutions[0], truncate)
+        return ends or _chain_panels(model.to_chain(truncate=truncate))
+    if ends := _ending_panels(model, solution, truncate):
+        return ends
     program, space = compiled_of(model).program, steady_state_of(solution).space
     if space is None or space.program.original:
         ranges = np.array([math.inf if slot.high is None else slot.high - slot.low for slot in program.slots])
     else:
         ranges = np.ptp(space.table.astype(float), axis=1)
     names = [program.slots[k].name for k in np.argsort(-ranges, kind="stable")[:2]]
-    panels: list[Any] = [lambda ax, name=name: marginal(solution, name, at, ax=ax) for name in names]
-    for line in list(program.lines)[:2]:
-        panels.append(lambda ax, line=line: tail(solution.wait(line), f"wait in {line}", ax=ax))
+
+    def draw_marginal(name: str, ax: Axes) -> None:
+        marginal(solution, name, at, ax=ax)
+
+    def draw_wait(line: str, ax: Axes) -> None:
+        tail(solution.wait(line), f"wait in {line}", ax=ax)
+
+    panels: list[Panel] = [partial(draw_marginal, name) for name in names]
+    panels += [partial(draw_wait, line) for line in list(program.lines)[:2]]
     if len(names) == 2:
         panels.append(lambda ax: joint(solution, names[0], names[1], at, ax=ax))
     is_small = solution.truncation and solution.truncation.bounds and solution.size < 50_000
@@ -100,7 +117,27 @@ def _model_panels(subject: Model | CatalogueModel, at: Events | None, options: d
 
 
 def overview(subject: Model | CatalogueModel | Chain, *, at: Events | None = None, **options: Any) -> Figure:
-    """A figure of the pictures that suit a model or a chain. `options` are tol, truncate and max_states."""
+    """Draw a figure of the pictures that suit a model or a chain, as `mrp plot` does.
+
+    Parameters
+    ----------
+    subject : Model, CatalogueModel, MarkovChain or ContinuousChain
+        What to solve and draw.
+    at : str or list of str, optional
+        For a model, take the distributions just after these events, and draw the time between them.
+    **options
+        For a model, the `tol`, `truncate` and `max_states` with which to solve it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each picture. One that cannot be had says why in its place.
+
+    Raises
+    ------
+    MrpError
+        If the model cannot be solved.
+    """
     panels = (
         _chain_panels(subject)
         if isinstance(subject, Chain)

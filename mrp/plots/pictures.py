@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -27,15 +26,17 @@ MOST_NODES = 40
 SIZE = (5.2, 3.6)
 
 
-def labelled_axes(ax: Axes | None, x: Any, y: Any) -> Axes:
+def labelled_axes(ax: Axes | None, x: object, y: object) -> Axes:
+    """The given axes, or new ones, with these axis labels and no box."""
     ax = ax or plt.subplots(figsize=SIZE, layout="constrained")[1]
     ax.set(xlabel=literal(x), ylabel=literal(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def literal(label: Any) -> str:
-    return str(label).replace("$", r"\$")  # a user's name is not mathematics
+def literal(label: object) -> str:
+    """A user's text, escaped so that matplotlib does not read it as mathematics."""
+    return str(label).replace("$", r"\$")
 
 
 def _seen(at: Events | None) -> str:
@@ -43,12 +44,13 @@ def _seen(at: Events | None) -> str:
 
 
 def _bulk(chances: pd.Series) -> pd.Series:
-    """Without the far tails."""
+    """A distribution without its far tails."""
     below = chances.cumsum()
     return chances[(below >= _HIDDEN) & (below - chances <= chances.sum() - _HIDDEN)]
 
 
 def _bars(ax: Axes, chances: pd.Series, label: str | None = None) -> None:
+    """Draw a distribution as bars, or as a filled area if they would be too many."""
     if len(chances) > 150:
         ax.fill_between(chances.index, chances, step="mid", color=COLOURS[0], label=label)
     else:
@@ -65,7 +67,29 @@ def _bars(ax: Axes, chances: pd.Series, label: str | None = None) -> None:
 def marginal(
     solution: Solution, expression: str, at: Events | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The distribution of one expression."""
+    """Draw the stationary distribution of one expression, without its far tails.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `Model.solve` gave.
+    expression : str
+        An expression in the variables, or the name of a measure.
+    at : str or list of str, optional
+        Take the distribution just after these events, and not over time.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the expression is a vector.
+    """
     if (chances := solution.distribution(expression, at)).index.nlevels > 1:
         raise InputError(
             f"{expression} has several values in each state. Index it, or draw two with joint()."
@@ -76,7 +100,29 @@ def marginal(
 
 
 def joint(solution: Solution, x: str, y: str, at: Events | None = None, *, ax: Axes | None = None) -> Axes:
-    """The joint distribution of two expressions, as a heat map on a log scale."""
+    """Draw the joint distribution of two expressions, as a heat map on a log scale.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `Model.solve` gave.
+    x, y : str
+        The expressions along the two axes.
+    at : str or list of str, optional
+        Take the distribution just after these events, and not over time.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If they are not two different numbers.
+    """
     if (chances := solution.distribution([y, x], at)).index.nlevels != 2:
         raise InputError(f"a heat map needs two different numbers, not {x} and {y}.")
     table = chances.unstack(fill_value=0.0)
@@ -93,6 +139,7 @@ def joint(solution: Solution, x: str, y: str, at: Events | None = None, *, ax: A
 
 
 def _chosen(result: Comparison, name: str | None) -> str:
+    """The name of the distribution to draw from a comparison: the given one, or the first."""
     if not result.distributions:
         raise InputError("this comparison has no generating function to draw.")
     if name is not None and name not in result.distributions:
@@ -101,7 +148,27 @@ def _chosen(result: Comparison, name: str | None) -> str:
 
 
 def comparison(result: Comparison, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A truncated distribution against its generating function, and their difference, on a log scale."""
+    """Draw a truncated distribution against its generating function, with their difference, on a log scale.
+
+    Parameters
+    ----------
+    result : Comparison
+        What `Model.compare` gave.
+    name : str, optional
+        Which of its `distributions` to draw. By default, the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the comparison has no generating function, or none of that name.
+    """
     name = _chosen(result, name)
     table, ax = result.distributions[name], labelled_axes(ax, name, "probability")
     every = max(1, len(table) // 30)
@@ -131,7 +198,27 @@ def comparison(result: Comparison, name: str | None = None, *, ax: Axes | None =
 
 
 def convergence(result: Comparison, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """How the difference from a generating function falls as the truncation grows."""
+    """Draw how the difference from a generating function falls as the truncation grows.
+
+    Parameters
+    ----------
+    result : Comparison
+        What `Model.compare` gave.
+    name : str, optional
+        Which of its `distributions` to draw. By default, the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the comparison has no generating function, or none of that name.
+    """
     table = result.convergence.loc[[_chosen(result, name)]]
     ax = labelled_axes(ax, "states in the truncation", "difference from the generating function")
     for column, colour, marker in zip(("total", "largest"), COLOURS, _MARKERS, strict=False):
@@ -144,9 +231,23 @@ def convergence(result: Comparison, name: str | None = None, *, ax: Axes | None 
 def interval(
     law: Law, label: str | None = None, *, until: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The distribution function of a duration, by default up to four times its mean.
+    """Draw the distribution function of a duration. Draw several on the same axes to compare them.
 
-    Draw several on the same axes to compare them.
+    Parameters
+    ----------
+    law : Law
+        The duration, such as an interval between events or a wait.
+    label : str, optional
+        A name for the legend.
+    until : float, optional
+        The last time to show. By default, four times the mean.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     ax = labelled_axes(ax, "time t", "P(duration \u2264 t)")
     end = until or max(4 * (law.mean if 0 < law.mean < math.inf else 1), ax.get_xlim()[1] * bool(ax.lines))
@@ -168,7 +269,22 @@ def interval(
 
 
 def tail(law: Law, label: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The chance of lasting longer than each time, on a log scale, down to one in a thousand."""
+    """Draw the probability of lasting longer than each time, on a log scale, down to one in a thousand.
+
+    Parameters
+    ----------
+    law : Law
+        The duration, such as a wait.
+    label : str, optional
+        A name for the legend.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, end = labelled_axes(ax, "time", "chance of longer"), float(law.quantile(0.999, 1e-5)) or 1.0
     times, colour = np.linspace(0, end, 60), COLOURS[len(ax.lines) % len(COLOURS)]
     ax.semilogy(
@@ -181,7 +297,27 @@ def tail(law: Law, label: str | None = None, *, ax: Axes | None = None) -> Axes:
 
 
 def curve(answers: pd.Series, label: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """What `ask` gives for a list of times. Draw several on the same axes to compare them."""
+    """Draw the answers to a question over a list of times. Draw several on the same axes to compare them.
+
+    Parameters
+    ----------
+    answers : pandas.Series
+        What `Model.ask` gave for a question such as "mean(n, t=range(20))".
+    label : str, optional
+        A name for the legend.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the answers are not indexed by numbers.
+    """
     if not isinstance(answers, pd.Series) or answers.index.dtype.kind not in "if":
         raise InputError('a curve needs a question with a list of times, such as "mean(n, t=range(20))".')
     name = re.sub(r",\s*\w+\s*=\s*(\[.*\]|range\(.*?\))", "", str(answers.name))
@@ -195,7 +331,20 @@ def curve(answers: pd.Series, label: str | None = None, *, ax: Axes | None = Non
 
 
 def sensitivities(slopes: pd.Series, *, ax: Axes | None = None) -> Axes:
-    """What `sensitivities` gives, as bars with the largest on top."""
+    """Draw derivatives or elasticities as bars, with the largest on top.
+
+    Parameters
+    ----------
+    slopes : pandas.Series
+        What `Model.sensitivities` gave.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ranked, ax = (
         slopes.iloc[np.argsort(slopes.abs().to_numpy(), kind="stable")],
         labelled_axes(ax, slopes.name, ""),
@@ -216,9 +365,30 @@ def sweep(
     boundary: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A measure or a result against a parameter, with a line for each value of `by`.
+    """Draw a measure or a result of a sweep against a parameter. Crosses mark the unstable points.
 
-    Crosses mark unstable points.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `mrp.sweep` gave.
+    x, y : str
+        The columns of the parameter and of the measure.
+    by : str, optional
+        A second parameter, which gets a line for each of its values.
+    boundary : float, optional
+        The value of `x` at which stability is lost, which gets a vertical line.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the table has no such column.
     """
     for name in (x, y, by or x):
         if name not in table:
@@ -253,9 +423,26 @@ def sweep(
 
 
 def diagram(chain: Chain, *, ax: Axes | None = None) -> Axes:
-    """The state diagram of a small chain.
+    """Draw the state diagram of a small chain, without its self-loops.
 
-    Each closed class has a colour and a shape; transient states are grey. Self-loops are left out.
+    Each closed class has a colour and a shape, and transient states are grey.
+
+    Parameters
+    ----------
+    chain : MarkovChain or ContinuousChain
+        The chain.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If it has more than 40 states.
     """
     if len(chain.states) > MOST_NODES:
         raise InputError(

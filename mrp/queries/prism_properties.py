@@ -33,9 +33,14 @@ def _context(program: Program) -> "Context":
 
 
 def translated(program: Program, text: str) -> str:
-    """A property as a question, and any other text as it is. Users' own names keep priority."""
+    """A PRISM property as the text of a question, and any other text as it is.
+
+    Users' own names keep priority.
+    """
     names = {*program.lowering.parameters, *program.lowering.variables, *program.measures, *program.results}
-    if not _SURELY.search(text) and not ((found := _THRESHOLD.search(text)) and found[1] not in names):
+    if not _SURELY.search(text) and not (
+        (threshold := _THRESHOLD.search(text)) and threshold[1] not in names
+    ):
         return text
     from mrp.io.prism import properties
 

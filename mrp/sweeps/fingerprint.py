@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -16,12 +15,13 @@ _FIRST_TABLES = ("parameters", "variables", "events", "measures")  # later ones 
 _PROBES = np.array([0.01, 0.3, 1, 3, 30])  # values of s, times the mean, whose transform tells laws apart
 
 
-def fingerprints(*parts: Any) -> tuple[str, str]:
+def fingerprints(
+    model: Model | CatalogueModel, axes: Mapping[str, object], *options: object
+) -> tuple[str, str]:
     """The sweep's own fingerprint, and one made from the laws' names alone, which older files carry.
 
     The two differ only where a name does not determine its law.
     """
-    model, axes, *options = parts
     named = _FORMAT, identity(model), identity(axes), *options
     transforms = [
         [f"{value:.9g}" for value in (law.mean, *law.lst(_PROBES / (law.mean or 1)))]
@@ -30,35 +30,35 @@ def fingerprints(*parts: Any) -> tuple[str, str]:
     return _digest((*named, *transforms)), _digest(named)
 
 
-def _digest(thing: Any) -> str:
-    return "s" + hashlib.sha256(repr(thing).encode()).hexdigest()[:12]
+def _digest(value: object) -> str:
+    return "s" + hashlib.sha256(repr(value).encode()).hexdigest()[:12]
 
 
-def opaque_laws(thing: Any) -> list[Distribution]:
-    """The laws in it that come from scipy or from a transform: two of these may have one name."""
-    if isinstance(thing, Mapping | list | tuple):
-        items = thing.values() if isinstance(thing, Mapping) else thing
+def opaque_laws(value: object) -> list[Distribution]:
+    """The laws within a value that come from scipy or from a transform: two of these may have one name."""
+    if isinstance(value, Mapping | list | tuple):
+        items = value.values() if isinstance(value, Mapping) else value
         return [law for item in items for law in opaque_laws(item)]
-    law = as_distribution(thing)
+    law = as_distribution(value)
     return [law] if law is not None and ("scipy." in repr(law) or "<law" in repr(law)) else []
 
 
-def identity(thing: Any) -> Any:
+def identity(value: object) -> object:
     """What a model or a value is, in a form whose repr is the same in every process."""
-    if isinstance(thing, Model):
+    if isinstance(value, Model):
         tables = {
-            key: table for key, table in compiled_of(thing).tables.items() if table or key in _FIRST_TABLES
+            key: table for key, table in compiled_of(value).tables.items() if table or key in _FIRST_TABLES
         }
         return {key: identity(table) for key, table in tables.items() if key != "references"}
-    if isinstance(thing, CatalogueModel):
-        return type(thing).__qualname__, identity(thing.parameters)
-    if isinstance(thing, Mapping) or hasattr(thing, "__dataclass_fields__"):
+    if isinstance(value, CatalogueModel):
+        return type(value).__qualname__, identity(value.parameters)
+    if isinstance(value, Mapping) or hasattr(value, "__dataclass_fields__"):
         return {
-            key: identity(value)
-            for key, value in (thing if isinstance(thing, Mapping) else vars(thing)).items()
-            if not (key == "copies" and value is None)  # a later word too
+            key: identity(item)
+            for key, item in (value if isinstance(value, Mapping) else vars(value)).items()
+            if not (key == "copies" and item is None)  # like a later table, it counts only if it is used
         }
-    if isinstance(thing, list | tuple) or hasattr(thing, "tolist"):
-        listed = thing.tolist() if hasattr(thing, "tolist") else thing
+    if isinstance(value, list | tuple) or hasattr(value, "tolist"):
+        listed = value.tolist() if hasattr(value, "tolist") else value
         return [identity(item) for item in listed] if isinstance(listed, list | tuple) else listed
-    return as_distribution(thing) or thing
+    return as_distribution(value) or value

@@ -33,7 +33,7 @@ from mrp.model import Model
 from mrp.queries.parser import QuestionParser
 from mrp.statespace.cuts import parse_cuts
 from mrp.sweeps.fingerprint import fingerprints, identity, opaque_laws
-from mrp.sweeps.running import failure, locally, on
+from mrp.sweeps.running import failure, locally, on_executor
 
 STATUSES = {
     UnstableError: "unstable",
@@ -47,7 +47,7 @@ _MOST_POINTS = 1_000_000
 
 def sweep(
     model: Model | CatalogueModel,
-    grid: Mapping[str, Iterable[Any]],
+    grid: Mapping[str, Iterable[object]],
     *,
     at: Events | None = None,
     tol: float = TOLERANCE,
@@ -57,11 +57,57 @@ def sweep(
     workers: int | None = None,
     output: PathLike | None = None,
 ) -> pd.DataFrame:
-    """A row for each point of the grid: parameters, measures, status, reason, states, error and is_proved.
+    """Solve a model at every point of a grid of parameter values.
 
-    A point that fails is a row with its reason. Rows are appended to the CSV file `output` as they
-    finish, and the same call resumes from it. Without an `executor`, up to `workers` local processes
-    are started once the work proves long enough.
+    A point that fails becomes a row with its reason, and does not end the sweep.
+
+    Parameters
+    ----------
+    model : Model or CatalogueModel
+        The model, whose other parameters stay as they are.
+    grid : mapping of str to iterable
+        The values of each parameter that varies. Every combination is solved.
+    at : str or list of str, optional
+        Take the measures just after these events, and not over time.
+    tol : float, default 1e-9
+        Each measure is found to within `tol * max(1, |value|)`.
+    truncate : mapping of str to int, optional
+        Fixed caps on variables or expressions, such as {"n": 200}.
+    max_states : int, optional
+        The most states to build at one point.
+    executor : concurrent.futures.Executor, optional
+        Runs the points, as a Dask client's `get_executor()` can. By default, local processes are started once
+        the work proves long enough.
+    workers : int, optional
+        The most local processes. By default, one for each core.
+    output : str or path, optional
+        A CSV file to which rows are appended as they finish. The same call resumes from it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each point: the parameters, the measures and saved results, status, reason, states, the
+        largest error, and is_proved. The status is ok, undecided, unstable, not unique, not converged,
+        invalid or failed.
+
+    Raises
+    ------
+    InputError
+        If the grid names no parameter of the model, or `output` holds another sweep.
+    MrpError
+        If the executor stops with points left.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> events = {
+    ...     "arrival": {"rate": "lam", "then": "n += 1"},
+    ...     "departure": {"when": "n > 0", "rate": 2, "then": "n -= 1"},
+    ... }
+    >>> queue = mrp.Model(parameters={"lam": 1}, variables={"n": {}}, events=events)
+    >>> table = mrp.sweep(queue, {"lam": [1, 1.5, 3]})
+    >>> table["n"].round(6).tolist(), table["status"].tolist()
+    ([1.0, 3.0, nan], ['ok', 'ok', 'unstable'])
     """
     SolverOptions(tol)  # refuses a bad tolerance before any work
     axes = axes_of(model, grid)
@@ -98,7 +144,9 @@ def sweep(
             for number in stored
             if number < len(points)
         }
-        return all(_same(stored[k], row(k, solve(points[k])), names.values(), tol) for k in tried.values())
+        return all(
+            _has_same_values(stored[k], row(k, solve(points[k])), names.values(), tol) for k in tried.values()
+        )
 
     with contextlib.ExitStack() as stack:
         journal = None
@@ -110,7 +158,7 @@ def sweep(
         progress = stack.enter_context(
             tqdm(total=len(points), initial=len(rows), unit="point", disable=None, delay=0.5)
         )
-        finished = on(executor, solve, left) if executor else locally(solve, left, workers)
+        finished = on_executor(executor, solve, left) if executor else locally(solve, left, workers)
         for number, result in stack.enter_context(contextlib.closing(finished)):
             rows[number] = row(number, result)
             if journal:
@@ -130,8 +178,9 @@ def sweep(
 
 
 def axes_of(
-    model: Model | CatalogueModel, grid: Mapping[str, Iterable[Any]], most: float = _MOST_POINTS
-) -> dict[str, list[Any]]:
+    model: Model | CatalogueModel, grid: Mapping[str, Iterable[object]], most: float = _MOST_POINTS
+) -> dict[str, list[object]]:
+    """The checked list of values of each parameter of a grid, which may have at most `most` points."""
     if not isinstance(grid, Mapping) or not grid:
         raise InputError('the grid must map parameters to their values, like {"lam": [0.1, 0.2]}.')
     axes = {}
@@ -153,6 +202,7 @@ def axes_of(
 
 
 def _measures(model: Model | CatalogueModel, point: Row) -> list[str]:
+    """The names of the measures and results at one point; none if the model is invalid there."""
     try:
         program = compiled(model.with_parameters(**point)).program
         results = (labelled(name, QuestionParser(program).read(name)) for name in program.results)
@@ -161,11 +211,12 @@ def _measures(model: Model | CatalogueModel, point: Row) -> list[str]:
         return []
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> int | float | str:
+    """A parameter's value as a cell of the table."""
     return value if isinstance(value, int | float | str) else str(identity(value))
 
 
-def _same(stored: Row, solved: Row, measures: Iterable[str], tol: float) -> bool:
+def _has_same_values(stored: Row, solved: Row, measures: Iterable[str], tol: float) -> bool:
     """Whether a stored row has the values that solving its point gives."""
     pairs = [(stored[name], solved.get(name, "")) for name in measures]
     return all(
@@ -175,6 +226,7 @@ def _same(stored: Row, solved: Row, measures: Iterable[str], tol: float) -> bool
 
 
 def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], point: Row) -> Row:
+    """The row of one point: its measures, results and errors, or why it has none."""
     row: Row = {"measures": {}, "error": 0.0, "is_proved": True}
     with warnings.catch_warnings(action="ignore", category=MrpWarning):  # the row says it instead
         try:
@@ -206,6 +258,7 @@ def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], poin
 
 
 def _with_results(row: Row, results: pd.Series) -> Row:
+    """The row with the answers to the saved questions added, and their errors taken into account."""
     return row | {
         "measures": row["measures"] | results.to_dict(),
         "error": max([row["error"], *results.attrs["error"].values()]),

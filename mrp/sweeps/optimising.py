@@ -1,4 +1,9 @@
-"""The parameters that make a question least or greatest, under constraints."""
+"""The parameters that make a question least or greatest, under constraints.
+
+Listed values are all tried if they are few, and otherwise searched by differential evolution (Storn and
+Price, 1997). Continuous ranges are sampled on a Halton sequence, and then refined by COBYQA, a trust-region
+method that needs no derivatives.
+"""
 
 import contextlib
 import itertools
@@ -20,6 +25,7 @@ from mrp.arrays import Array
 from mrp.catalogue import CatalogueModel, compiled
 from mrp.display import Printable, error_heading, parameter_table, rough
 from mrp.engines.asking import Questions
+from mrp.engines.compiled_model import Start
 from mrp.engines.interface import Caps, SolverOptions
 from mrp.engines.selection import choose_engine
 from mrp.errors import ConvergenceError, InputError, MrpError, MrpWarning, located, unknown
@@ -29,7 +35,7 @@ from mrp.language.nodes import ZERO, Node, apply, conjuncts, const
 from mrp.model import Model
 from mrp.queries.parser import QuestionParser
 from mrp.sweeps.grid import STATUSES, axes_of
-from mrp.sweeps.running import failure, locally, on
+from mrp.sweeps.running import failure, locally, on_executor
 
 _TOLERANCE = 1e-10  # near a minimum, the parameters are found only to about the root of this
 _MOST_EXHAUSTIVE = 5_000  # whole-number points that are all tried
@@ -42,9 +48,18 @@ _GENERATIONS = 60
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Optimum(Printable):
-    """`tried` has a row for each point.
+    """The best point that `mrp.optimise` found.
 
-    If not `is_exhaustive`, the search was local, and may have missed better.
+    Attributes
+    ----------
+    parameters : dict
+        The value of each parameter that was varied.
+    value : Answer
+        The goal at that point, with its error.
+    tried : pandas.DataFrame
+        A row for each point that was tried, with its value, status and reason.
+    is_exhaustive : bool
+        Whether every candidate was decided. If not, the search was local, and may have missed a better point.
     """
 
     parameters: dict[str, Any]
@@ -70,13 +85,14 @@ def _slack(test: Node) -> tuple[Node, Node]:
     return apply("sub", apply("ne", test, ZERO), const(0.5)), const(1)
 
 
-def _tried(
+def _evaluate_point(
     model: Model | CatalogueModel,
     goal: str,
     constraints: Sequence[str],
     options: Mapping[str, Any],
     point: Row,
 ) -> Row:
+    """The row of one point: the goal, whether it is feasible, and the slack in each constraint."""
     try:
         with warnings.catch_warnings(action="ignore", category=MrpWarning):
             varied = compiled(model.with_parameters(**point)).starting_at(options["start"])
@@ -94,22 +110,27 @@ def _tried(
 
 
 class _Search:
+    """The points that have been tried, each with its row. `sign` is 1 to minimise, and -1 to maximise."""
+
     def __init__(
         self,
         attempt: Callable[[Row], Row],
         sign: int,
         executor: Executor | None,
         workers: int | None,
-        progress: Any,
+        progress: tqdm,
     ) -> None:
         self._attempt, self._sign, self._progress = attempt, sign, progress
-        self._run = partial(on, executor) if executor else partial(locally, workers=workers)
-        self.rows: dict[tuple[Any, ...], tuple[Row, Row]] = {}
+        self._run = partial(on_executor, executor) if executor else partial(locally, workers=workers)
+        self.rows: dict[tuple[str, ...], tuple[Row, Row]] = {}
 
-    def many(
+    def evaluate(
         self, points: Iterable[Row], is_enough: Callable[[Sequence[Row]], bool] = lambda rows: False
     ) -> list[Row]:
-        """In order. It stops once the rows that are finished, from the first on, are enough."""
+        """The rows of these points, in order.
+
+        It stops once those that are finished, from the first on, are enough.
+        """
         listed = list(points)
         keys = [tuple(map(repr, point.values())) for point in listed]
         left = {k: point for k, point in enumerate(listed) if keys[k] not in self.rows}
@@ -125,12 +146,13 @@ class _Search:
                 self._progress.update()
 
     def loss(self, row: Row) -> float:
+        """What is minimised: the signed goal, or infinity at a point that is not feasible."""
         return self._sign * row["value"] if row["status"] == "ok" else math.inf
 
-    def continuous(
+    def refine(
         self, fixed: Row, ranges: Mapping[str, tuple[float, float]], start: Array | None = None
     ) -> None:
-        """From the best of a spread of points, by scipy's COBYQA, which needs no derivatives."""
+        """Search the continuous ranges by COBYQA, from `start` or else the best of a spread of points."""
         from scipy import optimize, stats  # slow to import
 
         lows, highs = np.array(list(ranges.values()), dtype=float).T
@@ -146,14 +168,14 @@ class _Search:
             if start is None
             else ((start - lows) / (highs - lows))[None]
         )
-        rows = self.many(map(point, spread))
+        rows = self.evaluate(map(point, spread))
         if not (solved := [k for k, row in enumerate(rows) if "value" in row]):
             return
         first = min(solved, key=lambda k: (self.loss(rows[k]), -rows[k]["slacks"].min(initial=0)))
         count = len(rows[first]["slacks"])
 
         def at(shares: Array) -> Row:
-            return self.many([point(shares)])[0]
+            return self.evaluate([point(shares)])[0]
 
         def slacks(shares: Array) -> Array:
             found = at(shares).get("slacks", ())
@@ -181,8 +203,8 @@ class _Search:
             ):
                 return
 
-    def evolving(self, axes: Mapping[str, list[Any]], ranges: Mapping[str, tuple[float, float]]) -> None:
-        """scipy's differential evolution, with each generation solved together."""
+    def evolve(self, axes: Mapping[str, list[object]], ranges: Mapping[str, tuple[float, float]]) -> None:
+        """Search all the parameters by differential evolution, with each generation solved together."""
         from scipy import optimize
 
         def losses(population: Array) -> list[float]:
@@ -194,7 +216,7 @@ class _Search:
             return [
                 min(self.loss(row), 1e100)
                 * (1 - row.get("slacks", np.full(1, -1e9)).min(initial=0) * (row["status"] != "ok"))
-                for row in self.many(chosen)
+                for row in self.evaluate(chosen)
             ]
 
         bounds = [*((0, len(axis) - 1) for axis in axes.values()), *ranges.values()]
@@ -212,14 +234,15 @@ class _Search:
         )
         point, _ = min(self.rows.values(), key=lambda pair: self.loss(pair[1]))
         if ranges:
-            self.continuous(
+            self.refine(
                 {name: point[name] for name in axes}, ranges, np.array([point[name] for name in ranges])
             )
 
 
-def _split(
-    model: Model | CatalogueModel, over: Any
-) -> tuple[dict[str, list[Any]], dict[str, tuple[float, float]]]:
+def _lists_and_ranges(
+    model: Model | CatalogueModel, over: object
+) -> tuple[dict[str, list[object]], dict[str, tuple[float, float]]]:
+    """The parameters that have lists of values, and those that have continuous ranges."""
     if not isinstance(over, Mapping) or not over:
         raise InputError(
             'over must map parameters to a pair (low, high) or to values, like {"agents": range(1, 9)}.'
@@ -241,8 +264,8 @@ def _split(
     return axes_of(model, listed, math.inf) if listed else {}, ranges
 
 
-def _cost(model: Model | CatalogueModel, goal: str, point: Row) -> float:
-    """The goal, if it reads only parameters."""
+def _constant_goal(model: Model | CatalogueModel, goal: str, point: Row) -> float:
+    """The goal at a point if it reads only parameters, and otherwise NaN."""
     with contextlib.suppress(MrpError):
         if (
             root := scalar(QuestionParser(compiled(model.with_parameters(**point)).program).read(goal))
@@ -256,28 +279,78 @@ def optimise(
     *,
     minimise: str | None = None,
     maximise: str | None = None,
-    over: Mapping[str, Any],
+    over: Mapping[str, Iterable[object]],
     subject_to: str | Sequence[str] = (),
     tol: float = _TOLERANCE,
-    start: Any = None,
+    start: Start = None,
     truncate: Caps = None,
     max_states: int | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
 ) -> Optimum:
-    """In `over`, a pair (low, high) is a continuous range, and a list or a range holds the values to try.
+    """Find the parameter values that make a question least or greatest, under constraints.
 
-    The goal and the constraints are questions. A point that is unstable is infeasible.
+    Up to 5,000 listed points are all tried. Any other search is local. An unstable point is infeasible.
+
+    Parameters
+    ----------
+    model : Model or CatalogueModel
+        The model, whose other parameters stay as they are.
+    minimise, maximise : str
+        The goal, as a question for `Model.ask`. Give exactly one of the two.
+    over : mapping
+        For each parameter that may vary, a pair (low, high) for a continuous range, or a list or range of
+        values.
+    subject_to : str or list of str, optional
+        Conditions that must hold, such as "cdf(wait(calls), 20) >= 0.8".
+    tol : float, default 1e-10
+        The tolerance of each answer. A continuous optimum is located to about its square root.
+    start : mapping or pandas.Series, optional
+        Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
+    truncate : mapping of str to int, optional
+        Fixed caps on variables or expressions, such as {"n": 200}.
+    max_states : int, optional
+        The most states to build at one point.
+    executor : concurrent.futures.Executor, optional
+        Runs the points. By default, local processes are started once the work proves long enough.
+    workers : int, optional
+        The most local processes. By default, one for each core.
+
+    Returns
+    -------
+    Optimum
+        The best point, its value, and a table of all that were tried.
+
+    Raises
+    ------
+    InputError
+        If a question cannot be read, or `over` names no parameter of the model.
+    ConvergenceError
+        If no point that was tried is feasible. Its `best` is the table of those points.
+
+    Examples
+    --------
+    The fewest servers that keep the mean number in an M/M/c queue below 4:
+
+    >>> import mrp
+    >>> events = {
+    ...     "arrival": {"rate": 3, "then": "n += 1"},
+    ...     "departure": {"when": "n > 0", "rate": "min(n, servers)", "then": "n -= 1"},
+    ... }
+    >>> queue = mrp.Model(parameters={"servers": 4}, variables={"n": {}}, events=events)
+    >>> over = {"servers": range(1, 9)}
+    >>> mrp.optimise(queue, minimise="servers", over=over, subject_to="mean(n) < 4").parameters
+    {'servers': 5}
     """
     if (minimise is None) == (maximise is None):
         raise InputError("give exactly one of minimise= and maximise=.")
     goal, sign = (minimise, 1) if maximise is None else (maximise, -1)
     assert goal is not None
     constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
-    axes, ranges = _split(model, over)
-    reader = QuestionParser(choose_engine(compiled(model), SolverOptions(tol, truncate, max_states)).program)
+    axes, ranges = _lists_and_ranges(model, over)
+    parser = QuestionParser(choose_engine(compiled(model), SolverOptions(tol, truncate, max_states)).program)
     for text in (goal, *constraints):
-        found = reader.read(text)
+        found = parser.read(text)
         with located(text):
             scalar(found)
     options = {"tol": tol, "start": start, "truncate": truncate and dict(truncate), "max_states": max_states}
@@ -285,7 +358,7 @@ def optimise(
     is_listed = count <= (_MOST_COMBINED if ranges else _MOST_EXHAUSTIVE)
     with tqdm(desc="optimising", unit=" points", disable=None, delay=0.5) as progress:
         search = _Search(
-            partial(_tried, model, goal, constraints, options), sign, executor, workers, progress
+            partial(_evaluate_point, model, goal, constraints, options), sign, executor, workers, progress
         )
         points = (
             [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
@@ -293,19 +366,22 @@ def optimise(
             else []
         )
         if not is_listed:
-            search.evolving(axes, ranges)
+            search.evolve(axes, ranges)
         elif ranges:
             for point in points:
-                search.continuous(point, ranges)
-        elif not math.isnan(_cost(model, goal, {})):  # then the first that is feasible is the best
-            points.sort(key=lambda point: np.nan_to_num(sign * _cost(model, goal, point), nan=-math.inf))
-            search.many(points, lambda rows: bool(rows) and rows[-1]["status"] == "ok")
+                search.refine(point, ranges)
+        elif not math.isnan(_constant_goal(model, goal, {})):  # then the first that is feasible is the best
+            points.sort(
+                key=lambda point: np.nan_to_num(sign * _constant_goal(model, goal, point), nan=-math.inf)
+            )
+            search.evaluate(points, lambda rows: bool(rows) and rows[-1]["status"] == "ok")
         else:
-            search.many(points)
+            search.evaluate(points)
     return _optimum(search, list(over), goal, sign, is_listed and not ranges)
 
 
 def _optimum(search: _Search, names: list[str], goal: str, sign: int, is_exhaustive: bool) -> Optimum:
+    """The best feasible point of a search, or a ConvergenceError if there is none."""
     pairs = list(search.rows.values())
     points = pd.DataFrame([point for point, _ in pairs], columns=names)
     found = pd.DataFrame([row for _, row in pairs], columns=["value", "status", "reason"]).astype(

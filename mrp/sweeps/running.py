@@ -2,9 +2,8 @@
 
 import itertools
 import time
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
-from typing import Any
 
 import cloudpickle
 
@@ -16,25 +15,24 @@ _IN_FLIGHT = 256
 
 
 def failure(status: str, error: BaseException) -> Row:
-    return {
-        "status": status,
-        "reason": " ".join(
-            (str(error) if isinstance(error, MrpError) else f"{type(error).__name__}: {error}").split()
-        ),
-    }
+    """The row of a point that failed, with the error on one line as its reason."""
+    reason = str(error) if isinstance(error, MrpError) else f"{type(error).__name__}: {error}"
+    return {"status": status, "reason": " ".join(reason.split())}
 
 
-def on(executor: Executor, solve: Any, points: dict[int, Row]) -> Generator[tuple[int, Row], None, None]:
-    """Finished points leave `points`.
+def on_executor(
+    executor: Executor, solve: Callable[[Row], Row], points: dict[int, Row]
+) -> Generator[tuple[int, Row], None, None]:
+    """Solve the numbered points on an executor, and yield each number and row as it finishes.
 
-    If the executor itself breaks, the rest stay there, and that is raised.
+    Finished points leave `points`. If the executor itself breaks, the rest stay there, and that is raised.
     """
     waiting, task = iter(list(points.items())), cloudpickle.dumps(solve)
     running: dict[Future[Row], int] = {}
     try:
         while points:
             running |= {
-                executor.submit(_unpacked, task, point): number
+                executor.submit(_run_pickled, task, point): number
                 for number, point in itertools.islice(waiting, _IN_FLIGHT - len(running))
             }
             done: Iterable[Future[Row]] = wait(running, return_when=FIRST_COMPLETED).done
@@ -54,8 +52,8 @@ def on(executor: Executor, solve: Any, points: dict[int, Row]) -> Generator[tupl
             future.cancel()
 
 
-def _unpacked(task: bytes, point: Row) -> Row:
-    """The model is rebuilt inside the task: a Dask worker that fails to unpickle a message quits for good."""
+def _run_pickled(task: bytes, point: Row) -> Row:
+    """Rebuild the model inside the task: a Dask worker that fails to unpickle a message quits for good."""
     return cloudpickle.loads(task)(point)
 
 
@@ -64,8 +62,9 @@ class ExecutorBroke(MrpError):
 
 
 def locally(
-    solve: Any, points: dict[int, Row], workers: int | None
+    solve: Callable[[Row], Row], points: dict[int, Row], workers: int | None
 ) -> Generator[tuple[int, Row], None, None]:
+    """Solve the numbered points in this process, and on up to `workers` more once enough work is left."""
     import loky  # only sweeps need it
 
     workers = workers or loky.cpu_count()
@@ -79,17 +78,13 @@ def locally(
     while points:
         pool = loky.ProcessPoolExecutor(workers, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
         try:
-            yield from on(pool, solve, points)
+            yield from on_executor(pool, solve, points)
         except ExecutorBroke:
             # A worker died, perhaps for lack of memory: find the point, by running some alone.
             for number in list(points)[: workers + 1]:
                 with loky.ProcessPoolExecutor(1) as alone:
                     future = alone.submit(solve, points.pop(number))
-                    yield (
-                        number,
-                        future.result()
-                        if (error := future.exception()) is None
-                        else failure("failed", error),
-                    )
+                    error = future.exception()
+                    yield number, future.result() if error is None else failure("failed", error)
         finally:
             pool.shutdown(kill_workers=True)

@@ -1,7 +1,11 @@
-"""Clocks in hidden variables: how many copies are in each phase, or which clock will win a race.
+"""Phase-type expansion (the method of stages): general clocks as hidden variables of an exponential model.
 
-Immediate events keep those in step with the declaration. A clock is cancelled before any other immediate
-event, and starts after them all. Each event keeps its number, so every view of it still holds.
+A clock with a phase-type law is replaced by a count of its copies in each phase, and by exponential events
+that move them on. Clocks that always start together are competing risks: the winner is drawn at the start,
+and runs alone with its conditional law.
+
+Immediate events keep the hidden variables in step with the declaration. A clock is cancelled before any other
+immediate event, and starts after them all. Each event keeps its number, so every query about it still holds.
 """
 
 from dataclasses import replace
@@ -22,7 +26,8 @@ MOST_TICKING = 3  # copies that pass their stages together. More would crowd int
 _MANY = 2**20  # more copies than these are bounded only by the truncation
 
 
-def _plus(cell: Node, step: int) -> dict[int, Node]:
+def _incremented(cell: Node, step: int) -> dict[int, Node]:
+    """The assignment that adds a step to a hidden variable."""
     return {cell.value: apply("add", cell, const(step))}
 
 
@@ -30,12 +35,12 @@ def _not(node: Node) -> Node:
     return apply("eq", node, ZERO)
 
 
-def _ending(action: Action, exits: list[tuple[Node, Node]]) -> Action:
-    """The action at the rates at which its copies leave these cells."""
+def _on_exit(action: Action, exits: list[tuple[Node, Node]]) -> Action:
+    """An action as an exponential event, which fires at the rates at which its copies leave these phases."""
     speed = combine("sum", [part for _, part in exits])
     shares = [(cell, ONE if len(exits) == 1 else apply("div", part, speed)) for cell, part in exits]
     branches = tuple(
-        Branch(apply("mul", old.chance, share), {**old.updates, **_plus(cell, -1)}, old.key)
+        Branch(apply("mul", old.chance, share), {**old.updates, **_incremented(cell, -1)}, old.key)
         for old in action.branches
         for cell, share in shares
     )
@@ -45,6 +50,8 @@ def _ending(action: Action, exits: list[tuple[Node, Node]]) -> Action:
 
 
 class _Expansion:
+    """A program under construction, to which hidden variables and the events that move them are added."""
+
     def __init__(self, program: Program) -> None:
         self.program, self.slots, self.actions = program, list(program.slots), list(program.actions)
         self.starts: list[Action] = []
@@ -52,105 +59,129 @@ class _Expansion:
         self.steps: list[Action] = []
         self.due: list[int] = []  # the actions that fire at once when a stage has ended, if nothing else can
 
-    def _cell(self, name: str, high: float) -> Node:
+    def _hidden_variable(self, name: str, high: float) -> Node:
         self.slots.append(Slot(name, 0, int(high) if high < _MANY else COUNTLESS, 0, is_hidden=True))
         return var(len(self.slots) - 1)
 
     def _keep_in_step(
         self, name: str, starts: tuple[Node, list[Branch]], cancels: tuple[Node, list[Branch]]
     ) -> None:
+        """Add the immediate events that start and cancel a hidden clock.
+
+        Each is given as a guard and its branches.
+        """
         for actions, (guard, branches) in ((self.starts, starts), (self.cancels, cancels)):
             actions.append(Action(name, Kind.IMMEDIATE, guard, ONE, tuple(branches)))
 
     def phase(self, number: int, laws: list[tuple[Node, Distribution]], order: int) -> None:
+        """Replace the clock of an action by phases.
+
+        Each of its laws comes with the condition for starting with it.
+        """
         action = self.actions[number]
         with located(f"{self.program.source}, events.{action.name}.after"):
             forms = [as_phases(law, order) for _, law in laws]
         copies = most_copies(self.program, action)
-        cell = partial(self._cell, f"{action.name} phase", copies)
-        ticks = [form.is_staged and copies <= MOST_TICKING for form in forms]
-        due = [cell()] if any(ticks) else []
-        cells, entries, exits = list(due), [], []
-        for (condition, _), form, is_ticking in zip(laws, forms, ticks, strict=True):
-            cells += (own := [cell() for _ in form.exits])
-            for each, chance in zip(own, form.initial, strict=True):
-                entries += [Branch(apply("mul", condition, const(chance)), _plus(each, 1), "after")] * bool(
-                    chance
-                )
-            if is_ticking:
-                self._tick(action.name, own, due[0], form.exits[-1])
-            else:
-                self._wander(action.name, own, form.rates)
-                exits += [
-                    (each, apply("mul", each, const(x))) for each, x in zip(own, form.exits, strict=True) if x
-                ]
-        running, wanted = combine("sum", cells), apply("if", action.guard, action.copies, ZERO)
-        drops = [Branch(apply("div", each, running), _plus(each, -1), "copies") for each in cells]
+        new_count = partial(self._hidden_variable, f"{action.name} phase", copies)
+        are_synchronous = [form.is_staged and copies <= MOST_TICKING for form in forms]
+        due = (
+            new_count() if any(are_synchronous) else None
+        )  # counts the copies that have passed their last stage
+        counts = [] if due is None else [due]
+        entries: list[Branch] = []
+        exits: list[tuple[Node, Node]] = []  # a phase, and the total rate at which copies end from it
+        for (condition, _), form, is_synchronous in zip(laws, forms, are_synchronous, strict=True):
+            phases = [new_count() for _ in form.exits]
+            counts += phases
+            for phase, chance in zip(phases, form.initial, strict=True):
+                if chance:
+                    entries.append(
+                        Branch(apply("mul", condition, const(chance)), _incremented(phase, 1), "after")
+                    )
+            if due is not None and is_synchronous:
+                self._synchronous_stages(action.name, phases, due, form.exits[-1])
+                continue
+            self._independent_phases(action.name, phases, form.rates)
+            for phase, rate in zip(phases, form.exits, strict=True):
+                if rate:
+                    exits.append((phase, apply("mul", phase, const(rate))))
+        running, wanted = combine("sum", counts), apply("if", action.guard, action.copies, ZERO)
+        drops = [Branch(apply("div", count, running), _incremented(count, -1), "copies") for count in counts]
         self._keep_in_step(
             action.name, (apply("lt", running, wanted), entries), (apply("lt", wanted, running), drops)
         )
-        if not due:
-            self.actions[number] = _ending(action, exits)
+        if due is None:
+            self.actions[number] = _on_exit(action, exits)
             return
-        for each, speed in exits:
-            self._step(action.name, each, speed, _plus(each, -1) | _plus(due[0], 1))
-        self.actions[number] = replace(_ending(action, [(due[0], due[0])]), kind=Kind.IMMEDIATE)
+        for phase, speed in exits:
+            self._add_phase_change(action.name, phase, speed, _incremented(phase, -1) | _incremented(due, 1))
+        self.actions[number] = replace(_on_exit(action, [(due, due)]), kind=Kind.IMMEDIATE)
         self.due.append(number)
 
-    def _step(self, name: str, count: Node, speed: Node, updates: dict[int, Node]) -> None:
+    def _add_phase_change(self, name: str, count: Node, speed: Node, updates: dict[int, Node]) -> None:
         self.steps.append(
             Action(name, Kind.RATE, apply("lt", ZERO, count), speed, (Branch(ONE, updates, "after"),))
         )
 
-    def _wander(self, name: str, cells: list[Node], rates: Array) -> None:
+    def _independent_phases(self, name: str, cells: list[Node], rates: Array) -> None:
         """Each copy goes through its phases by itself."""
         for i, j in zip(*rates.nonzero(), strict=True):
             speed = apply("mul", cells[i], const(rates[i, j]))
-            self._step(name, cells[i], speed, _plus(cells[i], -1) | _plus(cells[j], 1))
+            self._add_phase_change(
+                name, cells[i], speed, _incremented(cells[i], -1) | _incremented(cells[j], 1)
+            )
 
-    def _tick(self, name: str, cells: list[Node], due: Node, rate: float) -> None:
+    def _synchronous_stages(self, name: str, cells: list[Node], due: Node, rate: float) -> None:
         """All the copies pass a stage together, so that they keep their distances, as fixed times do."""
         shifted = {cell.value: before for cell, before in zip(cells, [ZERO, *cells], strict=False)}
-        self._step(
+        self._add_phase_change(
             name, combine("sum", cells), const(rate), shifted | {due.value: apply("add", due, cells[-1])}
         )
 
     def race(self, fields: list[tuple[int, ...]]) -> None:
-        """The winner is drawn at the start, and then runs alone. Where the cell is 0, there is no race."""
+        """Replace competing clocks by a draw of the winner. A field is the actions that start together.
+
+        A hidden variable numbers the field and its winner, and is 0 while there is no race.
+        """
         group, declared = sorted({number for field in fields for number in field}), self.program.actions
-        cell = self._cell(f"{declared[group[0]].name} winner", sum(map(len, fields)))
-        is_idle, clear, value = _not(cell), {cell.value: ZERO}, 0
-        chosen = {number: [is_idle] for number in group}
+        winner = self._hidden_variable(f"{declared[group[0]].name} winner", sum(map(len, fields)))
+        is_idle, clear = _not(winner), {winner.value: ZERO}
+        may_run = {number: [is_idle] for number in group}
+        code = 0
         for field in fields:
-            holds = combine(
+            is_this_field = combine(
                 "all", [declared[k].guard if k in field else _not(declared[k].guard) for k in group]
             )
-            laws, entries, ours = [declared[number].intensity for number in field], [], []
+            laws = [declared[number].intensity for number in field]
+            entries, wins = [], []
             for position, number in enumerate(field):
-                ours.append(has_won := apply("eq", cell, const(value := value + 1)))
+                code += 1
+                has_won = apply("eq", winner, const(code))
                 with located(f"{self.program.source}, events.{declared[number].name}.after"):
-                    chance, length = (
-                        mean(of_race("chance_to_win", position, laws)),
-                        of_race("winning", position, laws),
-                    )
-                entries.append(Branch(chance, {cell.value: const(value)}, "after"))
-                chosen[number].append(has_won)
+                    chance = mean(of_race("chance_to_win", position, laws))
+                    duration = of_race("winning", position, laws)
+                wins.append(has_won)
+                entries.append(Branch(chance, {winner.value: const(code)}, "after"))
+                may_run[number].append(has_won)
                 action = self.actions[number]
                 self.actions[number] = replace(
-                    action, intensity=apply("if", has_won, length, action.intensity)
+                    action, intensity=apply("if", has_won, duration, action.intensity)
                 )
-            is_over = apply("if", combine("any", ours), _not(holds), ZERO)
-            starts = apply("if", is_idle, holds, ZERO), entries
-            self._keep_in_step(declared[field[0]].name, starts, (is_over, [Branch(ONE, clear, "when")]))
+            starts = apply("if", is_idle, is_this_field, ZERO)
+            is_called_off = apply("if", combine("any", wins), _not(is_this_field), ZERO)
+            self._keep_in_step(
+                declared[field[0]].name, (starts, entries), (is_called_off, [Branch(ONE, clear, "when")])
+            )
         for number in group:
             action = self.actions[number]
             self.actions[number] = replace(
                 action,
-                guard=apply("if", combine("any", chosen[number]), action.guard, ZERO),
+                guard=apply("if", combine("any", may_run[number]), action.guard, ZERO),
                 branches=tuple(replace(old, updates={**old.updates, **clear}) for old in action.branches),
             )
 
     def finished(self) -> Program:
+        """The program, whose immediate events go in order: cancellations, the user's, starts, clocks due."""
         own = [action for action in self.program.actions if action.kind is Kind.IMMEDIATE]
         is_passing = self.program.is_passing
         is_cancelling = combine("any", [action.guard for action in self.cancels])
@@ -176,7 +207,7 @@ class _Expansion:
 
 
 def expand_clocks(program: Program, plan: ExpansionPlan, order: int) -> Program:
-    """`order` says how finely to approximate the laws that have no exact phases."""
+    """The program with the plan's clocks expanded. `order` says how finely to approximate inexact laws."""
     expansion = _Expansion(program)
     for number, laws in plan.phased.items():
         expansion.phase(number, laws, order)

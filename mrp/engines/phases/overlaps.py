@@ -1,4 +1,9 @@
-"""Which clocks run beside one another, and what is to become of each."""
+"""Which general clocks run at the same time, and what is to become of each.
+
+A Markov regenerative process can be solved if at most one general clock runs at a time (the enabling
+restriction). So of each overlapping pair, one is expanded into phases: the one that takes the fewest. Clocks
+that always start and stop together are competing risks instead, which is exact for any laws.
+"""
 
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -25,9 +30,10 @@ _MOST_LAWS = 64  # of one event
 
 @dataclass
 class ExpansionPlan:
-    """`phased` has each law of an action, with the condition under which it starts so.
+    """What to do with the clocks that overlap.
 
-    A race is a list of fields: the sets of actions that can start together.
+    `phased` has each law of an action that is to be expanded, with the condition under which it starts so.
+    Each of the `races` is a list of fields: the sets of actions that can start together.
     """
 
     phased: dict[int, list[tuple[Node, Distribution]]] = field(default_factory=dict)
@@ -35,11 +41,13 @@ class ExpansionPlan:
 
     @property
     def inexact(self) -> dict[int, list[Distribution]]:
+        """By action, the laws to be expanded that are not of phase type, and so must be approximated."""
         laws = {number: [law for _, law in each if not exactly(law)] for number, each in self.phased.items()}
         return {number: each for number, each in laws.items() if each}
 
 
 def most_copies(program: Program, action: Action) -> float:
+    """The most copies of an action's clock that can run at once, which may be infinite."""
     return Ranges(bounds(program)).interval(action.copies).high
 
 
@@ -60,8 +68,8 @@ def has_several(structure: ModelStructure) -> bool:
 
 
 def plan(structure: ModelStructure) -> ExpansionPlan:
-    """For a program that is concurrent. At most one clock of each overlapping pair stays as it is."""
-    program, space, found = structure.program, structure.sample, ExpansionPlan()
+    """Choose the clocks to expand, so that at most one of each overlapping pair stays general."""
+    program, space, changes = structure.program, structure.sample, ExpansionPlan()
     tangible = ~space.graph.vanishing
     running = {key: timer.enabled & tangible for key, timer in space.graph.timers.items()}
     overlaps = nx.Graph(
@@ -69,14 +77,16 @@ def plan(structure: ModelStructure) -> ExpansionPlan:
     )
 
     def phase(number: int) -> None:
-        found.phased[number] = _laws(space, program.actions[number], np.flatnonzero(running[number]))
+        changes.phased[number] = _laws_by_condition(
+            space, program.actions[number], np.flatnonzero(running[number])
+        )
         overlaps.remove_nodes_from([number])
 
     def size(number: int) -> float:
         """Of its phases, if it has an exact form."""
         if (action := program.actions[number]).uses_elapsed:
             return np.inf
-        forms = [exactly(law) for law in _starting(space, action, running[number])]
+        forms = [exactly(law) for law in _starting_laws(space, action, running[number])]
         return sum(len(form.exits) if form else 1e6 for form in forms)
 
     for number, states in running.items():
@@ -84,10 +94,10 @@ def plan(structure: ModelStructure) -> ExpansionPlan:
         if has_copies or (number in overlaps and overlaps.degree[number] and size(number) <= _FEW_PHASES):
             phase(number)
     for group in [sorted(group) for group in nx.connected_components(overlaps) if len(group) > 1]:
-        if not any(program.actions[k].uses_elapsed for k in group) and _are_together(space, group):
+        if not any(program.actions[k].uses_elapsed for k in group) and _start_and_stop_together(space, group):
             enabled = np.array([running[number] for number in group])
             fields = enabled[:, distinct(enabled)[0]].T
-            found.races.append([tuple(np.array(group)[each].tolist()) for each in fields if each.sum() > 1])
+            changes.races.append([tuple(np.array(group)[each].tolist()) for each in fields if each.sum() > 1])
             continue
         kept: list[int] = []
         for number in sorted(group, key=lambda k: (-size(k), _variation(space, k, running[k]))):
@@ -95,21 +105,22 @@ def plan(structure: ModelStructure) -> ExpansionPlan:
                 phase(number)
             else:
                 kept.append(number)
-    return found
+    return changes
 
 
-def _starting(space: StateSpace, action: Action, states: Array) -> list[Distribution]:
+def _starting_laws(space: StateSpace, action: Action, states: Array) -> list[Distribution]:
+    """The laws with which an action's clock can start in the masked states."""
     laws = Frame(space.table, np.flatnonzero(states)).laws(action.intensity)[0]
     return [law for law in laws if isinstance(law, Distribution)]
 
 
 def _variation(space: StateSpace, number: int, states: Array) -> float:
-    """The law that varies least would take the most phases."""
-    laws = _starting(space, space.program.actions[number], states)
+    """The least squared coefficient of variation, plus 1. A law that varies little takes the most phases."""
+    laws = _starting_laws(space, space.program.actions[number], states)
     return min(law.moment(2) / (law.mean**2 or 1) for law in laws)
 
 
-def _are_together(space: StateSpace, group: list[int]) -> bool:
+def _start_and_stop_together(space: StateSpace, group: list[int]) -> bool:
     """Whether no move starts, fires or cancels one of these clocks while another runs on."""
     enabled = np.array([space.graph.timers[number].enabled for number in group])
     for move in space.graph.moves:
@@ -121,7 +132,8 @@ def _are_together(space: StateSpace, group: list[int]) -> bool:
     return True
 
 
-def _laws(space: StateSpace, action: Action, states: Array) -> list[tuple[Node, Distribution]]:
+def _laws_by_condition(space: StateSpace, action: Action, states: Array) -> list[tuple[Node, Distribution]]:
+    """The distinct laws of an action's clock in these states, each with the condition for it."""
     where = f"{space.program.source}, events.{action.name}"
     if action.uses_elapsed:
         raise InputError(

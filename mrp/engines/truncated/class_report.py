@@ -1,4 +1,4 @@
-"""The report that `check` gives on a model."""
+"""The report that `Model.check` gives: stability, and the classes and period of an embedded chain."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from mrp.statespace.explore import StateSpace
 
 
 def check(space: StateSpace, title: str, stability: Stability, at: Events | None) -> Check:
-    """Classes and period of the chain seen `at` an event, or at regenerations."""
+    """The classes and period of the chain that is embedded `at` an event, or at regeneration points."""
     graph, notes = space.graph, []
     RegenerativeProcess(graph)  # for the mistakes that only it finds
     if at is None:
@@ -23,24 +23,32 @@ def check(space: StateSpace, title: str, stability: Stability, at: Events | None
         structure = embedding.structure_at(routed, space.size + np.arange(len(seen)))
         if len(structure.classes(closed=True)) < structure.is_closed.sum():
             notes.append(f"The process can enter states in which {at} never fires again.")
-    names = abridged(list(space.program.visible), 12)
-    subject = f"{title}{'' if at is None else f', seen at {at}'}: states ({names})"
     if space.active_cuts:
         caps = ", ".join(f"{space.cuts[k].label} <= {space.cuts[k].cap}" for k in space.active_cuts)
         notes.append(f"Classes and period are those of the {len(seen):,} states with {caps}.")
+    names = abridged(list(space.program.visible), 12)
+    subject = f"{title}{'' if at is None else f', seen at {at}'}: states ({names})"
     lattice = embedding.is_lattice(graph, structure.is_closed[structure.labels])
-    found = report(structure, space.index(seen), lattice, stability, subject)
+    result = report(structure, space.index(seen), lattice, stability, subject)
     if space.program.original:
         notes.append(
             "Several general clocks run at once, so the classes and period are those of their phases."
         )
-        closed = [list(dict.fromkeys(states)) for states in found.recurrent_classes]
-        lasting = {state for states in closed for state in states}
-        passing = [
-            [state for state in dict.fromkeys(states) if state not in lasting]
-            for states in found.transient_classes
-        ]
-        passing = list(map(list, dict.fromkeys(tuple(states) for states in passing if states)))
-        irreducible = len(closed) == 1 and not passing
-        found = replace(found, irreducible=irreducible, recurrent_classes=closed, transient_classes=passing)
-    return replace(found, notes=tuple(notes))
+        result = _without_phases(result)
+    return replace(result, notes=tuple(notes))
+
+
+def _without_phases(result: Check) -> Check:
+    """The report with each state listed once, however many phases it has.
+
+    One that recurs in any is recurrent.
+    """
+    recurrent = [list(dict.fromkeys(states)) for states in result.recurrent_classes]
+    lasting = {state for states in recurrent for state in states}
+    passing = (
+        tuple(state for state in dict.fromkeys(states) if state not in lasting)
+        for states in result.transient_classes
+    )
+    transient = [list(states) for states in dict.fromkeys(passing) if states]
+    irreducible = len(recurrent) == 1 and not transient
+    return replace(result, irreducible=irreducible, recurrent_classes=recurrent, transient_classes=transient)
