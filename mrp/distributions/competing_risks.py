@@ -1,6 +1,12 @@
-"""Clocks that start together: the chance that one fires first, and how long it then takes.
+"""Competing risks: of independent clocks that start together, which fires first, and when.
 
-Of clocks that are due at the same instant, the one that was declared first fires.
+Clock i, with distribution F_i, wins with probability
+
+    p_i = integral of prod_(j != i) (1 - F_j(t)) dF_i(t),
+
+and the integrand over p_i is the distribution of the race's length given that it wins. The integral is a
+sum for atoms, and a quadrature for a density. Of clocks that are due at the same instant, the one that was
+declared first fires.
 """
 
 from collections.abc import Sequence
@@ -16,47 +22,63 @@ from mrp.errors import InputError
 from mrp.numerics.laplace_inversion import SAME_TIME
 
 
-def _outlasting(others: Sequence[Integrable], t: Array, earlier: int) -> Array:
-    """The chance that none of the others fires first. The `earlier` ones win a tie."""
-    sides = [1 + SAME_TIME * (1 if k < earlier else -1) * law.is_atomic for k, law in enumerate(others)]
-    return np.prod([law.survival(t * side) for law, side in zip(others, sides, strict=True)], axis=0)
+def _joint_survival(others: Sequence[Integrable], t: Array, earlier: int) -> Array:
+    """The probability that no other clock fires before one that is due at t.
+
+    The first `earlier` of the others were declared before it, and win a tie.
+    """
+    survivals = []
+    for position, law in enumerate(others):
+        stretch = 1.0
+        if law.is_atomic:  # look just after t to count an atom there as fired, and just before it not to
+            stretch = 1 + SAME_TIME if position < earlier else 1 - SAME_TIME
+        survivals.append(law.survival(t * stretch))
+    return np.prod(survivals, axis=0)
 
 
 class _Winning(Continuous):
+    """The duration of a clock with a density, given that it fires first. That has probability `chance`."""
+
     def __init__(self, law: Continuous, others: Sequence[Integrable]) -> None:
-        self._name, self._law, self._others = f"{law}, given that it is first", law, others
+        self._name = f"{law}, given that it is first"
+        self._law, self._others = law, others
+        clocks = (law, *others)
         self.delays = law.delays.union(*(other.delays for other in others))
-        tops = [
-            each._edges[-1] if isinstance(each, Continuous) else max(each.delays) for each in (law, *others)
-        ]
-        marks = np.concatenate([each._edges for each in (law, *others) if isinstance(each, Continuous)])
-        edges = np.unique(np.clip([*marks, *self.delays], min(law._edges[0], min(tops)), min(tops)))
-        self._edges = self._far_edges = edges
-        self._lowest, indices = law._lowest, [each.tail_index for each in (law, *others)]
-        self.tail_index = sum(indices)
-        self.abscissa = max(each.abscissa or 0.0 for each in (law, *others))
-        self.chance = 1.0
-        self.chance = float(self._part(-1.0, np.inf))
+        latest_end = min(
+            clock.panel_edges[-1] if isinstance(clock, Continuous) else max(clock.delays) for clock in clocks
+        )
+        marks = np.concatenate([clock.panel_edges for clock in clocks if isinstance(clock, Continuous)])
+        edges = np.unique(np.clip([*marks, *self.delays], min(law.panel_edges[0], latest_end), latest_end))
+        self.panel_edges = self.far_panel_edges = edges
+        self.support_start = law.support_start
+        self.tail_index = sum(clock.tail_index for clock in clocks)
+        self.abscissa = max(clock.abscissa or 0.0 for clock in clocks)
+        self.chance = 1.0  # so that the next line's integral is not normalised
+        self.chance = float(self._mass_between(-1.0, np.inf))
 
-    def _part(self, low: float, high: float) -> float:
-        if high <= self._edges[0]:
-            return float(self._law._cdf(np.array([high]))[0]) / self.chance
-        rule = self._law.quadrature_rule(self._edges, self._shape, low, min(high, self._edges[-1]))
-        return float(rule.masses @ self._shape(rule.points)) / self.chance
+    def _mass_between(self, low: float, high: float) -> float:
+        """The probability that the race ends in (low, high], given that this clock wins it."""
+        if high <= self.panel_edges[0]:
+            return float(self._law.cdf(high)) / self.chance
+        rule = self._law.quadrature_rule(
+            self.panel_edges, self._others_survive, low, min(high, self.panel_edges[-1])
+        )
+        return float(rule.masses @ self._others_survive(rule.points)) / self.chance
 
-    def _shape(self, t: Array) -> Array:
-        return _outlasting(self._others, t, len(self._others))
+    def _others_survive(self, t: Array) -> Array:
+        """The probability that every other clock is still running at t."""
+        return _joint_survival(self._others, t, len(self._others))
 
-    def _density(self, t: Array) -> Array:
-        return self._law._density(t) * self._shape(t) / self.chance
+    def density(self, t: Array) -> Array:
+        return self._law.density(t) * self._others_survive(t) / self.chance
 
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
-        return np.reshape([self._part(-1.0, x) for x in t.ravel()], t.shape)
+        return np.reshape([self._mass_between(-1.0, x) for x in t.ravel()], t.shape)
 
     def survival(self, t: Array) -> Array:
-        return np.reshape([self._part(x, np.inf) for x in t.ravel()], t.shape)
+        return np.reshape([self._mass_between(x, np.inf) for x in t.ravel()], t.shape)
 
-    def _upper_quantile(self, p: Array) -> Array:
+    def upper_quantile(self, p: Array) -> Array:
         return self._quantile(1 - p, 0.0)
 
     def _moment(self, k: int) -> float:
@@ -65,23 +87,25 @@ class _Winning(Continuous):
 
 @lru_cache(maxsize=1024)
 def _race(position: int, laws: tuple[Distribution, ...]) -> tuple[float, Distribution]:
+    """The probability that the clock at `position` fires first, and its duration given that it does.
+
+    A clock that never wins keeps its unconditional law.
+    """
     for law in laws:
         if not isinstance(law, Integrable):
             raise InputError(f"{law} races another clock, but is known only by its transform. Use simulate.")
-    own, others = (
-        laws[position],
-        [law for k, law in enumerate(laws) if k != position and isinstance(law, Integrable)],
-    )
-    if isinstance(own, Continuous):
-        winning = _Winning(own, others)
-        return winning.chance, winning if winning.chance else own
-    assert isinstance(own, Atoms)
-    masses = own.masses * _outlasting(others, own.values, position)
-    if not (chance := float(masses.sum())):
-        return 0.0, own
-    return chance, Atoms(
-        f"{own}, given that it is first", own.values[masses > 0], masses[masses > 0] / chance
-    )
+    clock = laws[position]
+    others = [law for k, law in enumerate(laws) if k != position and isinstance(law, Integrable)]
+    if isinstance(clock, Continuous):
+        conditional = _Winning(clock, others)
+        return conditional.chance, conditional if conditional.chance else clock
+    assert isinstance(clock, Atoms)
+    masses = clock.masses * _joint_survival(others, clock.values, position)
+    chance = float(masses.sum())
+    if not chance:
+        return 0.0, clock
+    can_win = masses > 0
+    return chance, Atoms(f"{clock}, given that it is first", clock.values[can_win], masses[can_win] / chance)
 
 
 def winning(position: float, laws: Sequence[Distribution]) -> Distribution:
@@ -90,5 +114,8 @@ def winning(position: float, laws: Sequence[Distribution]) -> Distribution:
 
 
 def chance_to_win(position: float, laws: Sequence[Distribution]) -> Distribution:
-    """As a fixed time, since only a law can be made from laws that depend on the state."""
+    """The probability that the clock at this position fires first, wrapped as a deterministic law.
+
+    It is wrapped because an expression can make only a law, not a number, from laws that depend on the state.
+    """
     return deterministic(_race(int(position), tuple(laws))[0])

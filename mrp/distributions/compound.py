@@ -1,8 +1,15 @@
-"""Laws made from other laws: sums of independent copies, and M/G/1 busy periods."""
+"""Laws made from other laws: sums of independent copies, and M/G/1 busy periods.
+
+With B the Laplace-Stieltjes transform of one duration, the sum of n copies has the transform B(s)^n. The
+busy period under Poisson arrivals has the transform g(s) that solves the Kendall-Takacs equation
+
+    g = B(s + rate (1 - g)),    |g| <= 1,
+
+which is found by a safeguarded secant iteration. Moments come from composing Taylor series.
+"""
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -22,26 +29,28 @@ _MOST_ATOMS = 100_000  # a sum of atoms with more values than this is left to it
 
 
 @lru_cache(maxsize=128)
-def _summed_counts(law: Distribution, copies: int, rate: float, count: int) -> tuple[Array, Array]:
-    """By convolution, which never subtracts.
+def _poisson_weights_of_sum(law: Distribution, copies: int, rate: float, count: int) -> tuple[Array, Array]:
+    """The mixed Poisson weights of a sum of copies, and their tails, by convolution, which never subtracts.
 
-    A model asks for 1, 2, 3, ... copies, and these share their parts.
+    A model asks for 1, 2, 3, ... copies. The sum is split so that these share their parts in the cache.
     """
     if copies == 1:
         return law.poisson_weights(rate, count)
     part = copies % 16 if copies > 16 and copies % 16 else copies // 2
-    (weights, more), (other, other_more) = (
-        _summed_counts(law, n, rate, count) for n in (part, copies - part)
-    )
-    return np.convolve(weights, other)[:count], more + np.convolve(weights, other_more)[:count]
+    weights, tails = _poisson_weights_of_sum(law, part, rate, count)
+    other_weights, other_tails = _poisson_weights_of_sum(law, copies - part, rate, count)
+    return np.convolve(weights, other_weights)[:count], tails + np.convolve(weights, other_tails)[:count]
 
 
 @lru_cache(maxsize=16)
-def _shared_discounted(law: Distribution, rate: float, count: int, s: tuple[complex, ...]) -> Array:
+def _cached_discounted_weights(law: Distribution, rate: float, count: int, s: tuple[complex, ...]) -> Array:
+    """The discounted Poisson weights of one copy, which sums of different numbers of copies share."""
     return law.discounted_poisson_weights(rate, count, np.array(s))
 
 
 class _Sum(Distribution):
+    """The sum of a fixed number of independent copies of a law: its convolution power."""
+
     def __init__(self, law: Distribution, copies: int) -> None:
         self._law, self._copies = law, copies
         self.delays, self.is_atomic, self.tail_index = law.delays, law.is_atomic, law.tail_index
@@ -61,25 +70,30 @@ class _Sum(Distribution):
 
     def _complement(self, s: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            small = -special.expm1(self._copies * special.log1p(-(one := self._law.one_minus_lst(s))))
-        return np.where(np.abs(one) < 0.5, small, 1 - (1 - one) ** self._copies)
+            single = self._law.one_minus_lst(s)
+            near_zero = -special.expm1(self._copies * special.log1p(-single))
+        return np.where(np.abs(single) < 0.5, near_zero, 1 - (1 - single) ** self._copies)
 
     def _sample(self, size: int, random: np.random.Generator) -> Array:
-        return _sums(self._law, np.full(size, self._copies), random)
+        return _sample_sums(self._law, np.full(size, self._copies), random)
 
     def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
-        one = total = _shared_discounted(self._law, rate, count, tuple(s))
-        for bit in bin(self._copies)[3:]:
-            for other in [total, one][: 1 + int(bit)]:
-                total = np.fft.ifft(np.fft.fft(total, 2 * count) * np.fft.fft(other, 2 * count))[:, :count]
+        def convolved(a: Array, b: Array) -> Array:
+            return np.fft.ifft(np.fft.fft(a, 2 * count) * np.fft.fft(b, 2 * count))[:, :count]
+
+        single = total = _cached_discounted_weights(self._law, rate, count, tuple(s))
+        for bit in bin(self._copies)[3:]:  # binary exponentiation, from the second highest bit down
+            total = convolved(total, total)
+            if bit == "1":
+                total = convolved(total, single)
         return total
 
     def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
-        return _summed_counts(self._law, self._copies, rate, count)
+        return _poisson_weights_of_sum(self._law, self._copies, rate, count)
 
 
 class _BusyPeriod(Distribution):
-    """Its transform is the root in the unit disc of g = lst(s + rate (1 - g)) (Kendall, Takacs)."""
+    """The M/G/1 busy period, whose transform is the root in the unit disc of g = lst(s + rate (1 - g))."""
 
     def __init__(self, rate: float, service: Distribution) -> None:
         self._rate, self._service, self._load = rate, service, rate * service.mean
@@ -107,29 +121,37 @@ class _BusyPeriod(Distribution):
         if (s.real < -1e-12 * self._rate).any():
             raise InputError("the transform of a busy period needs an argument with real part at least 0.")
         # The map is a contraction of the disc, so a secant step that stays inside finds the same root.
-        result, left = np.empty(len(s), dtype=complex), np.arange(len(s))
-        old = s * self.mean / (1 + s * self.mean)
-        old_gap = self._service.one_minus_lst(s + self._rate * old) - old
-        guess = old + old_gap
+        result, pending = np.empty(len(s), dtype=complex), np.arange(len(s))
+        previous = s * self.mean / (1 + s * self.mean)
+        previous_gap = self._service.one_minus_lst(s + self._rate * previous) - previous
+        guess = previous + previous_gap
         for _ in range(_MOST_ITERATIONS):
             image = self._service.one_minus_lst(s + self._rate * guess)
             gap = image - guess
-            result[left] = image
+            result[pending] = image
             # The second test is for rounding in the service's own transform, which no step removes.
             rounding = 1e-13 * np.maximum(np.abs(image), bool(self._service.weight_error))
-            going = np.abs(gap) > np.where(np.abs(gap) < np.abs(old_gap), 3e-16 * np.abs(image), rounding)
-            if not going.any():
+            unsettled = np.abs(gap) > np.where(
+                np.abs(gap) < np.abs(previous_gap), 3e-16 * np.abs(image), rounding
+            )
+            if not unsettled.any():
                 return result
             with np.errstate(all="ignore"):
-                secant = guess - gap * (guess - old) / (gap - old_gap)
+                secant = guess - gap * (guess - previous) / (gap - previous_gap)
             step = np.where(np.abs(secant) ** 2 <= 2 * secant.real, secant, image)
-            s, left, old, old_gap, guess = s[going], left[going], guess[going], gap[going], step[going]
+            s, pending, previous, previous_gap, guess = (
+                s[unsettled],
+                pending[unsettled],
+                guess[unsettled],
+                gap[unsettled],
+                step[unsettled],
+            )
         raise ConvergenceError(f"the transform of {self} did not converge.")
 
     def _sample(self, size: int, random: np.random.Generator) -> Array:
         total, running, customers = np.zeros(size), np.arange(size), np.ones(size, dtype=int)
         while len(running):  # one generation of customers at a time
-            work = _sums(self._service, customers, random)
+            work = _sample_sums(self._service, customers, random)
             total[running] += work
             customers = random.poisson(self._rate * work)
             running, customers = running[customers > 0], customers[customers > 0]
@@ -137,7 +159,7 @@ class _BusyPeriod(Distribution):
 
 
 class _DelayCycle(Distribution):
-    """A first duration, then one busy period for each arrival during it."""
+    """A delay cycle: a first duration, then one busy period for each arrival during it."""
 
     def __init__(self, rate: float, busy: Distribution, first: Distribution) -> None:
         self._rate, self._busy, self._first = rate, busy, first
@@ -163,31 +185,57 @@ class _DelayCycle(Distribution):
     def _sample(self, size: int, random: np.random.Generator) -> Array:
         total = self._first.sample(size, random)
         if (arrivals := random.poisson(self._rate * total)).any():
-            total[arrivals > 0] += _sums(self._busy, arrivals[arrivals > 0], random)
+            total[arrivals > 0] += _sample_sums(self._busy, arrivals[arrivals > 0], random)
         return total
 
 
-def _sums(law: Distribution, copies: Array, random: np.random.Generator) -> Array:
+def _sample_sums(law: Distribution, copies: Array, random: np.random.Generator) -> Array:
+    """Draw a sum of `copies[i]` independent durations for each i, about a million durations at a time."""
     pieces = np.array_split(copies, min(len(copies), 1 + int(copies.sum()) // 1_000_000) or 1)
     return np.concatenate(
         [np.add.reduceat(law.sample(int(n.sum()), random), np.cumsum(n) - n) for n in pieces]
     )
 
 
-def _law(family: str, name: str, value: Any) -> Distribution:
+def _law(family: str, name: str, value: object) -> Distribution:
+    """Convert an argument of the function `family` to a distribution, or raise an InputError."""
     if (law := as_distribution(value)) is None:
         raise InputError(f"{family}: {name} must be a law, such as deterministic(1), not {value}.")
     return law
 
 
 def repeat(law: Law, count: int) -> Distribution:
-    """The sum of `count` independent copies of `law`."""
+    """Make the law of the sum of independent copies of a duration, such as the service of a batch.
+
+    Parameters
+    ----------
+    law : Law
+        The law of one duration. A distribution of scipy.stats will also do.
+    count : int
+        The number of copies, at least 0. The sum of none is 0.
+
+    Returns
+    -------
+    Law
+        The `count`-fold convolution of `law`.
+
+    Raises
+    ------
+    InputError
+        If `law` is not a law, or `count` is not a whole number of at least 0.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> mrp.repeat(mrp.uniform(0, 2), 3).mean
+    3.0
+    """
     law, count = _law("repeat", "law", law), whole("repeat", "count", count, 0)
     if count <= 1:
         return law if count else deterministic(0)
     name = f"repeat({law}, {count})"
     if isinstance(law, Gamma):
-        return Gamma(name, law._shape * count, law.mean * count)
+        return Gamma(name, law.shape_parameter * count, law.mean * count)
     if isinstance(law, Atoms) and len(law.values) == 1:
         return deterministic(law.mean * count)
     if isinstance(law, Atoms) and math.comb(count + len(law.values) - 1, count) * count <= _MOST_ATOMS:
@@ -200,10 +248,40 @@ def repeat(law: Law, count: int) -> Distribution:
 
 
 def busy_period(rate: float, service: Law, first: Law | None = None) -> Distribution:
-    """The busy period of an M/G/1 queue. The service that opens it may have a law of its own, `first`."""
+    """Make the law of the busy period of an M/G/1 queue.
+
+    Its transform g(s) solves the Kendall-Takacs equation g = service.lst(s + rate (1 - g)).
+
+    Parameters
+    ----------
+    rate : float
+        The rate of the Poisson arrivals, at least 0.
+    service : Law
+        The service time.
+    first : Law, optional
+        The law of the service that opens the busy period, if it is exceptional. The result is then a
+        delay cycle.
+
+    Returns
+    -------
+    Law
+        The time from an arrival at the empty queue until it is next empty.
+
+    Raises
+    ------
+    InputError
+        If an argument is not of its kind, or the load `rate * service.mean` is not below 1.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> busy = mrp.busy_period(0.5, mrp.deterministic(1))
+    >>> round(busy.mean, 6), round(busy.moment(2), 6)
+    (2.0, 8.0)
+    """
     rate = number("busy_period", "rate", rate, or_equal=True)
     service = _law("busy_period", "service", service)
     if rate * service.mean >= 1:
         raise InputError(f"busy_period: the load is {rate * service.mean:.6g}. It must be below 1.")
-    plain = _BusyPeriod(rate, service) if rate else service
-    return plain if first is None else _DelayCycle(rate, plain, _law("busy_period", "first", first))
+    ordinary = _BusyPeriod(rate, service) if rate else service
+    return ordinary if first is None else _DelayCycle(rate, ordinary, _law("busy_period", "first", first))

@@ -1,4 +1,10 @@
-"""The two kinds of law that can be integrated against: finitely many atoms, or a density."""
+"""The two kinds of law that can be integrated against: finitely many atoms, or a density.
+
+Each gives a quadrature rule, with points t_i and masses m_i such that E[f(S)] is the sum of m_i f(t_i).
+The transform takes f(t) = exp(-st), and the mixed Poisson weights of uniformisation take
+f(t) = exp(-rate t) (rate t)^k / k!. Every term of a weight is positive, so even tiny ones keep their digits.
+For a density, the panels of the rule start from quantiles that reach far into both tails.
+"""
 
 import math
 from abc import abstractmethod
@@ -28,7 +34,7 @@ _DEEP_COUNT = 2048  # in a longer series of weights, none is tiny for the want o
 
 
 class Integrable(Distribution):
-    """A law whose Poisson weights come by quadrature."""
+    """A law with a quadrature rule, from which its transform and its mixed Poisson weights come."""
 
     _name: str
     weight_error = 0.0
@@ -43,11 +49,12 @@ class Integrable(Distribution):
     ) -> Rule: ...
 
     def _far_rule(self, edges: Array) -> Rule:
-        """A rule that follows the tails until they underflow."""
+        """A quadrature rule that follows the tails until they underflow."""
         return self.quadrature_rule(edges)
 
     @cached_property
     def whole_rule(self) -> Rule:
+        """The quadrature rule over the whole support, with no panel edges but the law's own."""
         return self.quadrature_rule(np.zeros(0))
 
     def _lst(self, s: Array) -> Array:
@@ -56,13 +63,14 @@ class Integrable(Distribution):
     def _complement(self, s: Array) -> Array:
         values = 1 - self._lst(s)
         near = np.flatnonzero(np.abs(values) < _CANCELLING)
-        for part in np.array_split(near, 1 + len(near) // 1000) if len(near) else ():
-            values[part] = self.whole_rule.complement(s[part])
+        if len(near):
+            for part in np.array_split(near, 1 + len(near) // 1000):
+                values[part] = self.whole_rule.complement(s[part])
         return values
 
     @abstractmethod
     def survival(self, t: Array) -> Array:
-        """P(S > t), accurate where it is small."""
+        """The survival function P(S > t), with a small relative error even where it is tiny."""
 
     def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
         rule = self.quadrature_rule(poisson_edges(rate, count))
@@ -70,13 +78,14 @@ class Integrable(Distribution):
 
     def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         deep = count <= _DEEP_COUNT
-        rule = (self._far_rule if deep else self.quadrature_rule)(poisson_edges(rate, count, deep))
+        edges = poisson_edges(rate, count, deep)
+        rule = self._far_rule(edges) if deep else self.quadrature_rule(edges)
         weights = poisson_mixture(rate * rule.points, rule.masses, count + 1, deep)
         return weights[:count], tails(weights[:count], weights[count])
 
 
 class Atoms(Integrable):
-    """Finitely many values, each with its chance."""
+    """A discrete law on finitely many increasing `values`, whose probabilities are `masses`."""
 
     is_atomic = True
     abscissa: float | None = math.inf
@@ -106,39 +115,43 @@ class Atoms(Integrable):
 
 
 class Continuous(Integrable):
-    """A law with a density."""
+    """A law with a density, which is integrated by adaptive Gauss-Legendre quadrature."""
 
     @abstractmethod
-    def _density(self, t: Array) -> Array: ...
+    def density(self, t: Array) -> Array:
+        """The probability density at times inside the support."""
 
     @abstractmethod
     def _cdf(self, t: Array, tol: float = 0.0) -> Array: ...
 
     @abstractmethod
-    def _upper_quantile(self, p: Array) -> Array:
-        """The t with P(S > t) = p, which must be accurate for tiny p."""
+    def upper_quantile(self, p: Array) -> Array:
+        """The inverse survival function: the t with P(S > t) = p. It must be accurate for tiny p."""
 
     @cached_property
-    def _edges(self) -> Array:
+    def panel_edges(self) -> Array:
+        """The edges of the first quadrature panels, between the quantiles of 1e-18 and 1 - 1e-60."""
         return self._covering(np.zeros(0))
 
     @cached_property
-    def _lowest(self) -> float:
+    def support_start(self) -> float:
+        """The lower end of the support."""
         return float(self._quantile(np.zeros(1), 0.0)[0])
 
     @cached_property
-    def _far_edges(self) -> Array:
+    def far_panel_edges(self) -> Array:
+        """Panel edges that follow each tail down to a probability of 1e-300, if it falls fast enough."""
         with np.errstate(all="ignore"):
-            far = np.append(self._quantile(_FAR_TAIL, 0.0), self._upper_quantile(_FAR_TAIL))
+            far = np.append(self._quantile(_FAR_TAIL, 0.0), self.upper_quantile(_FAR_TAIL))
         return self._covering(
-            far[(far > self._edges[0] / _FAR_STRETCH) & (far < self._edges[-1] * _FAR_STRETCH)]
+            far[(far > self.panel_edges[0] / _FAR_STRETCH) & (far < self.panel_edges[-1] * _FAR_STRETCH)]
         )
 
-    def _covering(self, more: Array) -> Array:
+    def _covering(self, extra_marks: Array) -> Array:
         """Panel edges that cover all the mass, no two more than a factor 4 apart."""
         with np.errstate(all="ignore"):
             marks = np.concatenate(
-                [self._quantile(_LOWER_TAIL, 0.0), self._upper_quantile(_UPPER_TAIL), more]
+                [self._quantile(_LOWER_TAIL, 0.0), self.upper_quantile(_UPPER_TAIL), extra_marks]
             )
         least = 1e-20 * marks[len(_LOWER_TAIL)]
         marks = np.unique(np.maximum([*marks[np.isfinite(marks)], *self.delays], least))
@@ -149,20 +162,27 @@ class Continuous(Integrable):
     def quadrature_rule(
         self, edges: Array, shape: Function | None = None, low: float = -1.0, high: float = math.inf
     ) -> Rule:
-        return self._rule_on(self._edges, edges, shape, low, high)
+        return self._rule_on(self.panel_edges, edges, shape, low, high)
 
     def _far_rule(self, edges: Array) -> Rule:
-        return self._rule_on(self._far_edges, edges, None, -1.0, math.inf)
+        return self._rule_on(self.far_panel_edges, edges, None, -1.0, math.inf)
 
-    def _rule_on(self, own: Array, edges: Array, shape: Function | None, low: float, high: float) -> Rule:
+    def _rule_on(
+        self, law_edges: Array, edges: Array, shape: Function | None, low: float, high: float
+    ) -> Rule:
+        """The rule over (low, high] whose panels end at the law's edges and at the caller's `edges`."""
         # What lies below the first edge is lumped there, so the given edges must not resolve anything finer.
-        finest = max(_UNRESOLVED * edges.min(initial=np.inf, where=edges > 0), self._lowest)
-        if low < finest < own[0] / 4:
-            own = np.append(np.geomspace(finest, own[0], math.ceil(math.log(own[0] / finest, 4)) + 1), own)
-        first, last = max(low, own[0]), min(high, own[-1])
+        finest = max(_UNRESOLVED * edges.min(initial=np.inf, where=edges > 0), self.support_start)
+        if low < finest < law_edges[0] / 4:
+            law_edges = np.append(
+                np.geomspace(finest, law_edges[0], math.ceil(math.log(law_edges[0] / finest, 4)) + 1),
+                law_edges,
+            )
+        first, last = max(low, law_edges[0]), min(high, law_edges[-1])
         if last <= first:
             return Rule(np.zeros(0), np.zeros(0))
-        edges = np.unique(np.clip(np.concatenate([own, edges]), first, last))
-        rule = density_rule(edges, self._density, self._cdf, shape)
-        below = self._cdf(edges[:1]) * (low < first)  # may be large, where the density has a pole at 0
+        edges = np.unique(np.clip(np.concatenate([law_edges, edges]), first, last))
+        rule = density_rule(edges, self.density, self._cdf, shape)
+        # The lumped mass may be large, where the density has a pole at 0.
+        below = self._cdf(edges[:1]) if low < first else np.zeros(1)
         return Rule(np.append(rule.points, first), np.append(rule.masses, below), rule.lows, rule.highs)

@@ -1,4 +1,11 @@
-"""Phase-type laws: the time until a finite continuous-time chain with generator T is left."""
+"""Phase-type laws (Neuts, 1981): the time until a finite continuous-time Markov chain is absorbed.
+
+With initial distribution a, subgenerator T and exit rates t = -T 1,
+
+    P(S > x) = a exp(T x) 1,    E[exp(-s S)] = a (s I - T)^-1 t,    E[S^k] = k! a (-T)^-k 1.
+
+The mixed Poisson weights are matrix-geometric: a R (rate R)^k t, where R = (rate I - T)^-1.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,30 +21,34 @@ from mrp.distributions.integrable import Continuous
 from mrp.errors import InputError
 
 
-class _PhaseType(Continuous):
+class PhaseType(Continuous):
+    """A phase-type law, with its `initial` distribution, subgenerator `generator` and rates `exits`."""
+
     def __init__(self, name: str, initial: Array, generator: Array, exits: Array) -> None:
-        self._name, self._initial, self._generator, self._exits = name, initial, generator, exits
-        used = _entered(initial, generator)
+        self._name, self.initial, self.generator, self.exits = name, initial, generator, exits
+        used = _reachable_phases(initial, generator)
         self.abscissa = -float(np.linalg.eigvals(generator[used][:, used]).real.max())
 
     def _moment(self, k: int) -> float:
-        powers = np.linalg.matrix_power(np.linalg.inv(-self._generator), k)
-        return math.factorial(k) * float((self._initial @ powers).sum())
+        powers = np.linalg.matrix_power(np.linalg.inv(-self.generator), k)
+        return math.factorial(k) * float((self.initial @ powers).sum())
 
     def _resolvents(self, s: Array) -> Array:
-        return np.linalg.inv(s[:, None, None] * np.eye(len(self._exits)) - self._generator)
+        """The matrix (s I - T)^-1 for each s."""
+        return np.linalg.inv(s[:, None, None] * np.eye(len(self.exits)) - self.generator)
 
     def _lst(self, s: Array) -> Array:
-        return self._initial @ self._resolvents(s) @ self._exits
+        return self.initial @ self._resolvents(s) @ self.exits
 
     def _complement(self, s: Array) -> Array:
-        return s * (self._initial @ self._resolvents(s)).sum(axis=1)
+        return s * (self.initial @ self._resolvents(s)).sum(axis=1)
 
     def _phases_at(self, t: Array) -> Array:
-        return self._initial @ linalg.expm(t[:, None, None] * self._generator)
+        """The probability of being in each phase, with a row for each time."""
+        return self.initial @ linalg.expm(t[:, None, None] * self.generator)
 
-    def _density(self, t: Array) -> Array:
-        return self._phases_at(t) @ self._exits
+    def density(self, t: Array) -> Array:
+        return self._phases_at(t) @ self.exits
 
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
         return 1 - self.survival(t)
@@ -45,7 +56,7 @@ class _PhaseType(Continuous):
     def survival(self, t: Array) -> Array:
         return self._phases_at(t).sum(axis=1)
 
-    def _upper_quantile(self, p: Array) -> Array:
+    def upper_quantile(self, p: Array) -> Array:
         low, high = np.full(len(p), 1e-30 * self.mean), np.full(len(p), 2000 * self._slowest)
         for _ in range(55):
             middle = np.sqrt(low * high)
@@ -54,18 +65,18 @@ class _PhaseType(Continuous):
         return high
 
     def _quantile(self, p: Array, tol: float) -> Array:
-        return self._upper_quantile(1 - p)
+        return self.upper_quantile(1 - p)
 
     @cached_property
     def _slowest(self) -> float:
-        """The longest mean time from any phase."""
-        return float(np.linalg.solve(-self._generator, np.ones(len(self._exits))).max())
+        """The longest mean time to absorption from any phase."""
+        return float(np.linalg.solve(-self.generator, np.ones(len(self.exits))).max())
 
     def _sample(self, size: int, random: np.random.Generator) -> Array:
-        speeds = -self._generator.diagonal()
-        jumps = np.cumsum(self._generator + np.diag(speeds), axis=1) / speeds[:, None]
+        speeds = -self.generator.diagonal()
+        jumps = np.cumsum(self.generator + np.diag(speeds), axis=1) / speeds[:, None]
         total, running = np.zeros(size), np.arange(size)
-        phase = np.searchsorted(np.cumsum(self._initial)[:-1], random.random(size), side="right")
+        phase = np.searchsorted(np.cumsum(self.initial)[:-1], random.random(size), side="right")
         while len(running):
             total[running] += random.exponential(1 / speeds[phase])
             phase = (random.random(len(phase))[:, None] >= jumps[phase]).sum(axis=1)
@@ -75,20 +86,21 @@ class _PhaseType(Continuous):
     def _occupancies(self, rate: float, count: int, s: Array) -> Array:
         """The discounted time in each phase between Poisson points k and k + 1: [s, k, phase]."""
         step = self._resolvents(rate + s)
-        rows, power = (self._initial @ step)[:, None], rate * step
+        rows, power = (self.initial @ step)[:, None], rate * step
         while rows.shape[1] < count:
             rows, power = np.concatenate([rows, rows @ power], axis=1), power @ power
         return rows[:, :count]
 
     def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
-        return self._occupancies(rate, count, s) @ self._exits
+        return self._occupancies(rate, count, s) @ self.exits
 
     def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         times = self._occupancies(rate, count, np.zeros(1))[0]
-        return times @ self._exits, rate * times.sum(axis=1)
+        return times @ self.exits, rate * times.sum(axis=1)
 
 
-def _entered(initial: Array, generator: Array) -> Array:
+def _reachable_phases(initial: Array, generator: Array) -> Array:
+    """Which phases can be reached from the initial distribution."""
     entered = initial > 0
     while not np.array_equal(entered, more := entered | (entered @ (generator > 0))):
         entered = more
@@ -96,17 +108,72 @@ def _entered(initial: Array, generator: Array) -> Array:
 
 
 def hyperexponential(probabilities: Sequence[float], means: Sequence[float]) -> Distribution:
-    """A mixture of exponential laws."""
+    """Make a hyperexponential law: a mixture of exponential laws.
+
+    Parameters
+    ----------
+    probabilities : sequence of float
+        The probability of each branch. They sum to 1.
+    means : sequence of float
+        The mean of each branch, greater than 0.
+
+    Returns
+    -------
+    Law
+        The mixture, whose coefficient of variation is at least 1.
+
+    Raises
+    ------
+    InputError
+        If the probabilities are not a distribution, or there is not one positive mean for each.
+
+    Examples
+    --------
+    >>> import mrp
+    >>> round(mrp.hyperexponential([0.9, 0.1], [1, 11]).mean, 6)
+    2.0
+    """
     initial = chances("hyperexponential", "probabilities", probabilities)
     scales = numbers("hyperexponential", "means", means)
     if len(scales) != len(initial) or not scales.all():
         raise InputError("hyperexponential: give one positive mean for each probability.")
     name = f"hyperexponential({initial.tolist()}, {scales.tolist()})"
-    return _PhaseType(name, initial, np.diag(-1 / scales), 1 / scales)
+    return PhaseType(name, initial, np.diag(-1 / scales), 1 / scales)
 
 
 def phase_type(initial: Sequence[float], generator: Sequence[Sequence[float]]) -> Distribution:
-    """The time to leave the phases. What a row of `generator` lacks of summing to 0 is its exit rate."""
+    """Make a phase-type law: the time until a continuous-time Markov chain leaves its transient phases.
+
+    Parameters
+    ----------
+    initial : sequence of float
+        The probability of starting in each phase. They sum to 1.
+    generator : sequence of sequences of float
+        The square subgenerator T among the phases. What a row lacks of summing to 0 is its exit rate.
+
+    Returns
+    -------
+    Law
+        The law with P(S > t) = initial exp(T t) 1.
+
+    Raises
+    ------
+    InputError
+        If `initial` is not a distribution, `generator` is not a subgenerator of the same size, or some phase
+        has no path to an exit.
+
+    References
+    ----------
+    M. F. Neuts, Matrix-Geometric Solutions in Stochastic Models (1981), chapter 2.
+
+    Examples
+    --------
+    A Coxian law, in which half of the durations have a second phase:
+
+    >>> import mrp
+    >>> round(mrp.phase_type([1, 0], [[-2, 1], [0, -1]]).mean, 6)
+    1.0
+    """
     start = chances("phase_type", "initial", initial)
     rates = numbers("phase_type", "generator", generator, dimensions=2, signed=True)
     if rates.shape != (len(start), len(start)):
@@ -120,4 +187,4 @@ def phase_type(initial: Sequence[float], generator: Sequence[Sequence[float]]) -
         leaves = leaves | ((rates > 0) @ leaves)
     if not leaves.all():
         raise InputError(f"phase_type: phase {leaves.argmin()} never ends. Give it a path to an exit.")
-    return _PhaseType(f"phase_type({start.tolist()}, {rates.tolist()})", start, rates, exits)
+    return PhaseType(f"phase_type({start.tolist()}, {rates.tolist()})", start, rates, exits)

@@ -1,8 +1,11 @@
-"""A law as atoms and Gauss-Legendre panels, to integrate against.
+"""Adaptive Gauss-Legendre quadrature against a law, and the Poisson probabilities that are integrated by it.
 
-Panels are halved until a polynomial through the nodes predicts the integrand at both ends, which
-finds jumps and kinks without being told of them. The factor exp(-st) is then integrated against
-those polynomials exactly (Filon's idea), so a transform is right at any frequency.
+A rule consists of panels and atoms. Panels are halved until a polynomial through the nodes predicts the
+integrand at both ends, which finds jumps and kinks without being told of them. The factor exp(-st) is then
+integrated against those polynomials exactly (a Filon-type rule), so a transform is right at any frequency.
+
+Poisson probabilities are found in a window around the mode, by ratios of neighbours that are then
+normalised, in the manner of Fox and Glynn (1988).
 """
 
 from collections.abc import Callable, Iterator
@@ -29,7 +32,11 @@ _MOST_PANELS = 50_000
 
 @dataclass(frozen=True)
 class Rule:
-    """Points and masses. The first ORDER points for each panel are its nodes; the rest are atoms."""
+    """A quadrature rule: the integral of f is the sum of `masses` times f at the `points`.
+
+    The panels run from `lows` to `highs`. The points begin with ORDER nodes for each panel; the rest are
+    atoms.
+    """
 
     points: Array
     masses: Array
@@ -49,6 +56,10 @@ class Rule:
         return np.where(np.abs(exponents) < 1, -special.expm1(-exponents) * self.masses, far).sum(axis=1)
 
     def discounted_poisson_weights(self, s: Array) -> Array:
+        """The weight of each point (a column) in the integral of exp(-st) f(t), for each s (a row).
+
+        It is the mass times exp(-st), except on panels where that varies too fast: they get Filon's weights.
+        """
         factors = np.exp(-np.outer(s, self.points))
         z = np.outer(s, self.highs - self.lows) / 2
         rows, panels = np.nonzero((np.abs(z) > _SLOW) & (np.outer(s.real, self.lows) < 700))
@@ -65,17 +76,20 @@ class Rule:
 
 
 def panel_rule(lows: Array, highs: Array) -> Rule:
-    """The rule for plain length on these panels."""
+    """The Gauss-Legendre rule for integrating with respect to length over these panels."""
     half = (highs - lows)[:, None] / 2
     return Rule((lows[:, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel(), lows, highs)
 
 
 def density_rule(edges: Array, density: Function, cdf: Function | None, shape: Function | None) -> Rule:
-    """A rule for `density` between `edges`, fine enough for its product with `shape`.
+    """Build a rule for `density` between the `edges`, fine enough for its product with the function `shape`.
 
-    Its integral `cdf` may be left out if the density is bounded.
+    The density's integral `cdf` gives the mass around a singularity. It may be None if the density is
+    bounded.
     """
-    lows, highs, done, specks = edges[:-1], edges[1:], [np.zeros((2, 0))], [np.zeros((2, 0))]
+    lows, highs = edges[:-1], edges[1:]
+    accepted = [np.zeros((2, 0))]  # the ends of the panels that are fine enough
+    singular_panels = [np.zeros((2, 0))]  # and of those that become atoms
     while len(lows):
         if len(lows) > _MOST_PANELS:
             raise ConvergenceError("a function of the duration is too rough to integrate. Smooth it.")
@@ -84,24 +98,24 @@ def density_rule(edges: Array, density: Function, cdf: Function | None, shape: F
         with np.errstate(all="ignore"):
             values = density(times.ravel()) * (1 if shape is None else 1 + shape(times.ravel()))
             values = values.reshape(times.shape)
-            miss = np.abs(values[:, :ORDER] @ _TO_ENDS.T - values[:, ORDER:]).max(axis=1)
-            blur = 1e-11 + 2e-15 * highs / half  # the nodes of a narrow panel are themselves rounded
-            good = miss <= blur * np.abs(values[:, :ORDER]).max(axis=1) + 1e-18 / half
-        speck = ~good & (half <= 1e-14 * highs)  # a singularity, pinned down to rounding
-        done.append(np.array([lows[good], highs[good]]))
-        specks.append(np.array([lows[speck], highs[speck]]))
-        split = ~good & ~speck
+            end_error = np.abs(values[:, :ORDER] @ _TO_ENDS.T - values[:, ORDER:]).max(axis=1)
+            tolerance = 1e-11 + 2e-15 * highs / half  # the nodes of a narrow panel are themselves rounded
+            is_resolved = end_error <= tolerance * np.abs(values[:, :ORDER]).max(axis=1) + 1e-18 / half
+        is_singular = ~is_resolved & (half <= 1e-14 * highs)  # a singularity, pinned down to rounding
+        accepted.append(np.array([lows[is_resolved], highs[is_resolved]]))
+        singular_panels.append(np.array([lows[is_singular], highs[is_singular]]))
+        split = ~is_resolved & ~is_singular
         middles = (lows + half)[split]
         lows, highs = np.concatenate([lows[split], middles]), np.concatenate([middles, highs[split]])
-    rule, (starts, ends) = panel_rule(*np.hstack(done)), np.hstack(specks)
+    rule = panel_rule(*np.hstack(accepted))
+    starts, ends = np.hstack(singular_panels)
     masses = (rule.masses * density(rule.points)).reshape(-1, ORDER)
     if cdf is None:
         return Rule(rule.points, masses.ravel(), rule.lows, rule.highs)
     narrow = (rule.highs - rule.lows < 1e-5 * rule.highs) & masses.any(axis=1)  # there, trust the cdf
     exact, summed = cdf(rule.highs[narrow]) - cdf(rule.lows[narrow]), masses[narrow].sum(axis=1)
-    masses[narrow] *= np.where(np.abs(exact - summed) > 1e-15, exact / summed, 1)[
-        :, None
-    ]  # beyond its rounding
+    is_beyond_rounding = np.abs(exact - summed) > 1e-15
+    masses[narrow] *= np.where(is_beyond_rounding, exact / summed, 1)[:, None]
     points = np.concatenate([rule.points, (starts + ends) / 2])
     return Rule(points, np.concatenate([masses.ravel(), cdf(ends) - cdf(starts)]), rule.lows, rule.highs)
 
@@ -112,12 +126,16 @@ def poisson_span(mean: Array | float, deep: bool = False) -> Array:
 
 
 def poisson_edges(rate: float, count: int, deep: bool = False) -> Array:
-    """Edges between which the first `count` Poisson(rate t) probabilities are smooth in t."""
+    """Panel edges between which the first `count` Poisson(rate t) probabilities are smooth in t."""
     return (1.5 * np.arange(np.sqrt(count + poisson_span(count, deep)) / 1.5 + 2)) ** 2 / rate
 
 
 def _windows(means: Array, count: int, deep: bool) -> Iterator[tuple[Array, Array, Array]]:
-    """For some of the means at a time: their positions, the counts around each, and the chances of those."""
+    """Yield the Poisson probabilities that are not negligible, for a group of the means at a time.
+
+    Each item has the group's positions in `means`, a row of counts for each, and their probabilities. Counts
+    are clipped to `count - 1`.
+    """
     beyond = means - poisson_span(means, deep) >= count
     yield np.flatnonzero(beyond), np.full((beyond.sum(), 1), count - 1), np.ones((beyond.sum(), 1))
     near = np.flatnonzero(~beyond)
@@ -144,7 +162,7 @@ def poisson_matrix(means: Array, count: int, deep: bool = False) -> Sparse:
 
 
 def poisson_mixture(means: Array, masses: Array, count: int, deep: bool) -> Array:
-    """The sum of those rows, each times its mass."""
+    """The mixture of Poisson distributions with these means and masses. The last entry takes the tail."""
     total = np.zeros(count)
     for rows, k, chances in _windows(means, count, deep):
         total += np.bincount(k.ravel(), (masses[rows, None] * chances).ravel(), count)

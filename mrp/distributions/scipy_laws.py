@@ -1,4 +1,8 @@
-"""The distributions of scipy.stats as laws."""
+"""Adapters that make laws of scipy.stats' frozen distributions and its newer random variables.
+
+They are recognised by their methods, so that scipy.stats need not be imported. scipy has no common type
+for them, which is why they are `Any` here.
+"""
 
 import math
 from typing import Any
@@ -19,25 +23,27 @@ class _Frozen(Continuous):
 
     def __init__(self, name: str, frozen: Any) -> None:
         self._name, self._frozen = name, frozen
-        self.weight_error = 1e-16 * (frozen.support()[1] == math.inf and not frozen.isf(1e-60) < math.inf)
-        self.delays = frozenset(float(end) for end in frozen.support() if 0 < end < math.inf)
+        support = frozen.support()
+        self._is_bounded = support[1] < math.inf
+        loses_far_tail = support[1] == math.inf and not frozen.isf(1e-60) < math.inf
+        self.weight_error = 1e-16 if loses_far_tail else 0.0
+        self.delays = frozenset(float(end) for end in support if 0 < end < math.inf)
         with np.errstate(all="ignore"):
             far = np.log(frozen.isf([1e-9, 1e-12, 1e-15]))
-        self._is_bounded = frozen.support()[1] < math.inf
-        if (
-            not self._is_bounded
-            and np.isfinite(far).all()
-            and far[2] - far[1] > 0.999 * (far[1] - far[0]) > 0.05
-        ):
-            self.tail_index = round(math.log(1e3) / (far[2] - far[1]), 3)  # a straight line on log axes
-        self.abscissa = math.inf if self._is_bounded else 0.0 if self.tail_index < math.inf else None
+        if self._is_bounded:
+            self.abscissa = math.inf
+            return
+        # A power tail is a straight line on log axes.
+        if np.isfinite(far).all() and far[2] - far[1] > 0.999 * (far[1] - far[0]) > 0.05:
+            self.tail_index = round(math.log(1e3) / (far[2] - far[1]), 3)
+        self.abscissa = 0.0 if self.tail_index < math.inf else None
 
     def _moment(self, k: int) -> float:
         if self._is_bounded:  # scipy's own quadrature can miss the mass of a wide support
             return float(self.whole_rule.masses @ self.whole_rule.points**k)
         return math.inf if k >= self.tail_index else float(self._frozen.moment(k))
 
-    def _density(self, t: Array) -> Array:
+    def density(self, t: Array) -> Array:
         return self._frozen.pdf(t)
 
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
@@ -49,7 +55,7 @@ class _Frozen(Continuous):
     def _quantile(self, p: Array, tol: float) -> Array:
         return np.maximum(self._frozen.ppf(p), 0)
 
-    def _upper_quantile(self, p: Array) -> Array:
+    def upper_quantile(self, p: Array) -> Array:
         return self._frozen.isf(p)
 
     def _sample(self, size: int, random: np.random.Generator) -> Array:
@@ -62,12 +68,12 @@ class _FrozenAtoms(Atoms):
     def __init__(self, name: str, frozen: Any, high: float) -> None:
         # scipy finds no mass at k + loc where taking loc off again does not give exactly k.
         family, shapes = frozen.dist, frozen.args[: frozen.dist.numargs]
-        plain = family(*shapes, **{key: value for key, value in frozen.kwds.items() if key != "loc"})
+        unshifted = family(*shapes, **{key: value for key, value in frozen.kwds.items() if key != "loc"})
         shift = frozen.kwds.get("loc", sum(frozen.args[family.numargs :]))
         points = (
-            family.xk if hasattr(family, "xk") else np.arange(plain.support()[0], round(high - shift) + 1)
+            family.xk if hasattr(family, "xk") else np.arange(unshifted.support()[0], round(high - shift) + 1)
         )
-        masses = plain.pmf(points)
+        masses = unshifted.pmf(points)
         super().__init__(name, points[masses > 0] + float(shift), masses[masses > 0])
         self._frozen, self._is_whole = frozen, high >= frozen.support()[1]
         self.weight_error, self.abscissa = (0.0, math.inf) if self._is_whole else (1e-15, None)
@@ -91,7 +97,10 @@ class _Renamed:
 
 
 def as_distribution(value: Any) -> Distribution | None:
-    """`value` as a law, if it is one of ours or a distribution of scipy.stats."""
+    """Convert a `Law` or a distribution of scipy.stats to a `Distribution`. Anything else gives None.
+
+    A scipy distribution that cannot be a duration, or lacks its parameters, raises an InputError.
+    """
     if isinstance(value, Distribution):
         return value
     if isinstance(value, Law):  # a subclass of the user's own
@@ -109,7 +118,8 @@ def as_distribution(value: Any) -> Distribution | None:
     else:
         return None
     (low, high), mean = frozen.support(), frozen.mean()
-    if np.ndim(mean) or not 0 <= mean < math.inf or not low >= -_ROUNDING * mean * (not is_discrete):
+    slack = 0.0 if is_discrete else _ROUNDING
+    if np.ndim(mean) or not 0 <= mean < math.inf or not low >= -slack * mean:
         raise InputError(f"{name} is no duration: it needs values of at least 0 and a finite mean.")
     if not is_discrete:
         return _Frozen(name, frozen)
