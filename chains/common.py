@@ -1,8 +1,11 @@
 """What the catalogue's models share: checks on parameters, the load condition, and sizing a chain."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 import mrp
 
@@ -10,11 +13,23 @@ MARGIN = 1e-12  # a load this close to 1 is 1, but for rounding
 _AFFORDABLE = 2_000_000  # states that `compare` builds unless it is allowed more
 _TERMS = 100  # of a clock's series, for each of those states
 
+Array = NDArray[Any]  # real or complex, as the argument of a transform is
+Points = complex | Array  # where to evaluate a transform or a generating function
 Formulas = dict[str, tuple[float, str]]  # each value with its source
+Caps = Mapping[str, int] | None  # a truncation: the largest value of some variables or expressions
+Events = str | Sequence[str]
+
+# Any parameter may be given as text, which is an expression.
+NumberParameter = float | str
+LawParameter = mrp.Law | str
+NumbersParameter = Sequence[NumberParameter] | NDArray[np.float64] | str
+LawsParameter = Sequence[LawParameter] | str
 
 
-def number(name: str, value: Any, least: float = 0.0, strictly: bool = False, whole: bool = False) -> float:
-    """`value`, if it is a finite number of at least `least`."""
+def number(
+    name: str, value: object, least: float = 0.0, strictly: bool = False, whole: bool = False
+) -> float:
+    """Check that a parameter is a finite number of at least `least` (`strictly` above it), and return it."""
     if (
         not isinstance(value, int | float)
         or not least <= value < math.inf
@@ -22,18 +37,20 @@ def number(name: str, value: Any, least: float = 0.0, strictly: bool = False, wh
         or (whole and value % 1)
     ):
         bound = f"greater than {least:g}" if strictly else f"of at least {least:g}"
-        raise mrp.InputError(f"{name} must be a {'whole ' * whole}number {bound}, not {value}.")
+        kind = "whole number" if whole else "number"
+        raise mrp.InputError(f"{name} must be a {kind} {bound}, not {value}.")
     return value
 
 
-def law(name: str, value: Any) -> mrp.Law:
+def law(name: str, value: object) -> mrp.Law:
+    """Check that a parameter is a law, and return it."""
     if not isinstance(value, mrp.Law):
         raise mrp.InputError(f"{name} must be a law, such as exponential(mean=1), not {value}.")
     return value
 
 
-def listed(name: str, value: Any, length: int | None = None, of: str = "arrival_rates") -> list[Any]:
-    """`value`, if it is a list with an item for each queue."""
+def listed(name: str, value: object, length: int | None = None, of: str = "arrival_rates") -> list[object]:
+    """Check that a parameter is a list with an item for each queue. The parameter `of` gave their number."""
     if not isinstance(value, list) or not value:
         raise mrp.InputError(f"{name} must be a list with an item for each queue, not {value}.")
     if length is not None and len(value) != length:
@@ -43,21 +60,23 @@ def listed(name: str, value: Any, length: int | None = None, of: str = "arrival_
     return value
 
 
-def arrival_rates(name: str, values: Sequence[Any]) -> list[float]:
+def arrival_rates(name: str, values: Sequence[object]) -> list[float]:
+    """Check that the values are rates of at least 0, of which one is positive, and return them."""
     rates = [number(name, value) for value in values]
     if not any(rates):
         raise mrp.InputError(f"{name}: at least one queue needs a positive rate.")
     return rates
 
 
-def queue_index(queue: Any, count: int) -> int:
+def queue_index(queue: int, count: int) -> int:
+    """Check that `queue` is the index of one of `count` queues, and return it as an int."""
     if queue not in range(count):
         raise mrp.InputError(f"there is no queue {queue!r}: they count from 0 to {count - 1}.")
     return int(queue)
 
 
 def by_load(load: float) -> mrp.Stability:
-    """The condition of a single server that works whenever it can."""
+    """The stability verdict for a single work-conserving server: stable exactly when the load is below 1."""
     if load < 1 - MARGIN:
         return mrp.Stability(
             "stable", f"The load is {load:.10g}, and a load below 1 is this model's exact condition."
@@ -80,10 +99,11 @@ def affordable(
     """
 
     def cap(accuracy: float) -> int:
+        """The number of customers at which to truncate for this accuracy."""
         return math.ceil(math.log(accuracy / 1000) / math.log(min(max(decay, 0.05), 1 - 1e-9)))
 
     def fits(accuracy: float) -> bool:
-        """Under a clock, each state costs a term for each customer who may arrive."""
+        """Whether the work is allowed. Under a clock, a state costs a term for each possible arrival."""
         size, terms = states(cap(accuracy)), cap(accuracy)
         return size <= allowed and size * terms + terms**3 // 100 <= _TERMS * allowed
 

@@ -7,18 +7,22 @@ results hold for any order of service; the chain, under one order, adds those th
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 import mrp
 from chains.common import (
     MARGIN,
+    Array,
+    Caps,
     Formulas,
+    LawsParameter,
+    NumbersParameter,
     affordable,
     arrival_rates,
     by_load,
@@ -30,21 +34,47 @@ from chains.common import (
 
 __all__ = ["EnnsWignall"]
 
-Array = NDArray[Any]
-
 
 @dataclass(frozen=True, repr=False)
 class EnnsWignall(mrp.CatalogueModel):
     """One server for routed queues under priorities (Enns and Wignall).
 
-    routing[i][j] is the chance to join queue j after service in queue i; the rest leave.
-    `priority` lists the queues, the most urgent first (default: 0, 1, 2, ...). It is non-preemptive.
+    Customers arrive at each queue in a Poisson stream. After service they join another queue or leave
+    (Bernoulli feedback). The system is stable exactly when the load, counting every visit, is below 1.
+    Numbers in brackets are the paper's equations. The parameters are kept as attributes, and each may be
+    given as text.
+
+    Parameters
+    ----------
+    arrival_rates : sequence of float, default (0.1, 0.05, 0.08)
+        The rate of arrivals from outside at each queue.
+    services : sequence of mrp.Law, optional
+        The service time at each queue. By default they are exponential, deterministic and Erlang-3, with
+        means 1, 0.8 and 1.5.
+    routing : matrix of float, default ((0, 0.5, 0.2), (0.1, 0, 0.4), (0.2, 0, 0.1))
+        routing[i][j] is the probability of joining queue j after service in queue i. The rest leave, and
+        every customer must be able to.
+    priority : sequence of int, optional
+        The queues in non-preemptive order, the most urgent first. By default 0, 1, 2, ...
+
+    References
+    ----------
+    E. G. Enns and T. K. Wignall, "The Busy Period and the Probability that a Particular Queue is in Service
+    in a Single Server Queueing System with N Queues, Arbitrary Priorities, and a General Probabilistic
+    Inter-Queue Transition Matrix".
+
+    Examples
+    --------
+    >>> from chains import EnnsWignall
+    >>> tandem = EnnsWignall([0.25, 0], "[deterministic(1)] * 2", [[0, 1], [0, 0]])
+    >>> tandem.load, round(tandem.busy_period().mean, 6)
+    (0.5, 4.0)
     """
 
-    arrival_rates: Any = (0.1, 0.05, 0.08)
-    services: Any = "[exponential(mean=1), deterministic(0.8), erlang(k=3, mean=1.5)]"
-    routing: Any = ((0, 0.5, 0.2), (0.1, 0, 0.4), (0.2, 0, 0.1))
-    priority: Any = None
+    arrival_rates: NumbersParameter = (0.1, 0.05, 0.08)
+    services: LawsParameter = "[exponential(mean=1), deterministic(0.8), erlang(k=3, mean=1.5)]"
+    routing: Sequence[NumbersParameter] | Array | str = ((0, 0.5, 0.2), (0.1, 0, 0.4), (0.2, 0, 0.1))
+    priority: Sequence[int] | str | None = None
 
     about: ClassVar[str] = (
         "One server attends several queues by priority, and routes customers from queue to queue. Numbers "
@@ -53,6 +83,14 @@ class EnnsWignall(mrp.CatalogueModel):
     event: ClassVar[str] = "finish"
 
     def declare(self) -> mrp.Model:
+        """Build the declaration under the given order of priority.
+
+        Returns
+        -------
+        mrp.Model
+            `n[i]` counts the customers at queue i, with any in service. `serving` is the queue in service, or
+            N while the server is idle.
+        """
         size = len(self._rates)
         onward = [mrp.Outcome(f"routing[i][{j}]", then=f"n[{j}] += 1") for j in range(size)]
         return mrp.Model(
@@ -98,6 +136,7 @@ class EnnsWignall(mrp.CatalogueModel):
 
     @cached_property
     def _routing(self) -> Array:
+        """The routing matrix P, checked to be substochastic and to let every customer leave."""
         size = len(self._rates)
         rows = [
             listed(f"routing[{i}]", row, size)
@@ -123,18 +162,20 @@ class EnnsWignall(mrp.CatalogueModel):
 
     @property
     def _exits(self) -> Array:
+        """The probability of leaving the system after service in each queue."""
         rest = 1 - self._routing.sum(axis=1)
         return np.where(rest > MARGIN, rest, 0)
 
     @cached_property
     def _order(self) -> list[int]:
+        """The queues from the most urgent to the least, checked to be a permutation."""
         queues = list(range(len(self._rates)))
         order = queues if self.priority is None else listed("priority", self.read("priority"), len(queues))
         if any(queue not in order for queue in queues):
             raise mrp.InputError(
                 f"priority must list each of the queues {queues} once; found {self.priority}."
             )
-        return [int(queue) for queue in order]
+        return [int(number("priority", queue)) for queue in order]
 
     # The formulas.
 
@@ -145,6 +186,7 @@ class EnnsWignall(mrp.CatalogueModel):
 
     @cached_property
     def _loads(self) -> Array:
+        """The load of each queue: its arrival rate, by the traffic equations, times its mean service."""
         return self._rates @ self._visits * [service.mean for service in self._services]
 
     @property
@@ -154,6 +196,7 @@ class EnnsWignall(mrp.CatalogueModel):
 
     @property
     def stability(self) -> mrp.Stability:
+        """Whether the system is stable, which it is exactly when the load is below 1."""
         return by_load(self.load)
 
     @property
@@ -163,7 +206,7 @@ class EnnsWignall(mrp.CatalogueModel):
         return pd.Series(self._loads, name="serving").rename_axis("queue")
 
     def _total_service(self, entry: Array) -> mrp.Law:
-        """All the service of one customer who enters with these chances (4.7)."""
+        """The law (4.7) of a customer's total service, if its first queue is drawn from `entry`."""
 
         def lst(s: Array) -> Array:
             z = np.array([service.lst(s) for service in self._services]).T[:, :, None]
@@ -173,23 +216,43 @@ class EnnsWignall(mrp.CatalogueModel):
             )
 
         def moment(order: int) -> float:
-            own = np.array([[service.moment(k) for service in self._services] for k in range(order + 1)])
-            if not np.isfinite(own[:, entry @ self._visits > 0]).all():
+            moments = np.array([[service.moment(k) for service in self._services] for k in range(order + 1)])
+            if not np.isfinite(moments[:, entry @ self._visits > 0]).all():
                 return math.inf
-            # later[k]: E[(service after this one)^k].
-            own, later = (np.nan_to_num(own, posinf=0), [np.ones(len(entry))])
+            moments = np.nan_to_num(
+                moments, posinf=0
+            )  # what is still infinite belongs to a queue that is never visited
+            later = [np.ones(len(entry))]  # later[k]: E[(service after this one)^k]
             for k in range(1, order + 1):
-                whole = self._visits @ sum(math.comb(k, j) * own[k - j] * later[j] for j in range(k))
+                whole = self._visits @ sum(math.comb(k, j) * moments[k - j] * later[j] for j in range(k))
                 later.append(self._routing @ whole)
             return float(entry @ whole)
 
         return mrp.from_transform(lst, moment, self._services)
 
     def busy_period(self, queue: int | None = None) -> mrp.Law:
-        """The busy period that a customer starts in this queue, or (None) in any. Its transform is (4.8).
+        """Find the law of the server's busy period, whose transform is (4.8).
 
         The order of service does not matter, so let each customer be served right through: that is an M/G/1
         queue.
+
+        Parameters
+        ----------
+        queue : int, optional
+            The queue, counted from 0, at which the first customer arrives. By default it is any, in
+            proportion to the arrival rates.
+
+        Returns
+        -------
+        mrp.Law
+            The time from an arrival at the empty system until it is next empty.
+
+        Raises
+        ------
+        InputError
+            If there is no such queue.
+        UnstableError
+            If the load is not below 1.
         """
         self.require_stable()
         total, size = self._rates.sum(), len(self._rates)
@@ -198,12 +261,22 @@ class EnnsWignall(mrp.CatalogueModel):
 
     # The comparison.
 
-    def quantities(self, solution: Any) -> dict[str, float]:
-        """The time averages of `compare`, from a solution or a simulation.
+    def quantities(self, solution: mrp.Solution) -> dict[str, float]:
+        """Read the quantities that `compare` reports from a solution of the declaration.
 
-        A sojourn is one stay in a queue.
+        Parameters
+        ----------
+        solution : mrp.Solution
+            The result of `solve`. To estimate them from a run, pass this method to `mrp.Simulation.estimate`.
+
+        Returns
+        -------
+        dict of str to float
+            The time averages `serving[i]` and `mean_length[i]`; `mean_sojourn[i]`, which is one stay in a
+            queue; and `mean_time_in_system`.
         """
-        queues, lengths = range(len(self._rates)), solution.mean("n").to_numpy()
+        queues = range(len(self._rates))
+        lengths = np.asarray(solution.mean("n"))
         rates = [solution.throughput(f"finish[{i}]") for i in queues]
         return {
             **{f"serving[{i}]": solution.mean(f"serving == {i}") for i in queues},
@@ -213,7 +286,7 @@ class EnnsWignall(mrp.CatalogueModel):
         }
 
     def _busy_from(self, solution: mrp.Solution) -> dict[str, float]:
-        """The busy period as the chain's first passage to the empty state."""
+        """The moments of the busy period, as the chain's first-passage time to the empty state."""
         size, caps = len(self._rates), solution.truncation.bounds if solution.truncation else None
         laws = [
             self.model.first_passage("sum(n) == 0", {"n": start}, truncate=caps) for start in np.eye(size)
@@ -228,9 +301,30 @@ class EnnsWignall(mrp.CatalogueModel):
         }
 
     def compare(
-        self, *, tol: float = 1e-9, truncate: Any = None, max_states: int | None = None
+        self, *, tol: float = 1e-9, truncate: Caps = None, max_states: int | None = None
     ) -> mrp.Comparison:
-        """The truncated chain under the priority order beside the formulas, which know no order."""
+        """Set the truncated chain, under the priority order, beside the formulas, which hold for any order.
+
+        Parameters
+        ----------
+        tol : float, default 1e-9
+            The tolerance to which the chain is solved.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions. By default the caps grow until `tol` is met.
+        max_states : int, optional
+            The most states to build.
+
+        Returns
+        -------
+        mrp.Comparison
+            The rows of `quantities`, and moments of the busy period. If the chain would be too large, the
+            formulas alone, with a note on its size.
+
+        Raises
+        ------
+        UnstableError
+            If the load is not below 1.
+        """
         size, overall = len(self._rates), self.busy_period()
         formulas: Formulas = {
             **{f"serving[{i}]": (share, "(3.6)") for i, share in self.serving.items()},
@@ -244,7 +338,7 @@ class EnnsWignall(mrp.CatalogueModel):
             # late as this does.
             return self.quantities(solution) | {"long queues": solution.mean("sum(n) ** 3")}
 
-        def both() -> mrp.Comparison:
+        def with_chain() -> mrp.Comparison:
             solution = self.solve(tol, truncate=truncate, max_states=max_states, watch=watch)
             note = (
                 f"Lengths and sojourns are those of the priority order {self._order}. "
@@ -265,4 +359,4 @@ class EnnsWignall(mrp.CatalogueModel):
         def states(customers: int) -> int:  # the urgent queues stay short
             return (size + 1) * math.comb(customers + size, size) // size
 
-        return both() if truncate else affordable(both, formulas, states, decay, tol, max_states)
+        return with_chain() if truncate else affordable(with_chain, formulas, states, decay, tol, max_states)

@@ -11,18 +11,20 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import mrp
 from chains.branching import Branching
-from chains.common import Formulas, affordable, by_load, listed, queue_index
+from chains.common import Caps, Events, Formulas, affordable, by_load, listed, queue_index
 
 
-def is_gated(discipline: Any, queues: int, of: str) -> list[bool]:
-    """From one word, or from a list of words or its text."""
+def is_gated(discipline: object, queues: int, of: str) -> list[bool]:
+    """Read whether each queue is gated, from one word for all, or from a list of words or its text.
+
+    The parameter `of` gave the number of queues, and is named if the lengths differ.
+    """
     words = re.findall(r"[^\s,\[\]'\"]+", discipline) if isinstance(discipline, str) else discipline
     if (
         not isinstance(words, list | tuple)
@@ -33,40 +35,44 @@ def is_gated(discipline: Any, queues: int, of: str) -> list[bool]:
             f"discipline must be gated or exhaustive, or a list of these words; found {discipline!r}."
         )
     single = isinstance(discipline, str) and "[" not in discipline and len(words) == 1
-    return [
-        word.lower() == "gated"
-        for word in listed("discipline", list(words) * (queues if single else 1), queues, of)
-    ]
+    each_queue = list(words) * queues if single else list(words)
+    return [str(word).lower() == "gated" for word in listed("discipline", each_queue, queues, of)]
 
 
 class Polling(mrp.CatalogueModel):
+    """The base of the cyclic polling models, in which each queue has gated or exhaustive service."""
+
     @abstractmethod
     def _read(self) -> Branching:
-        """The checked parameters."""
+        """Check the parameters, and build the branching process from them."""
 
     @cached_property
     def _system(self) -> Branching:
+        """The branching process of the checked parameters, whether or not it is stable."""
         return self._read()
 
     @property
     def _branching(self) -> Branching:
-        """The same, for formulas: they hold only below load 1."""
+        """The branching process for use in stationary formulas. It raises UnstableError from load 1 on."""
         self.require_stable()
         return self._system
 
     @property
     def load(self) -> float:
-        """The share of time that the server would have to spend serving."""
+        """The offered load: the sum over the queues of arrival rate times mean service time."""
         return self._system.load
 
     @property
     def stability(self) -> mrp.Stability:
+        """Whether the system is stable, which it is exactly when the load is below 1."""
         return by_load(self.load)
 
     def _queue(self, queue: int) -> int:
+        """Check the index of a queue, and return it as an int."""
         return queue_index(queue, self._system.size)
 
-    def _shared_parameters(self) -> dict[str, Any]:
+    def _shared_parameters(self) -> dict[str, object]:
+        """The parameters that both polling declarations have. A visit without a finite mean is refused."""
         system = self._system
         if self._never_ends:
             self.require_stable()
@@ -77,7 +83,24 @@ class Polling(mrp.CatalogueModel):
         """Whether some exhaustive visit has no finite mean, so that it cannot be a clock."""
         return bool((self._system.loads[~np.array(self._system.gated)] >= 1).any())
 
-    def check(self, at: Any = None, **options: Any) -> mrp.Check:
+    def check(self, at: Events | None = None, **options: object) -> mrp.Check:
+        """Check whether there is a stationary distribution: stability, irreducibility and the period.
+
+        If an exhaustive visit may never end, the classes are those of gated service, and a note says so.
+
+        Parameters
+        ----------
+        at : str or list of str, optional
+            The events at which the chain is embedded. By default, the paper's `event`.
+        **options
+            `truncate` and `max_states`. See `mrp.Model.check`. With more than six queues, the default
+            truncation keeps only one or two customers.
+
+        Returns
+        -------
+        mrp.Check
+            Its `ok` is true if there is exactly one stationary distribution.
+        """
         if self._system.size > 6 and not options.get("truncate"):  # the usual small cut would be huge
             options["truncate"] = {"sum(n) + batch": 2 if self._system.size <= 20 else 1}
         if not self._never_ends:
@@ -89,34 +112,66 @@ class Polling(mrp.CatalogueModel):
         )
 
     def mean_waits(self) -> pd.Series:
-        """Each queue's mean wait until service starts, from the moment equations."""
+        """Compute each queue's exact mean wait until service starts, from the moment equations.
+
+        Returns
+        -------
+        pandas.Series
+            The mean wait, indexed by queue.
+
+        Raises
+        ------
+        UnstableError
+            If the load is not below 1.
+
+        Examples
+        --------
+        >>> from chains import Leibowitz
+        >>> Leibowitz().mean_waits().round(6).tolist()
+        [2.625, 2.625, 2.625]
+        """
         waits = [self._branching.mean_wait(queue) for queue in range(self._system.size)]
         return pd.Series(waits, name="mean wait").rename_axis("queue")
 
     def waiting_time(self, queue: int = 0) -> mrp.Law:
-        """The law of the wait until service starts, under first come, first served."""
+        """Find the law of the wait until service starts, under first come, first served within the queue.
+
+        Parameters
+        ----------
+        queue : int, default 0
+            The queue, counted from 0.
+
+        Returns
+        -------
+        mrp.Law
+            The waiting time, which is known by its transform.
+
+        Raises
+        ------
+        InputError
+            If there is no such queue.
+        UnstableError
+            If the load is not below 1.
+        """
         return self._branching.waiting_time(self._queue(queue))
 
-    def _waits_from(self, solution: Any, start: str) -> dict[int, float]:
-        """Mean waits from the chain, by Little's law.
+    def _waits_from(self, solution: mrp.Solution, start: str) -> dict[int, float]:
+        """The mean wait at each queue that has arrivals, from the solved chain by Little's law.
 
         `start` is the event at which a visit takes its batch.
         """
-        system, waits = self._system, {}
+        system = self._system
+        waits = {}
         for i in np.flatnonzero(system.rates).tolist():
             # Each of a batch waits for those before it.
+            pairs = solution.mean(f"(at == {i}) * batch * (batch - 1) / 2", at=start)
+            batch = solution.mean(f"(at == {i}) * batch", at=start)
             # Under exhaustive service more arrive and wait in its busy period.
-            inside = (
-                0.0
-                if system.gated[i]
-                else system.rates[i] * system.services[i].moment(2) / (2 * (1 - system.loads[i]) ** 2)
-            )
-            pairs, found = (
-                solution.mean(f"(at == {i}) * {count}", at=start)
-                for count in ("batch * (batch - 1) / 2", "batch")
-            )
-            area = solution.throughput(start) * (pairs * system.visits[i].mean + found * inside)
-            waits[i] = (solution.mean(f"n[{i}]") + area) / system.rates[i]
+            inside = 0.0
+            if not system.gated[i]:
+                inside = system.rates[i] * system.services[i].moment(2) / (2 * (1 - system.loads[i]) ** 2)
+            waiting_in_visit = solution.throughput(start) * (pairs * system.visits[i].mean + batch * inside)
+            waits[i] = (solution.mean(f"n[{i}]") + waiting_in_visit) / system.rates[i]
         return waits
 
     def _compare(
@@ -124,16 +179,19 @@ class Polling(mrp.CatalogueModel):
         compare: Callable[[], mrp.Comparison],
         formulas: Formulas,
         tol: float,
-        truncate: Any,
+        truncate: Caps,
         limit: int | None,
     ) -> mrp.Comparison:
+        """Run `compare` if a truncation is given or the chain should fit, or else give the formulas alone."""
         system = self._branching
         waiting = system.total_rate * system.work / (2 * (1 - system.load))
         walking = system.total_rate * sum(walk.mean for walk in system.walks) / (1 - system.load) / 4
-        # That of a geometric law with this mean.
+        # The ratio of a geometric law with about the mean number of waiting customers.
         decay = 1 - 1 / (1 + (waiting + walking) / (system.load + walking**0.5 or 1))
         # Without gates or walks, one count is always 0: that of the queue in service, or just left.
-        dimension = int(np.count_nonzero(system.rates)) - (not any(system.gated) and not system.walks)
+        dimension = int(np.count_nonzero(system.rates))
+        if not any(system.gated) and not system.walks:
+            dimension -= 1
 
         def states(customers: int) -> int:
             return system.size * math.comb(customers + dimension, dimension) * 9 // 4

@@ -6,16 +6,16 @@ independently. So the appendices' sums over binomial and hypergeometric terms ar
 the queues already passed can be followed apart from those ahead. Nothing is ever subtracted.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from chains.common import Array
 
 
 def _thinning(size: int, exposure: float) -> Array:
-    """Entry (e, k): k of e empty queues are still empty after this much arrival rate times time."""
+    """The binomial thinning matrix. Entry (e, k) is the chance that k of e empty queues stay empty.
+
+    `exposure` is the arrival rate at one queue times the time that passes.
+    """
     matrix = np.zeros((size + 1, size + 1))
     matrix[0, 0] = 1
     for e in range(size):
@@ -24,9 +24,9 @@ def _thinning(size: int, exposure: float) -> Array:
 
 
 def _next_is_empty(size: int, passed: int, r: int) -> Array:
-    """By the number of empty queues ahead.
+    """The chance that the next queue is empty, for each number of empty queues ahead of the server.
 
-    The queue just served is known to be non-empty (r = 1) or empty (r = 0).
+    It has `passed` some queues since the one just served, which was left non-empty (r = 1) or empty (r = 0).
     """
     alpha = r == passed == 0
     if not (unknown := size - passed - alpha - r):  # 0/0 in the paper: only the queue just served is left
@@ -35,10 +35,12 @@ def _next_is_empty(size: int, passed: int, r: int) -> Array:
 
 
 def next_quantum(size: int, walk: float, service: float, r: int) -> tuple[Array, Array]:
-    """Appendices A and B, from each number i of non-empty queues. `walk` and `service` are exposures.
+    """Follow the server from the end of one quantum to the next (Appendices A and B).
 
-    Returns the chances of the number of non-empty queues during the next quantum, and of walks of 1
-    to N steps. For i = 0 both are counted from the first step in which a message arrives.
+    `walk` and `service` are the arrival rate times each duration. The queue just served was left non-empty
+    (r = 1) or empty (r = 0). Returns two matrices, with a row for each number i of non-empty queues: the
+    chances of the number of non-empty queues during the next quantum, and of walks of 1 to N steps. For i = 0
+    both are counted from the first step in which a message arrives.
     """
     during_walk, during_both = _thinning(size, walk), _thinning(size, walk + service)
     ahead, behind = np.eye(size + 1)[::-1].copy(), np.eye(size + 1)[0]  # [i, empty ahead], [empty behind]
@@ -60,9 +62,10 @@ def next_quantum(size: int, walk: float, service: float, r: int) -> tuple[Array,
 
 
 def cycle_services(size: int, walk: float, service: float) -> Array:
-    """Appendix C.
+    """The matrix C^1 of the number of services in a cycle that begins at a non-empty queue (Appendix C).
 
-    Entry (i, j): the server makes j services before it next leaves the non-empty queue that it leaves now.
+    Entry (i, j) is the chance that, with i non-empty queues, the server makes j services before it next
+    leaves the queue that it leaves now. `walk` and `service` are the arrival rate times each duration.
     """
     during_walk, during_both = _thinning(size, walk), _thinning(size, walk + service)
     # [empty ahead, services to come]: the last queue is served.

@@ -1,14 +1,14 @@
 """The loop itself, on 2^N patterns of non-empty queues, which the paper could only simulate."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 import mrp
 
 
-def declare(parameters: dict[str, Any]) -> mrp.Model:
-    """Queues are counted from the server, so full[0] is the one at which it stands."""
+def declare(parameters: Mapping[str, object]) -> mrp.Model:
+    """Declare the exact loop. Queues are counted from the server, which stands at full[0]."""
     return mrp.Model(
         name="Wu and Chen's loop, exactly",
         parameters=parameters,
@@ -36,8 +36,10 @@ def declare(parameters: dict[str, Any]) -> mrp.Model:
     )
 
 
-def averages(solution: Any, queues: int, arrival_rate: float, service_time: float) -> dict[str, float]:
-    """What plain views give, from a solution or a simulation."""
+def averages(
+    solution: mrp.Solution, queues: int, arrival_rate: float, service_time: float
+) -> dict[str, float]:
+    """The rows of the comparison that follow from means and throughputs, solved or simulated."""
     messages = solution.mean("messages")
     return {
         **{f"p[{i}]": solution.mean(f"sum(full) == {i}", at="quantum") for i in range(queues + 1)},
@@ -55,12 +57,14 @@ def paths(model: mrp.Model, solution: mrp.Solution) -> dict[str, float]:
     serving, still_full = states["serving"].to_numpy() == 1, states["full[0]"].to_numpy() == 1
     start = solution.distribution(at="quantum").reindex(process.chain.states, fill_value=0).to_numpy()
     walk, serve = onward[:, ~serving], onward[:, serving][~serving]
-    found, walking = {}, start[~serving]
+    rows = {}
+    walking = start[~serving]
     for steps in range(1, queues + 1):
         arrived = walk @ walking
-        found[f"w[{steps}]"], walking = arrived[serving].sum(), arrived[~serving]
+        rows[f"w[{steps}]"] = arrived[serving].sum()
+        walking = arrived[~serving]
     if not (cycle := (start * still_full)[~serving, None]).any():
-        return found
+        return rows
     for _ in range(queues):  # a column for each number of services so far
         arrived = walk @ cycle
         cycle = np.pad(arrived[~serving], ((0, 0), (0, 1))) + np.pad(
@@ -71,4 +75,4 @@ def paths(model: mrp.Model, solution: mrp.Solution) -> dict[str, float]:
         queues * model.parameters["walk_time"]
         + counts @ np.arange(queues + 1) * model.parameters["service_time"]
     )
-    return found | {f"c1[{j}]": chance for j, chance in enumerate(counts)} | {"mean_busy_cycle": length}
+    return rows | {f"c1[{j}]": chance for j, chance in enumerate(counts)} | {"mean_busy_cycle": length}
