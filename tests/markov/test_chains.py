@@ -132,7 +132,8 @@ def test_gamblers_ruin():
     ruin = MarkovChain.from_rule(3, lambda k: {k: 1} if k in (0, 10) else {k + 1: 0.5, k - 1: 0.5})
     assert ruin.recurrent_classes == [[0], [10]] and len(ruin.transient_classes) == 1
     assert ruin.absorption_probabilities().loc[3].to_dict() == approx({0: 0.7, 10: 0.3})
-    assert ruin.limit(3)[10] == ruin.hitting_probabilities(lambda k: k > 9)[3] == approx(0.3)
+    forward, backward = ruin.limit(3)[10], ruin.hitting_probabilities(lambda k: k > 9)[3]
+    assert [forward, backward] == approx([0.3, 0.3], rel=0, abs=2e-16)
     assert ruin.first_passage([0, 10]).mean == approx(21)
     broke = ruin.first_passage(0, start={3: 1})
     assert [broke.mean, broke.cdf(3), broke.cdf(4.5), broke.cdf(math.inf), broke.quantile(0.8)] == approx(
