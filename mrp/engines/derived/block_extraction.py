@@ -1,6 +1,12 @@
-"""The first levels of a model with one unbounded variable, from which its repeating blocks are read.
+"""Reading the blocks of a level-independent chain from the first levels of a declared model.
 
-Nothing is solved on a window. It is only tall enough that no move from the rows that are read meets its top.
+The matrix-analytic methods need the chain at regeneration epochs in block form: a finite boundary, and then
+blocks whose transitions depend only on the difference of their levels. `find_pattern` explores the first
+levels and finds from where, and with what period, the recurrent states repeat. `BlockExtraction` builds the
+states of the boundary and of a few blocks, and `KernelRows` computes the rows of the embedded chain for them.
+
+Nothing is solved on those few blocks. They only reach high enough that no move from a row that is read meets
+their top.
 """
 
 import itertools
@@ -25,9 +31,8 @@ from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.graph import matrix
 from mrp.statespace.levels import Level, aligned
 
-STARTS = Observation(
-    ()
-)  # stands for the unknowns themselves: the time in a free state, or the starts of a clock
+#: Stands for the unknowns of the balance equations: the time in a state with no clock, or the starts of one.
+STARTS = Observation(())
 _MOST_STATES = 3_000_000
 _FIRST_HEIGHT, _MOST_HEIGHT = 24, 2_000  # in largest steps: the levels in which a pattern is looked for
 _MOST_WIDTH = 2_500  # states in a block
@@ -41,23 +46,25 @@ class RepeatingPattern:
     """The recurrent states: those `below` some level, then `block` for ever, each time `period` higher."""
 
     program: Program
-    slot: int
+    slot: int  # of the variable that is the level
     cuts: Sequence[Cut]  # on the other unbounded variables, which then count as phases
     below: Array
     block: Array
     period: int
-    up: int  # the most that the level moves in one event, with the immediate ones that follow
-    down: int
-    rise: int  # the same for the events beneath a clock
-    fall: int
+    up: int  # the most that the level rises in one event, with the immediate ones that follow
+    down: int  # the most that it falls
+    rise: int  # the most that it rises in one event of a subordinated chain, while a clock runs
+    fall: int  # the most that it falls there
 
     def table(self, periods: int) -> Array:
+        """The states of the boundary and of this many periods, as [variable, state]."""
         blocks = np.tile(self.block, periods)
         blocks[self.slot] += np.repeat(np.arange(periods) * self.period, self.block.shape[1])
         return np.hstack([self.below, blocks])
 
 
-def pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> RepeatingPattern:
+def find_pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> RepeatingPattern:
+    """Explore ever more levels until the recurrent states repeat. Raises ConditionFails if they never do."""
     name, height = program.slots[slot].name, _FIRST_HEIGHT * level.jump
     if level.repeats is None:
         raise ConditionFails(f"the dynamics never stop depending on {name}")
@@ -70,8 +77,8 @@ def pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> R
             raise ConditionFails("its states form several closed classes")
         if not space.active_cuts or space.active_cuts[0]:
             raise ConditionFails(f"{name} does not grow without bound")
-        if found := _repeated(space, closed[0], slot, floor, height):
-            return found
+        if repeating := _repeated(space, closed[0], slot, floor, height):
+            return repeating
         height *= 3
     raise ConditionFails(
         f"its phases, or the moves that immediate events make, do not repeat as {name} grows"
@@ -79,76 +86,99 @@ def pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut]) -> R
 
 
 def _repeated(
-    space: StateSpace, members: Array, slot: int, floor: int, height: int
+    space: StateSpace, recurrent: Array, slot: int, floor: int, height: int
 ) -> RepeatingPattern | None:
+    """The pattern of the recurrent states above `floor`, or None if `height` levels do not show one."""
     process, levels = RegenerativeProcess(space.graph), space.table[slot].astype(np.int64)
-    is_member = np.isin(np.arange(space.size), members)
+    is_recurrent = np.isin(np.arange(space.size), recurrent)
 
-    def steps(edges: Sparse, sources: Array, targets: Array) -> Array:
+    def level_changes(edges: Sparse, sources: Array, targets: Array) -> Array:
         rows, columns = edges.nonzero()
-        return (levels[targets[columns]] - levels[sources[rows]])[is_member[sources[rows]]]
+        return (levels[targets[columns]] - levels[sources[rows]])[is_recurrent[sources[rows]]]
 
     clocks, tangible = process.clocks.values(), process.tangible
-    beneath = np.concatenate([[0], *(steps(c.inner, c.states, c.states) for c in clocks)])
-    ends = [steps(edges, c.states, tangible) for c in clocks for edges in (c.exits, *c.fires.values())]
-    single = [levels[move.targets] - levels[move.sources] for move in space.graph.moves]
-    every = np.concatenate([beneath, steps(process.rates, tangible, tangible), *ends, *single])
-    if np.abs(every).max() > height / 12:
+    subordinated = np.concatenate([[0], *(level_changes(c.inner, c.states, c.states) for c in clocks)])
+    at_ends = [
+        level_changes(edges, clock.states, tangible)
+        for clock in clocks
+        for edges in (clock.exits, *clock.fires.values())
+    ]
+    in_one_move = [levels[move.targets] - levels[move.sources] for move in space.graph.moves]
+    with_no_clock = level_changes(process.rates, tangible, tangible)
+    changes = np.concatenate([subordinated, with_no_clock, *at_ends, *in_one_move])
+    if np.abs(changes).max() > height / 12:
         return None
-    table = space.table[:, members].astype(np.int64)
+    table = space.table[:, recurrent].astype(np.int64)
     table = table[:, np.argsort(table[slot], kind="stable")]
 
     def between(low: int, high: int) -> Array:
         return table[:, (table[slot] >= low) & (table[slot] < high)]
 
     span = height // 4
-    bases = floor + 2 * max(-every.min(), 1), floor + span
+    bases = floor + 2 * max(-changes.min(), 1), floor + span
     for base, period in itertools.product(bases, range(1, span // 2 + 1)):
         lower, upper = between(base, floor + 2 * span), between(base + period, floor + 2 * span + period)
         upper[slot] -= period
         if lower.size and np.array_equal(lower, upper):
-            jumps = (max(int(x), 0) for x in (every.max(), -every.min(), beneath.max(), -beneath.min()))
+            extremes = changes.max(), -changes.min(), subordinated.max(), -subordinated.min()
+            jumps = (max(int(extreme), 0) for extreme in extremes)
             below, block = between(table[slot, 0], base), between(base, base + period)
             return RepeatingPattern(space.program, slot, space.cuts[1:], below, block, period, *jumps)
     return None
 
 
 class BlockExtraction:
-    """The states below the pattern, then `count` blocks of `periods` periods each.
+    """The process on the states below a pattern, and on `count` blocks of `periods` periods each.
 
-    `states` numbers them in the graph. `fresh` is the positions among the tangible states of those in which
-    the process regenerates. Runs will be followed for this many `steps`.
+    The run of a clock will be followed for `steps` events, and `is_short` says that it has ended by then.
+
+    Attributes
+    ----------
+    table : array
+        The states, as [variable, state]. The first `below` are the boundary, and each block has `width`.
+    states : array
+        Their numbers in `graph`.
+    stride : int
+        The number of levels in a block.
+    regenerating : array
+        The positions among the tangible states of those in which the process regenerates. They are the states
+        of the embedded chain: `boundary` of them lie in the boundary, and `phases` in each block.
     """
 
-    def __init__(self, found: RepeatingPattern, periods: int, count: int, steps: int, is_short: bool) -> None:
-        self.pattern, self.stride, self.count = found, periods * found.period, count
-        self.below, self.width = found.below.shape[1], found.block.shape[1] * periods
+    def __init__(
+        self, pattern: RepeatingPattern, periods: int, count: int, steps: int, is_short: bool
+    ) -> None:
+        self.pattern, self.stride, self.count = pattern, periods * pattern.period, count
+        self.below, self.width = pattern.below.shape[1], pattern.block.shape[1] * periods
         if self.width > _MOST_WIDTH:
             raise ConditionFails(f"a block of its repeating levels would have {self.width:,} states")
-        work = steps * count * self.width * (2 * self.width + self.below) * bool(found.rise or found.fall)
+        work = steps * count * self.width * (2 * self.width + self.below) * bool(pattern.rise or pattern.fall)
         if work > _MOST_WORK or self.below + self.width * count > _MOST_STATES:
             raise StateLimitError(f"a run of a clock would have to be followed for {steps:,} events.")
-        self.table = found.table(periods * count)
-        top = caps(found.program, {found.slot: int(self.table[found.slot].max())})
-        space = explore(found.program, [*top, *found.cuts], self.table, 2 * _MOST_STATES, lenient=True)
+        self.table = pattern.table(periods * count)
+        top = caps(pattern.program, {pattern.slot: int(self.table[pattern.slot].max())})
+        space = explore(pattern.program, [*top, *pattern.cuts], self.table, 2 * _MOST_STATES, lenient=True)
         self.states = space.find(self.table)
-        is_ours = np.isin(np.arange(space.size + 1), self.states)
-        self.graph = space.graph.crossing([0]).within(is_ours)
-        if not all((is_ours[move.targets] | (move.targets == space.size)).all() for move in self.graph.moves):
+        is_listed = np.isin(np.arange(space.size + 1), self.states)
+        self.graph = space.graph.crossing([0]).within(is_listed)
+        if not all(
+            (is_listed[move.targets] | (move.targets == space.size)).all() for move in self.graph.moves
+        ):
             raise ConditionFails("its phases do not repeat from level to level")
         self.process = process = RegenerativeProcess(self.graph)
-        for clock in process.clocks.values() if not is_short and self.stride > 1 else ():
-            clock.rate *= 2  # or the place within a block would go round, and mix only slowly
+        if not is_short and self.stride > 1:
+            for clock in process.clocks.values():
+                clock.rate *= 2  # or the place within a block would be periodic, and mix only slowly
         position = np.cumsum(~self.graph.vanishing) - 1
-        is_fresh = ~self.graph.vanishing[self.states] & process.regenerates[position[self.states]]
-        phases = is_fresh[self.below :][: self.width]
-        is_fresh[self.below :] = np.tile(phases, count)
-        self.fresh = position[self.states[is_fresh]]
-        self.boundary, self.phases = int(is_fresh[: self.below].sum()), int(phases.sum())
+        regenerates = ~self.graph.vanishing[self.states] & process.regenerates[position[self.states]]
+        phases = regenerates[self.below :][: self.width]
+        regenerates[self.below :] = np.tile(phases, count)
+        self.regenerating = position[self.states[regenerates]]
+        self.boundary, self.phases = int(regenerates[: self.below].sum()), int(phases.sum())
 
     def units(self, first: int, last: int) -> Sparse:
-        """A column for each of these fresh states, which holds one regeneration there."""
-        rows = self.fresh[first:last]
+        """A column for each embedded state from `first` to `last`, with one regeneration there."""
+        rows = self.regenerating[first:last]
         return matrix(
             [(rows, np.arange(len(rows)), 1 / self.process.out[rows])], (self.process.size, len(rows))
         )
@@ -163,60 +193,69 @@ class BlockExtraction:
         return spread.T @ inner @ spread
 
 
-class Runs:
-    """What follows the regenerations in each column of x, until the next.
+class KernelRows:
+    """What happens from a regeneration until the next, for each starting distribution in a column of x.
 
-    Results have a row for each column.
+    `onward` holds rows of the global kernel, which is the embedded chain. `seen` gives rows of the local
+    kernel, integrated over time. Each has a row for each column of x. `weights` are the mixed Poisson weights
+    of each clock.
     """
 
-    def __init__(self, window: BlockExtraction, x: Sparse, weights: Mapping[int, Weights]) -> None:
-        self._window, process, x = window, window.process, sparse.csr_array(x)
+    def __init__(self, blocks: BlockExtraction, x: Sparse, weights: Mapping[int, Weights]) -> None:
+        process, x = blocks.process, sparse.csr_array(x)
         identity = sparse.eye_array(process.size, format="csc")
-        self._x, self._time = x, sparse.diags_array(1.0 * process.free) @ x
+        self._blocks, self._x = blocks, x
+        self._time = sparse.diags_array(1.0 * process.free) @ x
         self._fired: dict[tuple[int, int], Sparse] = {}
         onward = process.rates.T @ x
         for key, clock in process.clocks.items():
-            starts, spread = x[clock.rows], identity[:, clock.rows]
+            starts, lift = x[clock.rows], identity[:, clock.rows]
             used = np.unique(starts.indices)
             chosen = sparse.eye_array(x.shape[1], format="csr")[used]
             starts = starts[:, used].toarray() if len(used) <= _DENSE_COLUMNS else starts[:, used]
             time = sparse.csr_array(clock.series(starts, weights[key].wait)) @ chosen
-            self._time, onward = self._time + spread @ time, onward + clock.exits.T @ time
+            self._time = self._time + lift @ time
+            onward = onward + clock.exits.T @ time
             for branch, fired in clock.fired(starts, weights[key]).items():
                 fired = sparse.csr_array(fired) @ chosen
-                self._fired[key, branch], onward = spread @ fired, onward + clock.fires[branch].T @ fired
-        #: The chance of the next regeneration in each fresh state.
-        self.onward = sparse.csr_array(onward)[window.fresh].T.tocsr()
+                self._fired[key, branch] = lift @ fired
+                onward = onward + clock.fires[branch].T @ fired
+        #: The probability that the next regeneration is in each embedded state.
+        self.onward = sparse.csr_array(onward)[blocks.regenerating].T.tocsr()
 
     def seen(self, observation: Observation) -> Sparse:
-        """The time in each of the window's states, or how often the actions are seen there."""
-        window, graph = self._window, self._window.graph
-        lift = sparse.eye_array(graph.size, format="csc")[:, window.process.tangible]
-        if not observation.actions:
-            return sparse.csr_array(lift @ (self._x if observation == STARTS else self._time))[
-                window.states
-            ].T.tocsr()
+        """The mean time in each listed state, or the mean number of the observed events there."""
+        blocks = self._blocks
+        lift = sparse.eye_array(blocks.graph.size, format="csc")[:, blocks.process.tangible]
+        if observation.actions:
+            by_state = self._events(observation.actions, observation.before, lift)
+        else:
+            by_state = lift @ (self._x if observation == STARTS else self._time)
+        return sparse.csr_array(by_state)[blocks.states].T.tocsr()
+
+    def _events(self, actions: tuple[int, ...], before: bool, lift: Sparse) -> Sparse:
+        """The mean number of these actions that leave each state if `before`, or else that enter it."""
+        blocks, graph = self._blocks, self._blocks.graph
         total = inflow = sparse.csr_array((graph.size, self._x.shape[1]))
         for move in sorted(graph.moves, key=lambda move: move.kind is Kind.IMMEDIATE):
-            is_seen = move.action in observation.actions
-            if not len(move.sources) or not (
-                is_seen or (window.process.has_immediate and move.kind is not Kind.IMMEDIATE)
-            ):
+            is_seen = move.action in actions
+            may_start_immediate = blocks.process.has_immediate and move.kind is not Kind.IMMEDIATE
+            if not len(move.sources) or not (is_seen or may_start_immediate):
                 continue
             if move.kind is Kind.IMMEDIATE:
-                source = window.visits.T @ inflow
+                source = blocks.visits.T @ inflow
             elif move.kind is Kind.RATE:
                 source = lift @ self._time
             else:
-                source = (
-                    lift @ self._fired[move.clock, move.branch if graph.timers[move.clock].chances else 0]
-                )
+                branch = move.branch if graph.timers[move.clock].chances else 0
+                source = lift @ self._fired[move.clock, branch]
             arrivals = matrix([move.edges], (graph.size,) * 2).T @ source
-            inflow = inflow if move.kind is Kind.IMMEDIATE else inflow + arrivals
+            if move.kind is not Kind.IMMEDIATE:
+                inflow = inflow + arrivals
             if is_seen:
                 leaving = matrix([(move.sources, move.sources, move.weights)], (graph.size,) * 2)
-                total = total + (leaving @ source if observation.before else arrivals)
-        return sparse.csr_array(total)[window.states].T.tocsr()
+                total = total + (leaving @ source if before else arrivals)
+        return total
 
 
 def dense_blocks(rows: Sparse, first: int, width: int) -> Array:

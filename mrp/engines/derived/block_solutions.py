@@ -1,8 +1,20 @@
-"""The two matrix-analytic solutions (Neuts, 1981 and 1989), for so many terms of each clock's series.
+"""The stationary vector of a chain of M/G/1 type or of GI/M/1 type (Neuts, 1989 and 1981).
 
-The chain at regenerations is cut into blocks of levels. If it falls by at most one block at a time, it is of
-M/G/1 type, and Ramaswami's recursion gives its weights from G. If it rises by at most one, it is of GI/M/1
-type, and its weights are geometric in R. `is_short` says that the series have ended by then.
+The chain embedded at regenerations is cut into blocks of levels, with transition blocks A_0, A_1, ...
+
+- If it falls by at most one block at a time, it is of M/G/1 type. G, the minimal solution of
+  G = sum A_k G^k, holds the phase at the first passage down one block. Ramaswami's recursion (1988) then
+  gives the weights of each block from those below, with no subtraction.
+- If it rises by at most one block at a time, it is of GI/M/1 type. Its weights are matrix-geometric,
+  x_(n+1) = x_n R, where R is the minimal solution of R = sum R^k A_k.
+
+A quasi-birth-and-death process (QBD) is of both types, and is solved as the first. The boundary comes from
+the chain censored on it.
+
+Both classes take the same arguments: the `pattern` of the states; the number of `terms` kept of each clock's
+uniformization series; the `order` up to which the moments of its law are kept beyond those; `is_short`, which
+says that the series have ended by then; and a `guess` at G or R from fewer terms. Their `signature` holds the
+numbers by which two lengths of the series are compared.
 """
 
 import math
@@ -12,7 +24,7 @@ from scipy import sparse
 
 from mrp.arrays import Array, Sparse
 from mrp.engines.derived import moment_matching
-from mrp.engines.derived.block_extraction import BlockExtraction, RepeatingPattern, Runs, dense_blocks
+from mrp.engines.derived.block_extraction import BlockExtraction, KernelRows, RepeatingPattern, dense_blocks
 from mrp.engines.derived.level_distribution import LevelDistribution
 from mrp.errors import ConvergenceError
 from mrp.numerics import logarithmic_reduction
@@ -23,8 +35,8 @@ from mrp.queries.types import Observation
 from mrp.statespace.classes import ClassStructure
 
 
-def _boundary(chain: Sparse) -> Array:
-    """The stationary vector of the chain that is watched only on the boundary."""
+def _censored_stationary(chain: Sparse) -> Array:
+    """The stationary vector of the chain censored on the boundary, which is 0 in its transient states."""
     chain = without_loops(chain)
     sources, targets = chain.nonzero()
     closed = ClassStructure(chain.shape[0], [(sources, targets, 1)], small=False).classes(closed=True)
@@ -36,100 +48,132 @@ def _boundary(chain: Sparse) -> Array:
 
 
 class MG1Type:
-    """The M/G/1 type, with this many terms of each series. The first block belongs to the boundary."""
+    """A QBD or a chain of M/G/1 type, solved by G and Ramaswami's recursion.
+
+    The first block belongs to the boundary. `matrix` is G.
+    """
 
     method = "matrix-analytic, M/G/1 type"
 
     def __init__(
-        self, found: RepeatingPattern, terms: int, order: int, is_short: bool, guess: Array | None
+        self, pattern: RepeatingPattern, terms: int, order: int, is_short: bool, guess: Array | None
     ) -> None:
         steps = terms + 1 if is_short else moment_matching.length(terms, order)
-        periods = math.ceil(max(found.down + found.fall * steps, 1) / found.period)
-        count = 3 + math.ceil((2 * found.up + found.rise * steps) / (periods * found.period))
-        self.window = window = BlockExtraction(found, periods, count, steps, is_short)
-        size, edge, clocks = window.phases, window.boundary + window.phases, window.process.clocks
+        periods = math.ceil(max(pattern.down + pattern.fall * steps, 1) / pattern.period)
+        count = 3 + math.ceil((2 * pattern.up + pattern.rise * steps) / (periods * pattern.period))
+        self.blocks = blocks = BlockExtraction(pattern, periods, count, steps, is_short)
+        size, edge = blocks.phases, blocks.boundary + blocks.phases
 
-        def runs(order: int) -> Runs:
+        def kernel_rows(order: int) -> KernelRows:
+            clocks = blocks.process.clocks
             weights = {key: moment_matching.weights(clock, terms, order) for key, clock in clocks.items()}
-            return Runs(window, window.units(0, edge + size), weights)
+            return KernelRows(blocks, blocks.units(0, edge + size), weights)
 
-        plain = runs(0)
-        A = dense_blocks(plain.onward[edge:], window.boundary, size)
+        # G, from the first row of blocks that repeats.
+        plain = kernel_rows(0)
+        A = dense_blocks(plain.onward[edge:], blocks.boundary, size)
         A = np.pad(A, ((0, max(3 - len(A), 0)), (0, 0), (0, 0)))
-        self.matrix = G = logarithmic_reduction.g_matrix(
-            A, guess if guess is not None and len(guess) == size else None
-        )
+        if guess is not None and len(guess) != size:
+            guess = None
+        self.matrix = G = logarithmic_reduction.g_matrix(A, guess)
+
+        # The boundary, censored: a rise of k blocks comes back by G^k.
         powers, rising = [G], plain.onward[:edge, edge:]
         while len(powers) * size < rising.shape[1]:
             powers.append(powers[-1] @ G)
         leaving = np.unique(rising.nonzero()[0])
         returns = sparse.lil_array((edge, edge))
-        returns[leaving, window.boundary :] = rising[leaving] @ np.vstack(powers)
-        self._x = _boundary(plain.onward[:edge, :edge] + returns.tocsr())
-        local = logarithmic_reduction.closed(A[1:], G)[0]
-        factors = DenseGTH(with_root(sparse.csc_array(local), A[0].sum(axis=1)), size)
-        stays = factors.solve(np.eye(size + 1, size), left=False)[:size]
-        starts = dense_blocks(sparse.csr_array(self._x[None]) @ plain.onward[:edge], window.boundary, size)
-        self.signature = np.concatenate(
-            [local.ravel(), A.sum(axis=0).ravel(), starts.sum(axis=0)[0], self._x]
-        )
+        returns[leaving, blocks.boundary :] = rising[leaving] @ np.vstack(powers)
+        self._x = _censored_stationary(plain.onward[:edge, :edge] + returns.tocsr())
+        x = sparse.csr_array(self._x[None])
 
-        self._runs = runs(order) if order and not is_short else plain
-        A = dense_blocks(self._runs.onward[edge:], edge, size)
-        self._R = logarithmic_reduction.closed(A, G) @ stays
+        # (I - U)^-1: the mean visits to a block before the chain falls below it.
+        U = logarithmic_reduction.closed(A[1:], G)[0]
+        factors = DenseGTH(with_root(sparse.csc_array(U), A[0].sum(axis=1)), size)
+        visits = factors.solve(np.eye(size + 1, size), left=False)[:size]
+        starts = dense_blocks(x @ plain.onward[:edge], blocks.boundary, size)
+        self.signature = np.concatenate([U.ravel(), A.sum(axis=0).ravel(), starts.sum(axis=0)[0], self._x])
+
+        # Ramaswami's recursion: x_n = c_n + sum of x_(n-k) R_k.
+        self._kernel = kernel_rows(order) if order and not is_short else plain
+        A = dense_blocks(self._kernel.onward[edge:], edge, size)
+        self._R = logarithmic_reduction.closed(A, G) @ visits
         self._R[0] = 0
-        B = dense_blocks(sparse.csr_array(self._x[None]) @ self._runs.onward[:edge], edge, size)
-        self._c = logarithmic_reduction.closed(B, G)[:, 0] @ stays
+        B = dense_blocks(x @ self._kernel.onward[:edge], edge, size)
+        self._c = logarithmic_reduction.closed(B, G)[:, 0] @ visits
 
-    def profile(self, observation: Observation) -> LevelDistribution:
-        window, seen = self.window, self._runs.seen(observation)
-        below, width, found = window.below, window.width, window.pattern
-        first = sparse.csr_array(self._x[None]) @ seen[: len(self._x)]
-        W, d = dense_blocks(seen[len(self._x) :], below, width), dense_blocks(first, below, width)[:, 0]
-        listed = (
-            window.table[:, :below],
-            first[:, :below].toarray()[0],
-            window.table[:, below : below + width],
+    def distribution(self, observation: Observation) -> LevelDistribution:
+        """The weights of all states, over time or at the observed events."""
+        blocks, seen = self.blocks, self._kernel.seen(observation)
+        below, width = blocks.below, blocks.width
+        from_boundary = sparse.csr_array(self._x[None]) @ seen[: len(self._x)]
+        return LevelDistribution(
+            blocks.pattern.program,
+            blocks.pattern.slot,
+            blocks.stride,
+            states=blocks.table[:, :below],
+            weights=from_boundary[:, :below].toarray()[0],
+            block=blocks.table[:, below : below + width],
+            c=self._c,
+            R=self._R,
+            W=dense_blocks(seen[len(self._x) :], below, width),
+            d=dense_blocks(from_boundary, below, width)[:, 0],
         )
-        return LevelDistribution(found.program, found.slot, window.stride, *listed, self._c, self._R, W, d)
 
 
 class GIM1Type:
-    """The GI/M/1 type. The second block and all above it are one row of the boundary's chain."""
+    """A chain of GI/M/1 type, solved by its matrix-geometric form.
+
+    The second block and all above it count as one block of the boundary's chain. `matrix` is R.
+    """
 
     method = "matrix-analytic, GI/M/1 type"
 
     def __init__(
-        self, found: RepeatingPattern, terms: int, order: int, is_short: bool, guess: Array | None
+        self, pattern: RepeatingPattern, terms: int, order: int, is_short: bool, guess: Array | None
     ) -> None:
-        periods = math.ceil(max(found.up, 1) / found.period)
-        count = 6 + math.ceil((found.down + found.fall * (terms + 1)) / (periods * found.period))
-        self.window = window = BlockExtraction(found, periods, count, terms, is_short)
-        size, clocks, self._edge = window.phases, window.process.clocks, window.boundary + window.phases
+        periods = math.ceil(max(pattern.up, 1) / pattern.period)
+        count = 6 + math.ceil((pattern.down + pattern.fall * (terms + 1)) / (periods * pattern.period))
+        self.blocks = blocks = BlockExtraction(pattern, periods, count, terms, is_short)
+        size, clocks = blocks.phases, blocks.process.clocks
+        self._edge = blocks.boundary + size
+
+        # R, from a row of blocks so high that it cannot reach the boundary.
         weights = {key: moment_matching.weights(clock, terms, 0) for key, clock in clocks.items()}
-        high = window.boundary + (count - 3) * size
-        rows = Runs(window, window.units(high, high + size), weights).onward[:, : high + 2 * size]
+        high = blocks.boundary + (count - 3) * size
+        rows = KernelRows(blocks, blocks.units(high, high + size), weights).onward[:, : high + 2 * size]
         A = np.zeros((count - 1, size, size))
-        blocks = dense_blocks(rows, window.boundary, size)
-        A[: len(blocks)] = blocks
+        nonzero = dense_blocks(rows, blocks.boundary, size)
+        A[: len(nonzero)] = nonzero
         self.matrix = R = logarithmic_reduction.r_matrix(A[::-1], guess)
         if not np.abs(np.linalg.eigvals(R)).max() < 1:
             raise ConvergenceError("the level does not come back down.")
+
+        # The boundary, where the block that stands for all the higher ones starts in the k-th by R^k.
         powers = [np.eye(size)]
         while len(powers) < count - 3:
             powers.append(powers[-1] @ R)
-        above = window.units(self._edge, high + size) @ sparse.csr_array(np.hstack(powers).T)
+        above = blocks.units(self._edge, high + size) @ sparse.csr_array(np.hstack(powers).T)
         whole = weights if is_short else {key: clock.plain for key, clock in clocks.items()}
-        self._runs = Runs(window, sparse.hstack([window.units(0, self._edge), above]), whole)
-        self._x = _boundary(self._runs.onward[:, : self._edge + size])
+        self._kernel = KernelRows(blocks, sparse.hstack([blocks.units(0, self._edge), above]), whole)
+        self._x = _censored_stationary(self._kernel.onward[:, : self._edge + size])
         self.signature = np.concatenate([R.ravel(), self._x])
 
-    def profile(self, observation: Observation) -> LevelDistribution:
-        window, seen, x = self.window, self._runs.seen(observation), self._x[self._edge :]
-        below, found = window.below + 2 * window.width, window.pattern
-        block = slice(below, below + window.width)
-        listed = window.table[:, :below], self._x @ seen[:, :below], window.table[:, block]
-        R, W = np.array([0 * self.matrix, self.matrix]), seen[self._edge :, block].toarray()
+    def distribution(self, observation: Observation) -> LevelDistribution:
+        """The weights of all states, over time or at the observed events."""
+        blocks, seen = self.blocks, self._kernel.seen(observation)
+        below = blocks.below + 2 * blocks.width
+        block = slice(below, below + blocks.width)
+        W = seen[self._edge :, block].toarray()
         return LevelDistribution(
-            found.program, found.slot, window.stride, *listed, x[None], R, W[None], 0 * W[:1]
+            blocks.pattern.program,
+            blocks.pattern.slot,
+            blocks.stride,
+            states=blocks.table[:, :below],
+            weights=self._x @ seen[:, :below],
+            block=blocks.table[:, block],
+            c=self._x[None, self._edge :],
+            R=np.array([0 * self.matrix, self.matrix]),
+            W=W[None],
+            d=0 * W[:1],
         )

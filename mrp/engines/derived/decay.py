@@ -1,4 +1,8 @@
-"""How fast the repeating blocks' weights fall, by the nearest singularity of their generating function."""
+"""The asymptotic decay rate of the level, from the dominant singularity of its generating function.
+
+That is the pole at which I - R(z) is first singular, unless the transform of a clock's law diverges before
+it. The weights of block n then fall as z^-n.
+"""
 
 import math
 from collections.abc import Callable
@@ -25,7 +29,7 @@ def _root(excess: Callable[[float], float], most: float) -> float:
 
 
 def _largest(polynomial: Array, z: float) -> float:
-    """The largest real part of an eigenvalue, at z."""
+    """The largest real part of an eigenvalue of a matrix polynomial, at z."""
     with np.errstate(all="ignore"):
         logs = np.log(np.abs(polynomial)) + math.log(z) * np.arange(len(polynomial))[:, None, None]
         value = (np.sign(polynomial) * np.exp(logs)).sum(axis=0)
@@ -33,22 +37,26 @@ def _largest(polynomial: Array, z: float) -> float:
 
 
 def pole(R: Array, radius: float) -> float:
-    """Where I - R(z) is first singular, or else the radius."""
+    """The least z above 1 at which I - R(z) is singular, or else the radius of convergence."""
     return _root(lambda z: _largest(R, z) - 1, radius)
 
 
 def _reaching(rates: Array, limit: float) -> float:
+    """The z at which the dominant eigenvalue of a polynomial of rates reaches the limit."""
     z = _root(lambda z: _largest(rates, z) - limit, math.inf)
     return 1.0 if z < 1 + 1e3 * _ROUNDING else z
 
 
-def radius(window: BlockExtraction) -> float:
-    """Up to where the generating function of the blocks gained in one run of any clock converges."""
+def radius(blocks: BlockExtraction) -> float:
+    """The radius of convergence of the generating function of the blocks gained in one run of any clock."""
+    if not blocks.pattern.rise or blocks.pattern.fall:
+        return math.inf
     radii = [math.inf]
-    for clock in window.process.clocks.values() if window.pattern.rise and not window.pattern.fall else ():
-        place = np.searchsorted(clock.states, ours := window.states[window.below :])
-        place = place[clock.states[np.minimum(place, len(clock.states) - 1)] == ours]
-        if size := len(place) // window.count:
+    repeating = blocks.states[blocks.below :]
+    for clock in blocks.process.clocks.values():
+        place = np.searchsorted(clock.states, repeating)
+        place = place[clock.states[np.minimum(place, len(clock.states) - 1)] == repeating]
+        if size := len(place) // blocks.count:
             rates = dense_blocks(clock.inner.tocsr()[place[:size]][:, place], 0, size)
             rates[0] -= np.diag(clock.out[place[:size]])
             limits = [law.abscissa for law in clock.laws if law.abscissa is not None]

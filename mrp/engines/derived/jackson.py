@@ -33,6 +33,8 @@ _FAR = np.unique(np.geomspace(1, FARTHEST, 3000).astype(np.int64))
 
 
 class Route(NamedTuple):
+    """One way in which a customer moves, from the station `source` to `target`. Either may be OUTSIDE."""
+
     action: int
     branch: Branch
     source: int
@@ -41,7 +43,8 @@ class Route(NamedTuple):
 
 
 def routes(program: Program) -> list[Route]:
-    found = []
+    """Every branch of every event, as a route. Raises ConditionFails if one is not."""
+    moves = []
     for number, action in enumerate(program.actions):
         if action.branches and action.kind not in (Kind.RATE, Kind.STEP):
             raise ConditionFails(f"{action.name} does not fire at a rate")
@@ -54,8 +57,8 @@ def routes(program: Program) -> list[Route]:
             source, target = ends.get(-1, OUTSIDE), ends.get(1, OUTSIDE)
             if len(rate.reads) > 1 or (ends and not rate.reads <= {target if source == OUTSIDE else source}):
                 raise ConditionFails(f"{action.name} depends on more than the count at its own station")
-            found.append(Route(number, branch, source, target, rate))
-    return found
+            moves.append(Route(number, branch, source, target, rate))
+    return moves
 
 
 def factors(program: Program, levels: Mapping[int, Level], moves: list[Route]) -> list[LevelDistribution]:
@@ -77,7 +80,11 @@ def factors(program: Program, levels: Mapping[int, Level], moves: list[Route]) -
 
 
 class _Station:
-    """Its rates at every count up to where they repeat or its weights underflow, and on a grid beyond."""
+    """One station of a network, whose `shares` are its routing probabilities, with the way out last.
+
+    Its rates are examined at every count up to where they repeat or its weights underflow, and on a grid
+    beyond.
+    """
 
     def __init__(
         self, program: Program, slot: int, level: Level | None, rates: Mapping[tuple[int, int], Node]
@@ -97,6 +104,7 @@ class _Station:
         self.shares /= self.shares.sum()
 
     def _at(self, rate: Node, counts: Array) -> Array:
+        """A rate, when the station holds each of these counts."""
         return Frame(np.zeros((0, len(counts))), extra={self._slot: counts}).numbers(rate)
 
     def _ratios(self, counts: Array, routed: float) -> Array:
@@ -123,7 +131,9 @@ class _Station:
         return (arrivals + routed) / service
 
     def factor(self, routed: float) -> LevelDistribution:
-        low, last = self._declared.low, self._declared.high if self._repeats is None else self._repeats + 1
+        """The station's factor of the product form, when the other stations send it this flow."""
+        low = self._declared.low
+        last = self._declared.high if self._repeats is None else self._repeats + 1
         if last is None:
             named = thresholds([self._arriving, *self._leaving.values()], low + 2)
             grid = np.union1d(low + _FAR, named).astype(np.int64)
@@ -145,18 +155,23 @@ class _Station:
             last += last - low
         if self._declared.high is not None and self._at(self._arriving, np.array([last]))[0] != 0:
             raise ConditionFails(f"{self._declared.name} would pass its maximum")
-        weights, states = (
-            np.exp(logs - logs.max()).astype(float),
-            np.zeros((len(self._program.slots), len(logs)), int),
-        )
+        weights = np.exp(logs - logs.max()).astype(float)
+        states = np.zeros((len(self._program.slots), len(logs)), int)
         states[self._slot] = np.arange(low, last + 1)
         ratio = 0.0 if self._declared.high is not None else float(ratios[-1])
         if self._repeats is None and ratio:  # the weights have underflowed, so this only gives their decay
             ratio, weights[-1] = round(float(self._ratios(np.array([FAR]), routed)[0]), 14), 0.0
         if not ratio < 1:
             raise ConditionFails(f"{self._declared.name} is overloaded")
-        R, one = np.array([[[0.0]], [[ratio]]]), np.ones((1, 1, 1))
-        listed = states[:, :-1], weights[:-1], states[:, -1:]
         return LevelDistribution(
-            self._program, self._slot, 1, *listed, weights[None, -1:], R, one, 0 * one[0]
+            self._program,
+            self._slot,
+            stride=1,
+            states=states[:, :-1],
+            weights=weights[:-1],
+            block=states[:, -1:],
+            c=weights[None, -1:],
+            R=np.array([[[0.0]], [[ratio]]]),  # a geometric tail
+            W=np.ones((1, 1, 1)),
+            d=np.zeros((1, 1)),
         )

@@ -1,4 +1,9 @@
-"""Weights on infinitely many states: some listed, then blocks of levels whose weights obey a recursion."""
+"""Weights on infinitely many states: some listed, then blocks of levels whose weights obey a recursion.
+
+This one form holds Ramaswami's recursion, the matrix-geometric solution and the geometric tail of a station.
+Its generating function is rational, so the mean of a polynomial in the level is a finite sum: the
+polynomial's forward differences, times the binomial moments of the block number.
+"""
 
 import math
 from collections.abc import Iterator
@@ -34,6 +39,7 @@ def eventually(program: Program, node: Node, slot: int) -> tuple[int, int] | Non
 
 
 def _degree(node: Node, slot: int) -> int | None:
+    """The degree of an expression as a polynomial in one variable, or None if it is not plainly one."""
     if slot not in node.reads or node.op == "var":
         return int(slot in node.reads)
     degrees = [degree for arg in node.args if (degree := _degree(arg, slot)) is not None]
@@ -56,10 +62,12 @@ def _degree(node: Node, slot: int) -> int | None:
 
 @dataclass(frozen=True, eq=False)
 class LevelDistribution:
-    """The `states` have these `weights`. Block n is `block` with its level raised by n strides.
+    """A measure on the states, which sums to `mass`.
 
-    The blocks' weights have the generating function d(z) + c(z) (I - R(z))^-1 W(z), where each of these is
-    the polynomial whose coefficients lie along the first axis.
+    The listed `states` have these `weights`. Block n is `block`, with the level in `slot` raised by n times
+    `stride`. The blocks' weights have the generating function d(z) + c(z) (I - R(z))^-1 W(z), where each of
+    these is the polynomial whose coefficients lie along the first axis. There c (I - R)^-1 is the embedded
+    chain's vector, W turns it into time or events, and d is what the boundary contributes.
     """
 
     program: Program
@@ -74,12 +82,16 @@ class LevelDistribution:
     d: Array
 
     def _raised(self, blocks: Array) -> Array:
+        """The states of the blocks with these numbers, as [variable, state]."""
         table = np.tile(self.block, len(blocks))
         table[self.slot] += np.repeat(blocks * self.stride, self.block.shape[1])
         return table
 
     def listed_to(self, level: float) -> "LevelDistribution":
-        """The same, with every state below this level listed. Only non-negative numbers are added."""
+        """This measure with every state below a level listed.
+
+        The recursion adds only non-negative numbers.
+        """
         count = math.ceil((level - self.block[self.slot].min()) / self.stride)
         if count <= 0:
             return self
@@ -126,6 +138,7 @@ class LevelDistribution:
 
     @cached_property
     def mass(self) -> float:
+        """The total weight."""
         return float(self.weights.sum() + self.rest.sum())
 
     @cached_property
@@ -137,31 +150,32 @@ class LevelDistribution:
         return ROUNDING * (_SUMS + 1 / (1 - float(np.abs(np.linalg.eigvals(self.R.sum(axis=0))).max())))
 
     def _values(self, node: Node, label: str, table: Array, weights: Array) -> Array:
-        """An expression need be defined only where there is weight."""
+        """An expression in these states. It need be defined only where there is weight."""
         values, rows = np.zeros(len(weights)), np.flatnonzero(weights)
         values[rows] = defined(self.program, node, label, Frame(table, rows))
         return values
 
     def _differences(self, node: Node, label: str, degree: int) -> Array:
-        """Of each order, from block to block, as [order, state]."""
+        """The forward differences of an expression from block to block, as [order, state]."""
         table, is_seen = self._raised(np.arange(degree + 1)), self.W.any(axis=(0, 1)) | self.d.any(axis=0)
         values = self._values(node, label, table, np.tile(is_seen, degree + 1)).reshape(degree + 1, -1)
         return np.array([np.diff(values, j, axis=0)[0] for j in range(degree + 1)])
 
     def mean(self, node: Node, label: str, degree: int) -> Array:
-        """Of an expression that is a polynomial on the blocks; and the size of the terms that gave it."""
+        """The mean of an expression that is a polynomial on the blocks, and the size of its terms."""
         listed = self.weights * self._values(node, label, self.states, self.weights)
         terms = np.append(listed, self._differences(node, label, degree) * self.moments(degree))
         return np.array([terms.sum(), np.abs(terms).sum()]) / self.mass
 
     def counts(self, node: Node, label: str) -> tuple[Array, Array, Array]:
-        """An expression that is linear on the blocks: in the listed states, in the first, and its slopes."""
-        found = self._values(node, label, self.states, self.weights), *self._differences(node, label, 1)
-        if any(((each < 0) | (each % 1 != 0)).any() for each in found):
+        """The values of a linear count in the listed states and in the first block, and its slopes."""
+        values = self._values(node, label, self.states, self.weights), *self._differences(node, label, 1)
+        if any(((each < 0) | (each % 1 != 0)).any() for each in values):
             raise not_a_count(self.program, label)
-        return found[0].astype(int), found[1].astype(int), found[2].astype(int)
+        return values[0].astype(int), values[1].astype(int), values[2].astype(int)
 
     def pgf(self, node: Node, label: str, z: Array) -> Array:
+        """The probability generating function of a count, at these complex points."""
         listed, firsts, slopes = self.counts(node, label)
         total = np.polynomial.polynomial.polyval(z, np.bincount(listed, self.weights, 1))
         for slope in np.unique(slopes):
@@ -170,6 +184,7 @@ class LevelDistribution:
         return total / self.mass
 
     def _at(self, z: Array) -> Iterator[Array]:
+        """The generating function of the blocks' weights, as [point, state], in batches of points."""
         polynomials = self.c, self.R, self.W, self.d
         step = 1 + _BATCH // (self.W[0].size + max(map(len, polynomials)))
         for some in (z[first : first + step, None] for first in range(0, len(z), step)):
@@ -178,6 +193,7 @@ class LevelDistribution:
             yield d + (x * W).sum(axis=1)
 
     def probabilities(self, node: Node, label: str, count: int) -> Array:
+        """The probabilities that a count is 0, 1, ..., count - 1."""
         _, firsts, slopes = self.counts(node, label)
         blocks = np.max((count - firsts[slopes > 0]) / slopes[slopes > 0], initial=0)
         longer = self.listed_to(self.block[self.slot].min() + blocks * self.stride)
@@ -187,6 +203,7 @@ class LevelDistribution:
 
 
 def not_a_count(program: Program, label: str) -> InputError:
+    """The error for an expression that has no generating function."""
     return InputError(
         f"{program.source}: to have a generating function, {label} must take whole values from 0 up, "
         "and be linear in the unbounded variables once they are large."

@@ -1,19 +1,23 @@
 """The matrix-analytic method, for one unbounded level whose dynamics repeat, with finitely many phases.
 
-A series that has not ended is doubled until the result no longer changes.
+With exponential events alone, the model is a quasi-birth-and-death process (QBD) once its levels are grouped
+into blocks. With general clocks, its chain at regenerations is of M/G/1 or GI/M/1 type, and its blocks come
+from the uniformization of each clock. `block_extraction` reads the blocks, and `block_solutions` solves them.
+
+This module decides how many terms of the uniformization series to keep. A series that has not ended is
+doubled until the result no longer changes, and the last change is the estimate of the error.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from mrp.answer import Answer
-from mrp.arrays import Array
+from mrp.arrays import Array, Floats
 from mrp.engines.derived import decay, moment_matching
-from mrp.engines.derived.block_extraction import STARTS, BlockExtraction, RepeatingPattern, pattern
+from mrp.engines.derived.block_extraction import STARTS, BlockExtraction, RepeatingPattern, find_pattern
 from mrp.engines.derived.block_solutions import GIM1Type, MG1Type
 from mrp.engines.derived.level_distribution import ROUNDING, LevelDistribution, eventually, not_a_count
 from mrp.engines.derived.regime import MISSING, ConditionFails, DerivedRegime
@@ -40,49 +44,55 @@ _MOST_LISTED = 2**21  # states
 _MOST_HEAVY_LISTED = 1_024  # levels, under a series that has not ended
 
 
-def _remaining(change: Any, before: Any) -> Any:
+def _remaining(change: Floats, change_before: Floats) -> Array:
     """The error after a doubling. Once that gains much each time, it goes on gaining at least as much."""
-    return change * np.minimum(1, 4 * change / (before + 1e-300))
+    return change * np.minimum(1, 4 * change / (change_before + 1e-300))
 
 
 class MatrixAnalytic(DerivedRegime):
-    """Raises ConditionFails. `cuts` make phases of any other unbounded variables."""
+    """The stationary regime of a program whose level is the variable in `slot`.
+
+    `cuts` make phases of any other unbounded variables, and `accuracy` is the relative change at which a
+    result is kept. Raises ConditionFails if the program lacks the structure.
+    """
 
     def __init__(
         self, program: Program, slot: int, level: Level, cuts: Sequence[Cut] = (), accuracy: float = _AGREED
     ) -> None:
         self.program, self._slot, self._accuracy = program, slot, accuracy
-        self.pattern: RepeatingPattern = pattern(program, slot, level, cuts)
-        found = self.pattern
-        self._clocks = list(
-            BlockExtraction(found, 1, 1 + 4 * (found.up + found.down), 0, True).process.clocks.values()
-        )
-        short = [
+        pattern = find_pattern(program, slot, level, cuts)
+        self.pattern: RepeatingPattern = pattern
+        first_blocks = BlockExtraction(pattern, 1, 1 + 4 * (pattern.up + pattern.down), 0, True)
+        self._clocks = list(first_blocks.process.clocks.values())
+        enough = [
             n for n in _SHORT_SERIES if all(moment_matching.has_ended(clock, n) for clock in self._clocks)
         ]
-        self.is_short, self._terms = bool(short), short[0] if short else _FIRST_TERMS
-        self.has_long_series = not short
-        self._is_timed = any(clock.out.any() for clock in self._clocks)
-        if found.rise and found.fall and not short:
+        self.is_short = bool(enough)
+        self.has_long_series = not enough
+        self._terms = enough[0] if enough else _FIRST_TERMS
+        self._has_subordinated_events = any(clock.out.any() for clock in self._clocks)
+        if pattern.rise and pattern.fall and not enough:
             raise ConditionFails("the level moves both ways beneath a clock whose runs can be long")
-        self._kind = GIM1Type if found.fall and not found.rise else MG1Type
+        self._type = GIM1Type if pattern.fall and not pattern.rise else MG1Type
         self._guess: Array | None = None
-        self._solved, self._profile = cache(self._solved), cache(self._profile)  # type: ignore[method-assign]
-        self.method, self.size = self._kind.method, self._solved(self._mixed, _ORDER).window.table.shape[1]
+        self._solved, self._distribution = cache(self._solved), cache(self._distribution)  # type: ignore[method-assign]
+        self.method = self._type.method
+        self.size = self._solved(self._mixing_terms, _ORDER).blocks.table.shape[1]
 
     def _solved(self, terms: int, order: int) -> MG1Type | GIM1Type:
-        solved = self._kind(self.pattern, terms, order, self.is_short, self._guess)
+        """The embedded chain, solved with this many terms of each series and its moments up to `order`."""
+        solved = self._type(self.pattern, terms, order, self.is_short, self._guess)
         self._guess = solved.matrix
         return solved
 
-    def _profile(self, observation: Observation, terms: int, degree: int) -> LevelDistribution:
-        """Good for the moments up to this degree."""
-        order = _ORDER if self.is_short or self._kind is GIM1Type else max(degree + 1, _ORDER)
-        return self._solved(terms, order).profile(observation)
+    def _distribution(self, observation: Observation, terms: int, degree: int) -> LevelDistribution:
+        """The weights of the states under an observation, good for the moments up to this degree."""
+        order = _ORDER if self.is_short or self._type is GIM1Type else max(degree + 1, _ORDER)
+        return self._solved(terms, order).distribution(observation)
 
     @cached_property
-    def _mixed(self) -> int:
-        """The terms after which it no longer matters, to where a run leads, how much longer it goes on."""
+    def _mixing_terms(self) -> int:
+        """The number of terms after which the phase at the end of a run no longer depends on its length."""
         terms, before = self._terms, 0.0
         while not self.is_short:
             first, second = (self._solved(n, _ORDER).signature for n in (terms, 2 * terms))
@@ -93,43 +103,47 @@ class MatrixAnalytic(DerivedRegime):
             terms, before = 2 * terms, change
         return terms
 
-    def _agreed(
+    def _converged(
         self,
         result: Callable[[LevelDistribution], Array],
         observation: Observation,
         degree: int,
         level: float,
     ) -> tuple[Array, Array]:
-        """A result of the profile listed up to `level`, and its change when the terms last doubled."""
-        terms, depth = self._mixed, level - self.pattern.block[self._slot, 0]
-        is_deep = depth > 0 and self._kind is MG1Type and not self.pattern.fall
+        """A result of the distribution listed up to `level`, with the terms doubled until it settles.
+
+        Returns the result and its estimated error. It is infinite if it needs a moment that a law lacks.
+        """
+        terms, depth = self._mixing_terms, level - self.pattern.block[self._slot, 0]
+        is_deep = depth > 0 and self._type is MG1Type and not self.pattern.fall
         while is_deep and not self.is_short and terms < depth / max(self.pattern.rise, 1):
             terms *= 2
 
-        def found(terms: int) -> Array:
-            return result(self._profile(observation, terms, degree).listed_to(level))
+        def result_with(terms: int) -> Array:
+            return result(self._distribution(observation, terms, degree).listed_to(level))
 
-        last = found(terms)
-        if not self._is_timed or (self.is_short and not is_deep):
-            return last, 0 * np.abs(last)
+        previous = result_with(terms)
+        change_before = 0 * np.abs(previous)
+        if not self._has_subordinated_events or (self.is_short and not is_deep):
+            return previous, change_before
         floor = max(_NOISE * max(clock.noise for clock in self._clocks), 1e-300)
-        is_unmatched = any(degree + 1 >= law.tail_index for clock in self._clocks for law in clock.laws)
-        before = np.abs(last - found(terms // 2)) if terms > self._terms and not is_deep else 0 * np.abs(last)
+        lacks_moment = any(degree + 1 >= law.tail_index for clock in self._clocks for law in clock.laws)
+        if terms > self._terms and not is_deep:
+            change_before = np.abs(previous - result_with(terms // 2))
         while True:
-            now = found(terms := 2 * terms)
-            change = _remaining(np.abs(now - last), before)
-            if (
-                change
-                <= (self._accuracy + 10 * self._profile(observation, terms, degree).rounding) * np.abs(now)
-                + floor
-            ).all():
-                return now, change
-            if is_unmatched and self._kind is MG1Type and (change > _DIVERGING * np.abs(now)).all():
-                return np.copysign(math.inf, now - last), 0 * change
-            last, before = now, np.abs(now - last)
+            terms *= 2
+            current = result_with(terms)
+            error = _remaining(np.abs(current - previous), change_before)
+            relative = self._accuracy + 10 * self._distribution(observation, terms, degree).rounding
+            if (error <= relative * np.abs(current) + floor).all():
+                return current, error
+            if lacks_moment and self._type is MG1Type and (error > _DIVERGING * np.abs(current)).all():
+                return np.copysign(math.inf, current - previous), 0 * error
+            previous, change_before = current, np.abs(current - previous)
 
     def _mass(self, observation: Observation) -> float:
-        return self._profile(observation, self._mixed * (1 if self.is_short else 2), 0).mass
+        """The mean time, or number of observed events, for each unit of the embedded chain's vector."""
+        return self._distribution(observation, self._mixing_terms * (1 if self.is_short else 2), 0).mass
 
     def throughput(self, actions: tuple[int, ...]) -> float:
         return self._mass(Observation(actions)) / self._mass(Observation()) if actions else 0.0
@@ -140,37 +154,38 @@ class MatrixAnalytic(DerivedRegime):
         level, degree = form
 
         # The size of the terms stands beside the mean, so that one which cancels to 0 can agree too.
-        def result(profile: LevelDistribution) -> Array:
-            mean, size = profile.mean(node, label, degree)
+        def result(distribution: LevelDistribution) -> Array:
+            mean, size = distribution.mean(node, label, degree)
             return np.array([mean + 2 * size, size])
 
-        (shifted, size), change = self._agreed(result, observation, degree, level)
-        profile = self._profile(observation, self._mixed, degree)
+        (shifted, size), change = self._converged(result, observation, degree, level)
+        distribution = self._distribution(observation, self._mixing_terms, degree)
         if math.isinf(size):
-            return Answer(
-                math.copysign(math.inf, profile.listed_to(level).mean(node, label, degree)[0]), 0.0, False
-            )
-        rounding = profile.rounding * (profile.rounding / ROUNDING if self._kind is GIM1Type else 1)
-        return Answer(shifted - 2 * size, 4 * change.sum() + (1 + degree) * rounding * size, False)
+            sign = distribution.listed_to(level).mean(node, label, degree)[0]
+            return Answer(math.copysign(math.inf, sign), 0.0, is_proved=False)
+        rounding = distribution.rounding
+        if self._type is GIM1Type:
+            rounding *= distribution.rounding / ROUNDING
+        return Answer(shifted - 2 * size, 4 * change.sum() + (1 + degree) * rounding * size, is_proved=False)
 
     def _depths(self) -> list[int]:
-        """Ever higher levels to list to."""
-        found = self.pattern
-        is_heavy = self._kind is MG1Type and not self.is_short
-        most = _MOST_HEAVY_LISTED if is_heavy else _MOST_LISTED * found.period // found.block.shape[1]
-        return [int(found.block[self._slot, 0]) + 2**k for k in range(5, most.bit_length())]
+        """Ever higher levels up to which the states may be listed."""
+        pattern = self.pattern
+        is_heavy = self._type is MG1Type and not self.is_short
+        most = _MOST_HEAVY_LISTED if is_heavy else _MOST_LISTED * pattern.period // pattern.block.shape[1]
+        return [int(pattern.block[self._slot, 0]) + 2**k for k in range(5, most.bit_length())]
 
     def _summed(self, node: Node, label: str, observation: Observation) -> Answer:
-        """The mean of what is no polynomial, level by level, until the rest is negligible."""
+        """The mean of what is no polynomial, summed level by level until the rest is negligible."""
         last = math.nan
         for level in self._depths():
-            (mean, size), _ = self._agreed(
-                lambda profile: profile.mean(node, label, 0), observation, 0, level
+            (mean, size), _ = self._converged(
+                lambda distribution: distribution.mean(node, label, 0), observation, 0, level
             )
-            profile = self._profile(observation, self._mixed, 0).listed_to(level)
-            rest = abs(float(profile.rest.sum())) / profile.mass
+            distribution = self._distribution(observation, self._mixing_terms, 0).listed_to(level)
+            rest = abs(float(distribution.rest.sum())) / distribution.mass
             if abs(mean - last) <= self._accuracy * size and rest <= MISSING and size:
-                return Answer(mean, 4 * abs(mean - last) + profile.rounding * size, False)
+                return Answer(mean, 4 * abs(mean - last) + distribution.rounding * size, is_proved=False)
             last = mean
         raise ConvergenceError(
             f"{self.program.source}: {label} is no polynomial far out, "
@@ -179,42 +194,46 @@ class MatrixAnalytic(DerivedRegime):
         )
 
     def _linear_from(self, node: Node, label: str) -> int:
+        """The level from which a count is linear in the level. Raises InputError if there is none."""
         if (form := eventually(self.program, node, self._slot)) is None or form[1] > 1:
             raise not_a_count(self.program, label)
         return form[0]
 
     def pgf(self, node: Node, label: str, observation: Observation, z: Array) -> Array:
         level = self._linear_from(node, label)
-        return self._agreed(lambda profile: 2 + profile.pgf(node, label, z), observation, 0, level)[0] - 2
+        # Shifted away from 0, so that the relative change is an absolute one.
+        shifted, _ = self._converged(lambda listed: 2 + listed.pgf(node, label, z), observation, 0, level)
+        return shifted - 2
 
     def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
         level = self._linear_from(node, label)
-        _, firsts, slopes = (profile := self._profile(observation, self._mixed, 0).listed_to(level)).counts(
-            node, label
-        )
+        distribution = self._distribution(observation, self._mixing_terms, 0).listed_to(level)
+        _, firsts, slopes = distribution.counts(node, label)
         blocks = np.max((count - firsts[slopes > 0]) / slopes[slopes > 0], initial=0)
-        level = profile.block[self._slot].min() + blocks * profile.stride
-        return self._agreed(lambda profile: profile.probabilities(node, label, count), observation, 0, level)[
-            0
-        ]
+        level = distribution.block[self._slot].min() + blocks * distribution.stride
+        probabilities, _ = self._converged(
+            lambda listed: listed.probabilities(node, label, count), observation, 0, level
+        )
+        return probabilities
 
     def listing(self, nodes: Mapping[str, Node], observation: Observation) -> tuple[Array, Array]:
         forms = [eventually(self.program, node, self._slot) or (0, 1) for node in nodes.values()]
-        is_finite = not any(degree for _, degree in forms)
-        for level in [max(level for level, _ in forms)] if is_finite else self._depths():
-            weights = self._agreed(
-                lambda p: np.append(p.weights, p.rest)[: None if is_finite else len(p.weights)] / p.mass,
-                observation,
-                0,
-                level,
-            )[0]
-            if 1 - weights.sum() <= MISSING + self._profile(observation, self._mixed, 0).rounding:
+        is_finite = not any(degree for _, degree in forms)  # the expressions are constant far out
+
+        def probabilities(listed: LevelDistribution) -> Array:
+            weights = np.append(listed.weights, listed.rest) if is_finite else listed.weights
+            return weights / listed.mass
+
+        levels = [max(level for level, _ in forms)] if is_finite else self._depths()
+        for level in levels:
+            weights, _ = self._converged(probabilities, observation, 0, level)
+            if 1 - weights.sum() <= MISSING + self._distribution(observation, self._mixing_terms, 0).rounding:
                 break
-        profile = self._profile(observation, self._mixed, 0).listed_to(level)
-        frame = Frame(np.hstack([profile.states, profile.block]), rows := np.flatnonzero(weights))
-        return np.array(
-            [defined(self.program, node, label, frame) for label, node in nodes.items()]
-        ), weights[rows]
+        distribution = self._distribution(observation, self._mixing_terms, 0).listed_to(level)
+        rows = np.flatnonzero(weights)
+        frame = Frame(np.hstack([distribution.states, distribution.block]), rows)
+        values = np.array([defined(self.program, node, label, frame) for label, node in nodes.items()])
+        return values, weights[rows]
 
     def finite_versions(self) -> Sequence[Callable[[], tuple[StateSpace, Equilibrium]]]:
         return [partial(self._lumped, depth) for depth in _LUMPED]
@@ -226,9 +245,9 @@ class MatrixAnalytic(DerivedRegime):
         """
         pattern, program = self.pattern, self.pattern.program
         level = int(pattern.block[pattern.slot, 0]) + depth
-        x = self._agreed(lambda p: np.append(p.weights, p.rest) / p.mass, STARTS, 0, level)[0]
-        profile = self._profile(STARTS, self._mixed, 0).listed_to(level)
-        states = np.hstack([profile.states, profile.block])
+        x = self._converged(lambda p: np.append(p.weights, p.rest) / p.mass, STARTS, 0, level)[0]
+        distribution = self._distribution(STARTS, self._mixing_terms, 0).listed_to(level)
+        states = np.hstack([distribution.states, distribution.block])
         top = caps(program, {pattern.slot: int(states[pattern.slot].max()) + depth * pattern.period})
         space = explore(program, [*top, *pattern.cuts], states[:, x > 0])
         process = RegenerativeProcess(space.graph, np.isin(range(space.size), space.starts))
@@ -237,17 +256,16 @@ class MatrixAnalytic(DerivedRegime):
         return space, Equilibrium.given(process, by_state[process.tangible])
 
     def decay(self, node: Node, label: str, observation: Observation) -> float:
-        profile = self._profile(observation, self._mixed, 0).listed_to(self._linear_from(node, label))
-        if not (slope := profile.counts(node, label)[2].max()):
+        terms = self._mixing_terms
+        distribution = self._distribution(observation, terms, 0).listed_to(self._linear_from(node, label))
+        _, _, slopes = distribution.counts(node, label)
+        if not (slope := slopes.max()):
             return 0.0
-        terms, radius, last = self._mixed, decay.radius(self._solved(self._mixed, _ORDER).window), math.nan
+        radius = decay.radius(self._solved(terms, _ORDER).blocks)
+        needs_more_terms = self._has_subordinated_events and self._type is MG1Type and not self.pattern.fall
+        previous = math.nan
         while True:
-            now = 1 / decay.pole(self._solved(terms, 0).profile(observation).R, radius)
-            if (
-                not self._is_timed
-                or self._kind is GIM1Type
-                or self.pattern.fall
-                or abs(now - last) <= _AGREED
-            ):
-                return float(now ** (1 / slope))
-            terms, last = 2 * terms, now
+            ratio = 1 / decay.pole(self._solved(terms, 0).distribution(observation).R, radius)
+            if not needs_more_terms or abs(ratio - previous) <= _AGREED:
+                return float(ratio ** (1 / slope))
+            terms, previous = 2 * terms, ratio

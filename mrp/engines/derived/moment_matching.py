@@ -1,8 +1,8 @@
-"""A clock's Poisson weights, with all that lies beyond some term put on a few later ones.
+"""A clock's mixed Poisson weights, with their tail replaced by a few terms that match its moments.
 
-Once the phases beneath a clock have mixed, any moment of the level is a polynomial in the number of Poisson
-points. So weights of either sign that have the law's own first moments give it exactly, however heavy the
-tail.
+Once the phases of the subordinated chain have mixed, any moment of the level is a polynomial in the number of
+Poisson points. So weights of either sign that have the law's own first moments give it exactly, however heavy
+the tail.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ _SPACING = 4  # the later terms are this fraction of the first ones' number apar
 
 
 def has_ended(clock: SubordinatedChain, terms: int) -> bool:
-    """Whether so many terms are as good as all."""
+    """Whether this many terms of a clock's uniformization series are as good as all."""
     if not clock.out.any():
         return True
     return all(
@@ -29,12 +29,12 @@ def has_ended(clock: SubordinatedChain, terms: int) -> bool:
 
 
 def length(terms: int, order: int) -> int:
-    """Of weights that keep this many moments."""
+    """The number of weights that hold this many terms, and keep the moments up to `order`."""
     return terms + 1 + order * (terms // _SPACING)
 
 
 def weights(clock: SubordinatedChain, terms: int, order: int) -> Weights:
-    """They keep the moments up to `order`, as far as those are finite."""
+    """A clock's first `terms` weights, and a few more that keep its finite moments up to `order`."""
     if not clock.out.any():
         return clock.plain
     if clock.timer.chances is not None:
@@ -49,9 +49,10 @@ def weights(clock: SubordinatedChain, terms: int, order: int) -> Weights:
 
 
 def _matched(law: Distribution, rate: float, terms: int, order: int) -> Array:
-    exactly, more = law.poisson_weights(rate, terms)
+    """The probabilities of k Poisson points within a law, with a tail that matches its moments."""
+    head, tail = law.poisson_weights(rate, terms)
     fire = np.zeros(length(terms, order))
-    fire[:terms] = exactly
+    fire[:terms] = head
     finite = [j for j in range(order + 1) if j < law.tail_index]
 
     def falling(k: Array) -> Array:
@@ -59,8 +60,8 @@ def _matched(law: Distribution, rate: float, terms: int, order: int) -> Array:
 
     later = terms + np.arange(len(finite)) * (terms // _SPACING)
     beyond = (
-        np.array([law.moment(j) * (rate / terms) ** j for j in finite]) - falling(np.arange(terms)) @ exactly
+        np.array([law.moment(j) * (rate / terms) ** j for j in finite]) - falling(np.arange(terms)) @ head
     )
-    beyond[0] = more[-1]
+    beyond[0] = tail[-1]
     fire[later] = np.linalg.solve(falling(later), beyond)
     return fire

@@ -1,4 +1,10 @@
-"""A regime in which the stations are independent. At an event it is a mixture of such laws."""
+"""The product-form regime of an open Jackson network, in which the stations are independent.
+
+Means and distributions of expressions come from those of each station, by the rules for sums and products of
+independent variables. The Palm distribution at an event is the stationary one weighted by the event's rate.
+Each rate reads one station, so that is a mixture of product forms, and for a move between stations it is the
+arrival theorem.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +27,7 @@ from mrp.queries.types import Observation
 from mrp.statespace.levels import Level
 
 _NEGLIGIBLE = 1e-60  # the chance beyond the counts of a station that are listed, for a mean
-_UNLISTED = 1e-16  # the same for a distribution
+_UNLISTED = 1e-16  # the chance beyond those that are listed for a distribution
 _MOST_CASES = 2e7  # that are listed together
 _MOST_CONVOLVED = 1e10  # products
 
@@ -29,19 +35,20 @@ _Cases = tuple[Array, Array]  # values, as [expression, case], and their probabi
 
 
 class _Independent:
-    """The stations, each with its own law."""
+    """A distribution under which the stations are independent, each with its own factor."""
 
     def __init__(self, program: Program, factors: Sequence[LevelDistribution]) -> None:
         self._program, self.factors = program, factors
 
     def _single(self, node: Node) -> tuple[LevelDistribution, int]:
-        """The law of the one station that the expression reads, listed to where it is a polynomial."""
+        """The factor of an expression's one station, listed to where that is a polynomial; and the degree."""
         (slot,) = node.reads
         if (form := eventually(self._program, node, slot)) is None:
             return self._listed(slot, _NEGLIGIBLE), 0
         return self.factors[slot].listed_to(form[0]), form[1]
 
     def _listed(self, slot: int, negligible: float) -> LevelDistribution:
+        """A station's factor, listed until the probability beyond is negligible."""
         factor = self.factors[slot]
         ratio = float(factor.R[1, 0, 0])
         more = math.log(negligible) / math.log(ratio) if ratio and factor.rest.any() else 0
@@ -50,14 +57,14 @@ class _Independent:
         return factor.listed_to(factor.block[slot, 0] + more)
 
     def moments(self, node: Node, label: str, order: int) -> Array:
-        """Those from 0 to `order`, and beside each the size of the terms that gave it."""
+        """An expression's moments from 0 to `order`, each with the size of the terms that gave it."""
         powers = np.arange(order + 1)
         if not node.reads:
             return np.column_stack([node.value**powers, abs(node.value) ** powers])
         if len(node.reads) == 1:
-            profile, degree = self._single(node)
+            factor, degree = self._single(node)
             return np.array(
-                [profile.mean(apply("pow", node, const(k)), label, degree * k) for k in range(order + 1)]
+                [factor.mean(apply("pow", node, const(k)), label, degree * k) for k in range(order + 1)]
             )
         a, b = node.args[0], node.args[-1]
         are_apart = a.reads.isdisjoint(b.reads)
@@ -77,6 +84,7 @@ class _Independent:
         return np.array([[chances @ values**k, chances @ np.abs(values) ** k] for k in powers])
 
     def cases(self, nodes: Mapping[str, Node], negligible: float) -> _Cases:
+        """The joint distribution of some expressions, but for a negligible probability at each station."""
         (label, node), *others = nodes.items()
         reads = [arg.reads for arg in node.args if arg.reads]
         if others or len(node.reads) < 2 or sum(map(len, reads)) > len(node.reads):
@@ -88,14 +96,17 @@ class _Independent:
             ]
             return self._joined(nodes, dict(zip(slots, parts, strict=True)))
         # Its arguments read different stations, so they are independent too.
-        found = {k: self.cases({label: arg}, negligible) for k, arg in enumerate(node.args) if arg.reads}
-        sides = [(values[0], chances) for values, chances in found.values()]
+        by_argument = {
+            k: self.cases({label: arg}, negligible) for k, arg in enumerate(node.args) if arg.reads
+        }
+        sides = [(values[0], chances) for values, chances in by_argument.values()]
         if node.op == "add" and len(sides) == 2 and not any((values % 1).any() for values, _ in sides):
             return _convolved(*sides)
         outer = rebuild(node, [var(k) if arg.reads else arg for k, arg in enumerate(node.args)])
-        return self._joined({label: outer}, dict(zip(found, sides, strict=True)))
+        return self._joined({label: outer}, dict(zip(by_argument, sides, strict=True)))
 
     def _joined(self, nodes: Mapping[str, Node], parts: Mapping[int, tuple[Array, Array]]) -> _Cases:
+        """The joint distribution of expressions of independent parts, which are values and probabilities."""
         kept = {key: (values[chances > 0], chances[chances > 0]) for key, (values, chances) in parts.items()}
         if (count := math.prod(len(chances) for _, chances in kept.values())) > _MOST_CASES:
             raise StateLimitError(
@@ -114,7 +125,7 @@ class _Independent:
         return columns[:, firsts], np.bincount(group, chances)
 
     def terms(self, node: Node, label: str) -> tuple[int, list[tuple[LevelDistribution, Node]]]:
-        """A count as a constant, plus a count for each of some stations."""
+        """Split a count into a constant, and a count for each of some stations, with its factor."""
         by_slot: dict[frozenset[int], Node] = {}
         stack = [node]
         while stack:
@@ -132,6 +143,7 @@ class _Independent:
 
 
 def _convolved(first: tuple[Array, Array], second: tuple[Array, Array]) -> _Cases:
+    """The distribution of the sum of two independent whole numbers."""
     if (np.ptp(first[0]) + 1) * (np.ptp(second[0]) + 1) > _MOST_CONVOLVED:
         raise StateLimitError("a sum of counts takes too many values to list.")
     dense = [np.bincount((values - values.min()).astype(int), chances) for values, chances in (first, second)]
@@ -140,7 +152,7 @@ def _convolved(first: tuple[Array, Array], second: tuple[Array, Array]) -> _Case
 
 
 class ProductForm(DerivedRegime):
-    """Raises ConditionFails."""
+    """The stationary regime of an open Jackson network. Raises ConditionFails if the program is none."""
 
     method = "product form"
 
@@ -151,57 +163,58 @@ class ProductForm(DerivedRegime):
         self._tilted = cache(self._tilted)  # type: ignore[method-assign]
 
     def _tilted(self, rate: Node) -> tuple[float, _Independent]:
-        """The mean of a rate, and the law just before it fires."""
+        """The mean of a rate, and the Palm distribution just before an event with that rate."""
         if not rate.reads:
             return rate.value, self._whole
         (slot,) = rate.reads
         factors = list(self._whole.factors)
-        own = factors[slot]
-        speeds = Frame(np.hstack([own.states, own.block])).numbers(rate)
-        factors[slot] = replace(own, weights=own.weights * speeds[:-1], W=own.W * speeds[-1])
-        return factors[slot].mass / own.mass, _Independent(self.program, factors)
+        factor = factors[slot]
+        speeds = Frame(np.hstack([factor.states, factor.block])).numbers(rate)
+        factors[slot] = replace(factor, weights=factor.weights * speeds[:-1], W=factor.W * speeds[-1])
+        return factors[slot].mass / factor.mass, _Independent(self.program, factors)
 
     def _mixture(self, observation: Observation) -> Iterator[tuple[float, _Independent, Mapping[int, Node]]]:
-        """Each law with its share, and what is done to its states."""
+        """The parts of the observed distribution: each a share, a product form, and updates to its states."""
         if observation.actions is None:
             yield 1.0, self._whole, {}
-        for route in (route for route in self._routes if route.action in (observation.actions or ())):
-            rate, law = self._tilted(route.rate)
-            if rate:
-                yield (
-                    rate / self.throughput(observation.actions or ()),
-                    law,
-                    {} if observation.before else route.branch.updates,
-                )
+            return
+        for route in self._routes:
+            if route.action in observation.actions:
+                rate, law = self._tilted(route.rate)
+                if rate:
+                    updates = {} if observation.before else route.branch.updates
+                    yield rate / self.throughput(observation.actions), law, updates
 
     def throughput(self, actions: tuple[int, ...]) -> float:
         return float(sum(self._tilted(route.rate)[0] for route in self._routes if route.action in actions))
 
     def mean(self, node: Node, label: str, observation: Observation) -> Answer:
         parts = (
-            share * law.moments(substitute(node, then), label, 1)[1]
-            for share, law, then in self._mixture(observation)
+            share * law.moments(substitute(node, updates), label, 1)[1]
+            for share, law, updates in self._mixture(observation)
         )
         mean, size = np.sum(list(parts), axis=0)
-        return Answer(mean, 4 * size * sum(factor.rounding for factor in self._whole.factors), False)
+        return Answer(
+            mean, 4 * size * sum(factor.rounding for factor in self._whole.factors), is_proved=False
+        )
 
     def pgf(self, node: Node, label: str, observation: Observation, z: Array) -> Array:
         total = 0 * z
-        for share, law, then in self._mixture(observation):
-            constant, terms = law.terms(substitute(node, then), label)
+        for share, law, updates in self._mixture(observation):
+            constant, terms = law.terms(substitute(node, updates), label)
             total = total + share * z**constant * math.prod(
-                profile.pgf(term, label, z) for profile, term in terms
+                factor.pgf(term, label, z) for factor, term in terms
             )
         return total
 
     def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
         total = np.zeros(count)
-        for share, law, then in self._mixture(observation):
-            constant, terms = law.terms(substitute(node, then), label)
+        for share, law, updates in self._mixture(observation):
+            constant, terms = law.terms(substitute(node, updates), label)
             chances = share * (np.arange(count) == constant)
-            for profile, term in terms:
+            for factor, term in terms:
                 used = chances[: 1 + np.flatnonzero(chances).max(initial=0)]
-                chances = np.convolve(used, profile.probabilities(term, label, count))[:count]
+                chances = np.convolve(used, factor.probabilities(term, label, count))[:count]
             total += chances
         return total
 
@@ -213,8 +226,9 @@ class ProductForm(DerivedRegime):
 
     def listing(self, nodes: Mapping[str, Node], observation: Observation) -> _Cases:
         columns, chances = [], []
-        for share, law, then in self._mixture(observation):
-            found = law.cases({label: substitute(node, then) for label, node in nodes.items()}, _UNLISTED)
-            columns.append(found[0])
-            chances.append(share * found[1])
+        for share, law, updates in self._mixture(observation):
+            updated = {label: substitute(node, updates) for label, node in nodes.items()}
+            values, probabilities = law.cases(updated, _UNLISTED)
+            columns.append(values)
+            chances.append(share * probabilities)
         return np.hstack(columns), np.concatenate(chances)
