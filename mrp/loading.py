@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 from mrp.engines.compiled_model import overridden
 from mrp.errors import InputError, StateLimitError, located, unknown
@@ -58,7 +57,7 @@ def load(path: str | os.PathLike[str], /, **parameters: object) -> Model:
 
 def read(
     path: PathLike,
-    values: Mapping[str, Any],
+    values: Mapping[str, object],
     properties: Iterable[PathLike] = (),
     encoding: str | None = None,
 ) -> Model:
@@ -83,12 +82,11 @@ def read(
 
 
 def _for_properties(
-    path: PathLike, values: Mapping[str, Any], known: Mapping[str, Any], files: Iterable[PathLike]
-) -> dict[str, Any]:
+    path: PathLike, values: Mapping[str, object], known: Mapping[str, object], files: Iterable[PathLike]
+) -> dict[str, object]:
     """Those of the values that the model does not know, which must be for constants of its property files."""
-    if not (
-        others := {key: value for key, value in values.items() if key not in known and f"{key}_" not in known}
-    ):
+    others = {key: value for key, value in values.items() if key not in known and f"{key}_" not in known}
+    if not others:
         return {}
     from mrp.io.prism import properties
 

@@ -5,13 +5,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from mrp.cli.arguments import parser
 from mrp.errors import InputError, MrpError, MrpWarning
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit status."""
     options, rest = parser().parse_known_args(arguments)
     if hasattr(options, "questions") and not any(word.startswith("--") for word in rest):
         options.questions += rest  # they may stand after the flags too
@@ -21,12 +21,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A user's names may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    def notify(message: Any, *details: Any) -> None:
+    def print_warning(message: Warning | str, *details: object) -> None:
         print(f"mrp: warning: {message}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings(action="default", category=MrpWarning):
-            warnings.showwarning = notify  # type: ignore[assignment]
+            warnings.showwarning = print_warning  # type: ignore[assignment]
             status = options.run(options)
         sys.stdout.flush()
         return status

@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from mrp.cli import asking, commands, fitting, solving
@@ -18,6 +19,7 @@ def count(text: str) -> int:
 
 
 def _repeated(metavar: str, text: str) -> dict[str, Any]:
+    """The settings of a flag that may be given several times."""
     return {"action": "append", "default": [], "metavar": metavar, "help": f"{text}; repeatable"}
 
 
@@ -129,6 +131,19 @@ _COMMANDS = {
     ),
     "list": ("the catalogue's models and their parameters", "json"),
 }
+_RUN: dict[str, Callable[[argparse.Namespace], int]] = {
+    "solve": solving.run_solve,
+    "ask": asking.run_ask,
+    "optimise": asking.run_optimise,
+    "check": commands.run_check,
+    "compare": commands.run_compare,
+    "simulate": commands.run_simulate,
+    "sweep": commands.run_sweep,
+    "plot": commands.run_plot,
+    "export": commands.run_export,
+    "fit": fitting.run_fit,
+    "list": commands.run_list,
+}
 _OUTPUTS = {
     "ask": "also write the answers as .csv, or draw them as .png, .svg or .pdf",
     "optimise": "also write the points that were tried, as CSV",
@@ -141,6 +156,7 @@ _OUTPUTS = {
 
 
 def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line. Each command sets `run` to its function."""
     top = argparse.ArgumentParser(
         "mrp", description="Check, solve and compare Markov chains and Markov renewal processes."
     )
@@ -151,9 +167,7 @@ def parser() -> argparse.ArgumentParser:
     choices = top.add_subparsers(required=True, metavar="COMMAND")
     for name, (summary, flags) in _COMMANDS.items():
         command = choices.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command.set_defaults(
-            run=(vars(commands) | vars(solving) | vars(asking) | vars(fitting))[f"run_{name}"]
-        )
+        command.set_defaults(run=_RUN[name])
         if name == "fit":
             command.add_argument("model", metavar="LOG", help="a table with a row for each observation")
         elif name != "list":
@@ -164,7 +178,7 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "questions", nargs="*", metavar="QUESTION", help="default: its results and measures"
             )
-        for flag in flags.split() + ["encoding"] * (name != "list"):
+        for flag in flags.split() if name == "list" else [*flags.split(), "encoding"]:
             own = {"help": _OUTPUTS[name], "required": name in ("plot", "export")} if flag == "output" else {}
             if (name, flag) == ("fit", "kind"):
                 own = {"help": "probabilities (the default), rates, or renewal for a law on each transition"}

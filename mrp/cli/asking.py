@@ -34,6 +34,7 @@ def _numbers(model: Model, questions: list[str]) -> list[str]:
 
 
 def _answers(options: Namespace, subject: inputs.Declared) -> pd.Series:
+    """The answers to the command's questions, from the solvers, the simulator or their derivatives."""
     model, start = catalogue.declaration(subject), inputs.start(options)
     questions = options.questions
     if len(questions) == 1 and is_file(questions[0]):
@@ -48,48 +49,54 @@ def _answers(options: Namespace, subject: inputs.Declared) -> pd.Series:
             questions[0], options.tol, elasticities=options.elasticities, start=start, **inputs.size(options)
         )
     if options.simulate:
-        how = {key: getattr(options, key) for key in ("replications", "events", "horizon", "seed")}
-        found = model.ask_simulator(questions, start=start, **how)
+        answers = model.ask_simulator(
+            questions,
+            start=start,
+            replications=options.replications,
+            events=options.events,
+            horizon=options.horizon,
+            seed=options.seed,
+        )
     else:
-        found = model.ask(asked, options.tol, start=start, prove=options.prove, **inputs.size(options))
-    return (
-        series([found], pd.Index(questions, name="question"), "value") if isinstance(found, Answer) else found
-    )
+        answers = model.ask(asked, options.tol, start=start, prove=options.prove, **inputs.size(options))
+    if isinstance(answers, Answer):
+        return series([answers], pd.Index(questions, name="question"), "value")
+    return answers
 
 
 def run_ask(options: Namespace) -> int:
+    """Print the answers, or the best that were reached, and write or draw them under --output."""
     try:
-        found = _answers(options, inputs.declared(options))
+        answers = _answers(options, inputs.declared(options))
     except ConvergenceError as error:
         if isinstance(error.best, Solution) and error.best.truncation:
             best, errors = error.best.measures, error.error
-            _show(
-                options,
-                series(
-                    [Answer(x, errors[name], False) for name, x in best.items()], best.index, "best value"
-                ),
-            )
+            estimates = [Answer(mean, errors[name], is_proved=False) for name, mean in best.items()]
+            _show(options, series(estimates, best.index, "best value"))
         raise
     if options.output and options.output.lower().endswith((".csv", ".tsv")):
-        write_csv(answer_table(found), options.output)
+        write_csv(answer_table(answers), options.output)
     elif options.output:
         from mrp import plots  # loads matplotlib
 
-        draw = plots.curve if found.index.dtype.kind == "f" else plots.sensitivities
-        save_figure(options.output, lambda: draw(found).figure)
-    _show(options, found)
+        draw = plots.curve if answers.index.dtype.kind == "f" else plots.sensitivities
+        save_figure(options.output, lambda: draw(answers).figure)
+    _show(options, answers)
     return 0
 
 
-def _show(options: Namespace, found: pd.Series) -> None:
-    key = "sensitivities" if found.index.name == "parameter" else "answers"
+def _show(options: Namespace, answers: pd.Series) -> None:
+    key = "sensitivities" if answers.index.name == "parameter" else "answers"
     notes = (
-        [f"Simulated with seed {found.attrs['seed']}, at 95% confidence."] if "seed" in found.attrs else []
+        [f"Simulated with seed {answers.attrs['seed']}, at 95% confidence."]
+        if "seed" in answers.attrs
+        else []
     )
-    show(options, {key: found, **found.attrs}, Blocks(answer_table(found), *notes))
+    show(options, {key: answers, **answers.attrs}, Blocks(answer_table(answers), *notes))
 
 
 def run_optimise(options: Namespace) -> int:
+    """Search for the best parameters, and print them."""
     with cluster(options) as executor:
         best = optimise(
             inputs.declared(options),

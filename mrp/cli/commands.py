@@ -1,29 +1,36 @@
-"""One function for each command. It prints its result and returns the exit status."""
+"""The commands check, compare, simulate, sweep, plot, export and list.
+
+Each `run_` function prints its result and returns the exit status.
+"""
 
 import contextlib
-import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mrp import catalogue
 from mrp.cli import inputs
 from mrp.cli.output import plain, show
 from mrp.display import Blocks
-from mrp.engines.simulation.results import measures_at, report_at
+from mrp.engines.simulation.results import Simulation, measures_at, report_at
 from mrp.engines.studies.comparison import Comparison
-from mrp.errors import ConvergenceError, InputError, MrpError, MrpWarning
+from mrp.engines.studies.cross_check import has_reference
+from mrp.errors import ConvergenceError, InputError, MrpError, notify
 from mrp.io.text import replacing, write_text
 from mrp.markov.labelled import LabelledProcess
 from mrp.markov.renewal import MarkovRenewalProcess
-from mrp.model import Model, compiled_of
+from mrp.model import Model
 from mrp.stability.boundary import NARROW
 from mrp.sweeps.grid import sweep
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, SubFigure
+
 
 def run_check(options: Namespace) -> int:
+    """Report on stability, classes and period, and with --boundary on where stability is lost."""
     subject = inputs.subject(options)
     report = (
         subject.check()
@@ -41,14 +48,15 @@ def run_check(options: Namespace) -> int:
             key: [states[:100] for states in getattr(report, key)[:100]]
             for key in ("recurrent_classes", "transient_classes")
         }
-    text: list[Any] = [report]
+    text: list[object] = [report]
     if options.boundary and not isinstance(subject, LabelledProcess):
         name, _, span = options.boundary.partition("=")
         ends = [inputs.value(end) for end in span.split(":")] if span else []
-        if len(ends) not in (0, 2) or any(isinstance(end, str) for end in ends):
+        numbers = [end for end in ends if not isinstance(end, str)]
+        if len(ends) not in (0, 2) or numbers != ends:
             raise InputError(f"--boundary {options.boundary}: write NAME, or NAME=LOW:HIGH.")
         try:
-            edge = subject.stability_boundary(name, *ends)
+            edge = subject.stability_boundary(name, *numbers)
         except ConvergenceError as band:
             if (edge := band.best) is None:
                 raise
@@ -64,25 +72,23 @@ def run_check(options: Namespace) -> int:
     return int(not report.ok)
 
 
-def _simulation(options: Namespace, subject: inputs.Declared) -> Any:
+def _simulation(options: Namespace, subject: inputs.Declared) -> Simulation:
     return subject.simulate(options.events, seed=options.seed, warmup=options.warmup)
 
 
-def _compared(options: Namespace, subject: inputs.Declared, size: Mapping[str, Any]) -> Comparison:
-    try:
+def _compared(options: Namespace, subject: inputs.Declared, size: inputs.SizeLimits) -> Comparison:
+    """The model's own comparison, or its measures alone if only the simulation will stand beside them."""
+    may_stand_alone = options.simulate and isinstance(subject, Model)
+    if not may_stand_alone or has_reference(catalogue.compiled(subject)):
         return subject.compare(tol=options.tol, **size)
-    except InputError:
-        if not options.simulate or not isinstance(subject, Model) or compiled_of(subject).program.references:
-            raise
-    measures = subject.solve(
-        options.tol, **size
-    ).measures  # the simulation is all that there is to compare with
+    measures = subject.solve(options.tol, **size).measures
     return Comparison.of(
         measures.to_dict(), {}, quantities=lambda view: {name: view.mean(name) for name in measures.index}
     )
 
 
 def run_compare(options: Namespace) -> int:
+    """Print the truncated solution beside its references. The status is 1 if they disagree."""
     subject, size = inputs.declared(options), inputs.size(options)
     try:
         result = _compared(options, subject, size)
@@ -100,6 +106,7 @@ def run_compare(options: Namespace) -> int:
 
 
 def run_simulate(options: Namespace) -> int:
+    """Print the measures of one long simulated run, with their confidence intervals."""
     run = _simulation(options, inputs.declared(options))
     tables = {"measures": measures_at(run, options.at), "throughput": run.throughputs}
     tables |= {"results": run.results} if len(run.results) else {}
@@ -123,6 +130,7 @@ def run_simulate(options: Namespace) -> int:
 
 @contextlib.contextmanager
 def cluster(options: Namespace) -> Iterator[Executor | None]:
+    """The executor of the Dask cluster under --scheduler, or None for local processes."""
     if not options.scheduler:
         yield None
         return
@@ -139,6 +147,7 @@ def cluster(options: Namespace) -> Iterator[Executor | None]:
 
 
 def run_sweep(options: Namespace) -> int:
+    """Solve at every point of the grid, and print the table or a count of its rows."""
     subject, grid = inputs.declared(options), inputs.grid(options)
     with cluster(options) as executor:
         where = {"executor": executor, "workers": options.workers, "output": options.output}
@@ -151,61 +160,56 @@ def run_sweep(options: Namespace) -> int:
     return 0
 
 
-def save_figure(path: str, draw: Callable[[], Any]) -> None:
+def save_figure(path: str, draw: "Callable[[], Figure | SubFigure]") -> None:
+    """Draw a figure and save it, once its path is known to name a format."""
     if (suffix := Path(path).suffix.lower()) not in (".png", ".svg", ".pdf"):
         raise InputError(f"cannot tell the format of {path}. End it in .png, .svg or .pdf.")
     figure = draw()
     with replacing(path) as temporary:
-        figure.savefig(temporary, format=suffix[1:], dpi=110)
+        figure.figure.savefig(temporary, format=suffix[1:], dpi=110)
 
 
 def run_plot(options: Namespace) -> int:
+    """Save the overview of a model or a chain as a picture."""
     from mrp import plots  # loads matplotlib
 
-    how = {"at": options.at, "tol": options.tol, **inputs.size(options)}
-    subject: Any = inputs.subject(options)
+    size, subject = inputs.size(options), inputs.subject(options)
     drawn = subject.chain if isinstance(subject, MarkovRenewalProcess) else subject
-    save_figure(options.output, lambda: plots.overview(drawn, **how))
+    save_figure(options.output, lambda: plots.overview(drawn, at=options.at, tol=options.tol, **size))
     return 0
 
 
 def run_export(options: Namespace) -> int:
+    """Write a model for PRISM, or write its chain, embedded at an event under --at."""
     subject, size = inputs.subject(options), inputs.size(options)
-    model: Any = subject if isinstance(subject, LabelledProcess) else catalogue.declaration(subject)
-    if Path(options.output).suffix.lower() in (".prism", ".sm", ".pm"):
-        if isinstance(model, LabelledProcess):
+    is_for_prism = Path(options.output).suffix.lower() in (".prism", ".sm", ".pm")
+    if isinstance(subject, LabelledProcess):
+        if is_for_prism:
             raise InputError(f"{options.model} is a matrix, and only a model file can be written for PRISM.")
-        write_text(options.output, model.to_prism(truncate=size["truncate"]))
+        subject.write(options.output)
         return 0
-    if isinstance(model, Model):
-        at = options.at or getattr(subject, "event", None)
-        model = (
-            model.embed(at, tol=options.tol, **size).chain
-            if at
-            else model.to_chain(truncate=size["truncate"])
-        )
-    model.write(options.output)
+    model = catalogue.declaration(subject)
+    if is_for_prism:
+        write_text(options.output, model.to_prism(truncate=size["truncate"]))
+    elif at := options.at or getattr(subject, "event", None):
+        model.embed(at, tol=options.tol, **size).chain.write(options.output)
+    else:
+        model.to_chain(truncate=size["truncate"]).write(options.output)
     return 0
 
 
 def run_list(options: Namespace) -> int:
-    models = []
+    """Print each model of the catalogue, with its parameters."""
+    models, paragraphs = [], []
     for name, entry in catalogue.entries().items():
         try:
             model = entry.load()()
-            models.append(
-                {"name": name, "summary": catalogue.summary(type(model)), "parameters": model.parameters}
-            )
+            summary, parameters = catalogue.summary(type(model)), model.parameters
         except Exception as error:  # someone else's package must not hide the rest
-            warnings.warn(f"the catalogue model {name} cannot be loaded: {error!r}", MrpWarning, stacklevel=1)
-    shown = (
-        "\n".join(
-            [
-                f"{model['name']}: {model['summary']}",
-                *(f"    {key} = {value}" for key, value in plain(model["parameters"]).items()),
-            ]
-        )
-        for model in models
-    )
-    show(options, {"models": models}, *shown)
+            notify(f"the catalogue model {name} cannot be loaded: {error!r}")
+            continue
+        models.append({"name": name, "summary": summary, "parameters": parameters})
+        lines = [f"    {key} = {plain(value)}" for key, value in parameters.items()]
+        paragraphs.append("\n".join([f"{name}: {summary}", *lines]))
+    show(options, {"models": models}, *paragraphs)
     return 0

@@ -14,9 +14,10 @@ from mrp.markov.fitting.laws import fit_law
 
 
 def run_fit(options: Namespace) -> int:
+    """Fit a chain to a log, or with --durations a law to one column, and print it."""
     protect_input(options)
     if options.durations:
-        return _law(options)
+        return _fit_durations(options)
     if options.censored:
         raise InputError("--censored needs --durations. In a log, each unit's last stay is censored.")
     names = "unit time state family confidence dayfirst encoding table".split()  # noqa: SIM905
@@ -36,14 +37,13 @@ def run_fit(options: Namespace) -> int:
     return 0
 
 
-def _law(options: Namespace) -> int:
+def _fit_durations(options: Namespace) -> int:
+    """Fit a law to the column of durations, and print the ranking of the families."""
     records = read_records(options.model, [options.durations], options.encoding, options.table)
     if not is_number(first := records.column(options.durations).iloc[0]):
         raise InputError(f"{records.place(0)}: {first[:60]!r} is not a number, as a duration must be.")
-    lengths, censored = (
-        records.numbers(options.durations),
-        options.censored and records.column(options.censored),
-    )
+    lengths = records.numbers(options.durations)
+    censored = options.censored and records.column(options.censored)
     with located(options.model):
         law = fit_law(lengths, censored, options.family, confidence=options.confidence)
     if options.output:

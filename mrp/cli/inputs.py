@@ -3,24 +3,37 @@
 import math
 import re
 from argparse import Namespace
+from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 from mrp import catalogue
 from mrp.catalogue import CatalogueModel
+from mrp.engines.interface import Caps
 from mrp.errors import InputError, located, unknown
 from mrp.io.chain_files import is_model_file
 from mrp.loading import read
+from mrp.markov.chains import ContinuousChain, MarkovChain
 from mrp.markov.labelled import LabelledProcess
 from mrp.markov.loading import read_chain
+from mrp.markov.renewal import MarkovRenewalProcess
 from mrp.model import Model
 from mrp.queries.prism_properties import is_file
 
 Declared = Model | CatalogueModel
+Given = MarkovChain | ContinuousChain | MarkovRenewalProcess
+Value = int | float | str
 
 
-def value(text: str) -> Any:
+class SizeLimits(TypedDict):
+    """The keywords that bound a state space."""
+
+    truncate: Caps
+    max_states: int | None
+
+
+def value(text: str) -> Value:
     """A number where the text is one, and otherwise the text, for the model language to read."""
     for kind in (int, float):
         try:
@@ -30,31 +43,34 @@ def value(text: str) -> Any:
     return text.strip()
 
 
-def pairs(flag: str, given: list[str], last: bool = False) -> dict[str, str]:
-    found = {}
-    for text in given:
+def pairs(flag: str, texts: list[str], last: bool = False) -> dict[str, str]:
+    """Split each NAME=VALUE of a repeated flag at its first equals sign, or else at its `last`."""
+    by_name = {}
+    for text in texts:
         name, _, rest = text.rpartition("=") if last else text.partition("=")
         if not name.strip() or not rest.strip():
             raise InputError(f"--{flag} {text}: write it as NAME=VALUE.")
-        found[name.strip()] = rest
-    return found
+        by_name[name.strip()] = rest
+    return by_name
 
 
 def protect_input(options: Namespace) -> None:
+    """Refuse an --output that would overwrite the input."""
     path = Path(options.model)
     if options.output and path.exists() and Path(options.output).exists() and path.samefile(options.output):
         raise InputError(f"--output {options.output} is the input file. Choose another name.")
 
 
-def subject(options: Namespace) -> Declared | LabelledProcess:
+def subject(options: Namespace) -> Declared | Given:
+    """What the command is about: a catalogue model, a model file with its --set values, or a matrix."""
     name, values = options.model, {key: value(text) for key, text in pairs("set", options.set).items()}
     path, entries = Path(name), catalogue.entries() if "." not in options.model else {}
     protect_input(options)
     if name.replace("_", "-") in entries and not path.is_file():
         with located(name):
-            found = entries[name.replace("_", "-")].load()().with_parameters(**values)
-        options.about = found.about
-        return found
+            model = entries[name.replace("_", "-")].load()().with_parameters(**values)
+        options.about = model.about
+        return model
     if entries and "/" not in name and not path.exists():
         raise InputError(f"there is no file {name}, and {unknown('catalogue model', name, entries)}")
     if is_model_file(path):
@@ -66,20 +82,23 @@ def subject(options: Namespace) -> Declared | LabelledProcess:
 
 
 def declared(options: Namespace) -> Declared:
-    if isinstance(found := subject(options), LabelledProcess):
+    """The model that the command is about. A matrix is refused."""
+    if isinstance(model := subject(options), LabelledProcess):
         raise InputError(
             f"{options.model} is a matrix, and this command needs a model file or a catalogue name."
         )
-    return found
+    return model
 
 
-def size(options: Namespace) -> dict[str, Any]:
-    """The keywords that bound a state space."""
+def size(options: Namespace) -> SizeLimits:
+    """The values of --truncate and --max-states."""
     caps = {name: value(text) for name, text in pairs("truncate", options.truncate, last=True).items()}
-    return {"truncate": caps or None, "max_states": options.max_states}
+    # A cap that is no whole number is refused where the caps are read.
+    return {"truncate": cast(Caps, caps or None), "max_states": options.max_states}
 
 
-def grid(options: Namespace) -> dict[str, list[Any]]:
+def grid(options: Namespace) -> dict[str, list[Value]]:
+    """The values of each parameter under --vary."""
     if not options.vary:
         raise InputError("give at least one --vary NAME=LOW:HIGH:COUNT or --vary NAME=A,B,C.")
     return {
@@ -88,26 +107,28 @@ def grid(options: Namespace) -> dict[str, list[Any]]:
     }
 
 
-def start(options: Namespace) -> dict[str, Any] | None:
+def start(options: Namespace) -> dict[str, Value] | None:
+    """The starting values under --start, if any."""
     return {name: value(text) for name, text in pairs("start", options.start).items()} or None
 
 
-def ranges(options: Namespace) -> dict[str, Any]:
-    """LOW:HIGH is continuous, and LOW..HIGH is the whole numbers."""
+def ranges(options: Namespace) -> dict[str, Sequence[Value]]:
+    """The range of each parameter under --over. LOW:HIGH is continuous, and LOW..HIGH whole numbers."""
     if not options.over:
         raise InputError("give at least one --over NAME=LOW:HIGH, NAME=LOW..HIGH or NAME=A,B,C.")
-    found: dict[str, Any] = {}
+    by_name: dict[str, Sequence[Value]] = {}
     for name, text in pairs("over", options.over).items():
         if whole := re.fullmatch(r"\s*(-?\d+)\s*\.\.\s*(-?\d+)\s*", text):
-            found[name] = range(int(whole[1]), int(whole[2]) + 1)
+            by_name[name] = range(int(whole[1]), int(whole[2]) + 1)
         elif text.count(":") == 1:
-            found[name] = tuple(map(value, text.split(":")))
+            by_name[name] = tuple(map(value, text.split(":")))
         else:
-            found[name] = _steps(name, text) if ":" in text else _items(text)
-    return found
+            by_name[name] = _steps(name, text) if ":" in text else _items(text)
+    return by_name
 
 
-def _steps(name: str, text: str) -> list[Any]:
+def _steps(name: str, text: str) -> list[Value]:
+    """The evenly spaced values of LOW:HIGH:COUNT."""
     try:
         low, high, count = map(Decimal, text.split(":"))  # in decimal, so that 0.3 is not 0.30000000000000004
         if not (math.isfinite(low) and math.isfinite(high) and 1 <= count <= 10**6 and count == int(count)):
@@ -120,8 +141,8 @@ def _steps(name: str, text: str) -> list[Any]:
     return [int(step) if all(s == int(s) for s in steps[:2]) else float(step) for step in steps]
 
 
-def _items(text: str) -> list[Any]:
-    """Split at the commas outside brackets."""
+def _items(text: str) -> list[Value]:
+    """The values of a list, split at the commas outside brackets."""
     items, depth = [""], 0
     for character in text:
         depth += (character in "([") - (character in ")]")

@@ -4,7 +4,6 @@ import math
 import warnings
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -14,14 +13,15 @@ from mrp.cli.output import show
 from mrp.display import Blocks, answer_table, rough
 from mrp.engines.solution import Solution, context_of, steady_state_of
 from mrp.engines.studies.ending import ending
-from mrp.errors import ConvergenceError, MrpError, MrpWarning, NotUniqueError
+from mrp.errors import ConvergenceError, MrpError, MrpWarning, NotUniqueError, notify
 from mrp.io.results import write_csv
 from mrp.markov.labelled import LabelledProcess
 
 _MOST_CLASSES = 20  # shown when the answer is not unique
 
 
-def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[str, Any], list[Any]]:
+def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[str, object], list[object]]:
+    """A model's solution or a matrix's distribution, as data for JSON and as paragraphs."""
     if isinstance(result, pd.Series):
         data = {
             "states": len(result),
@@ -36,7 +36,7 @@ def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[s
             f"residual {rough(result.attrs['residual'])}"
         )
         return data, [Blocks(head, result.to_frame())]
-    text: list[Any] = [result]
+    text: list[object] = [result]
     data = {
         "states": result.size,
         "measures": result.measures,
@@ -54,16 +54,16 @@ def _described(options: Namespace, result: Solution | pd.Series) -> tuple[dict[s
         try:
             interval["second_moment"] = law.moment(2)
         except MrpError as error:
-            warnings.warn(str(error), MrpWarning, stacklevel=1)
+            notify(str(error))
         text.append(Blocks(pd.DataFrame({"value": interval}).rename_axis(f"interval between {options.at}")))
     if options.of:
-        data["distribution"] = found = result.distribution(options.of, options.at)
-        text.append(Blocks(found[found >= 1e-6].to_frame()))
+        data["distribution"] = distribution = result.distribution(options.of, options.at)
+        text.append(Blocks(distribution[distribution >= 1e-6].to_frame()))
     return data, text
 
 
 def _show_ending(
-    options: Namespace, subject: inputs.Declared, solution: Solution, data: dict[str, Any]
+    options: Namespace, subject: inputs.Declared, solution: Solution, data: dict[str, object]
 ) -> bool:
     """If the model comes to rest, show where and when, in place of the measures of its last state."""
     model, size = catalogue.compiled(subject), inputs.size(options)
@@ -73,24 +73,28 @@ def _show_ending(
     data = data | {"ending": {"chances": end.chances, **times}}
     text: list[object] = [end]
     if model.program.results:
-        data["results"] = results = subject.ask(list(model.program.results), options.tol, **size)
+        data["results"] = results = catalogue.declaration(subject).ask(
+            list(model.program.results), options.tol, **size
+        )
         text.append(Blocks(answer_table(results.rename_axis("result"))))
     show(options, data, *text)
     return True
 
 
 def run_solve(options: Namespace) -> int:
+    """Print the stationary regime, even if it is not unique or misses the tolerance."""
     subject = inputs.subject(options)
     try:
         if isinstance(subject, LabelledProcess):
             result = subject.stationary(options.method)
         else:
-            how = {"at": options.at, "method": options.method, "prove": options.prove}
-            result = subject.solve(options.tol, **how, **inputs.size(options))
+            result = subject.solve(
+                options.tol, at=options.at, method=options.method, prove=options.prove, **inputs.size(options)
+            )
     except NotUniqueError as error:
         options.at = None  # the event need not fire in every class
         each = [_described(options, one) for one in (error.solutions or error.distributions)[:_MOST_CLASSES]]
-        classes = {"classes": [data for data, _ in each]}
+        classes: dict[str, object] = {"classes": [data for data, _ in each]}
         if isinstance(subject, LabelledProcess) or not _show_ending(
             options, subject, error.solutions[0], classes
         ):

@@ -29,17 +29,19 @@ def _opening(path: PathLike) -> str:
 
 
 def is_model_file(path: PathLike) -> bool:
+    """Whether a file declares a model and not a matrix, going by its name and its first lines."""
     suffix, opening = Path(path).suffix.lower(), _opening(path)
     if suffix in (".toml", *MODEL_SUFFIXES) or _DECLARATION.search(opening):
         return True
-    has_keys = re.search(r'^\s*[\w."]+\s*=', opening, re.MULTILINE) or not re.search(
-        r"(?m)^[^#\n]*\d", opening
-    )
-    return suffix not in _TABLE_SUFFIXES and bool(has_keys) and not opening.startswith("PK")
+    if suffix in _TABLE_SUFFIXES or opening.startswith("PK"):  # a workbook is a zip file
+        return False
+    has_keys = re.search(r'^\s*[\w."]+\s*=', opening, re.MULTILINE)
+    has_numbers = re.search(r"(?m)^[^#\n]*\d", opening)
+    return bool(has_keys or not has_numbers)
 
 
 def read_matrix(path: PathLike, encoding: str | None, table: str | int | None) -> Found:
-    """The format is told by the content."""
+    """Read a matrix from a Matrix Market file, a PRISM .tra file or a table, told apart by content."""
     suffix, opening = Path(path).suffix.lower(), _opening(path)
     if opening.lstrip().lower().startswith("%%matrixmarket") or (suffix in (".mtx", ".mm") and not opening):
         return read_matrix_market(path, encoding)
@@ -69,9 +71,10 @@ class Writable(Protocol):
 def write_chain(
     chain: Writable, matrix: Sparse, weight: str, path: PathLike, sojourns: list[str] | None = None
 ) -> None:
-    """Save a chain, whose `matrix` holds "probability" or "rate", in the format that the path's ending names.
+    """Save a chain in the format that the path's ending names.
 
-    An edge list may also hold the text of each edge's sojourn law.
+    `weight` says what its `matrix` holds: "probability" or "rate". An edge list may also hold the text of
+    each edge's sojourn law.
     """
     suffix, names = Path(path).suffix.lower(), [str(label) for label in chain.states.tolist()]
     if len(set(names)) < len(names):

@@ -1,7 +1,6 @@
 """Turning arrays, frames, dicts, graphs, edges and successor rules into a sparse matrix with labels."""
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from mrp.arrays import Array, Matrix, Sparse
-from mrp.errors import InputError, MrpWarning, StateLimitError, abridged
+from mrp.errors import InputError, StateLimitError, abridged, notify
 
 WEIGHTS = ("probability", "rate", "weight")
 COMPLEMENT = 1e-14  # how far below 0 rounding can leave 1 less the other probabilities of a row
@@ -96,11 +95,9 @@ def _in_order(matrix: Sparse, current: pd.Index, wanted: pd.Index) -> Sparse:
     if (order >= 0).all():
         return matrix[order][:, order].sorted_indices()
     if len(moved := np.flatnonzero((order >= 0) & (order != np.arange(len(order))))):
-        warnings.warn(
+        notify(
             f"states= renames the state {shown(current, moved[0])} to {shown(wanted, moved[0])}, which was "
-            "another's name. To reorder the states instead, list exactly their own labels.",
-            MrpWarning,
-            stacklevel=4,
+            "another's name. To reorder the states instead, list exactly their own labels."
         )
     return matrix
 

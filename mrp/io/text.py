@@ -4,12 +4,11 @@ import codecs
 import os
 import re
 import secrets
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mrp.errors import InputError, MrpWarning
+from mrp.errors import InputError, notify
 
 PathLike = str | os.PathLike[str]
 
@@ -69,9 +68,7 @@ def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
             notice = (
                 f"{path} is not UTF-8, and was read as Windows-1252, which gives {word and word[0][:30]!r}."
             )
-            warnings.warn(
-                f"{notice} If that is wrong, give --encoding, or save it as UTF-8.", MrpWarning, stacklevel=4
-            )
+            notify(f"{notice} If that is wrong, give --encoding, or save it as UTF-8.")
     except (UnicodeError, LookupError) as error:
         raise InputError(
             f"{path} is not text in {encoding}: {getattr(error, 'reason', error)}. Save it as UTF-8."

@@ -1,4 +1,8 @@
-"""The simulator's inner loop: a small register machine, compiled once for all models.
+"""The simulator's inner loop: next-event simulation of a generalised semi-Markov process (Glynn, 1989).
+
+Exponential events are drawn by Gillespie's direct method, and race against the running clocks, which keep the
+time at which they are due. Expressions are evaluated by a small register machine, compiled once for all
+models, so that the simulator shares no evaluation with the solvers.
 
 Registers hold the state, then `elapsed` and the last branch taken, then constants and intermediate values.
 An expression is a run of instructions (operation, result, a, b, c). The loop returns to Python when it
@@ -42,7 +46,7 @@ def cell_of(keys: Array, key: int) -> int:
 
 @partial(compiled, is_inner=True)
 def _drawn(op: int, x: float, y: float, chances: Array, r: Array, dice: np.random.Generator) -> float:
-    """Undefined if the arguments are wrong. `chances` has the registers of those of a choice."""
+    """One draw, or NaN if its arguments are wrong. `chances` has the registers of a choice's weights."""
     if op == _CHOICE:
         pick, total, chosen = dice.random(), 0.0, np.nan
         for k in range(len(chances)):
@@ -61,7 +65,7 @@ def _drawn(op: int, x: float, y: float, chances: Array, r: Array, dice: np.rando
 
 @inner
 def _common(first: int, last: int, code: Array, r: Array) -> int:
-    """Execute the commonest instructions. Returns where it meets another."""
+    """Execute instructions of the commonest kinds, and return the place of the first that is not one."""
     for i in range(first, last):
         op, x, y = code[i, 0], r[code[i, 2]], r[code[i, 3]]
         if op == ADD:
@@ -81,6 +85,7 @@ def _common(first: int, last: int, code: Array, r: Array) -> int:
 
 @inner
 def _execute(i: int, last: int, memory: tuple[Array, ...], dice: np.random.Generator | None) -> None:
+    """Execute the instructions from `i` up to `last`, of which the first is of a rarer kind."""
     code, lists, r, stamps, counters, keys, answers, question = memory
     while i < last:
         op, x, y = code[i, 0], r[code[i, 2]], r[code[i, 3]]
@@ -111,7 +116,7 @@ def _execute(i: int, last: int, memory: tuple[Array, ...], dice: np.random.Gener
 
 @inner
 def _discounted(first: float, last: float, discount: float, discrete: bool) -> float:
-    """The weight of the time, or the steps, between."""
+    """The discounted length of the time, or of the steps, between two instants."""
     if not discount:
         return last - first
     rate = np.log1p(discount) if discrete else discount
@@ -120,6 +125,7 @@ def _discounted(first: float, last: float, discount: float, discrete: bool) -> f
 
 @inner
 def _look(watched: Array, seen: Array, memory: tuple[Array, ...], dice: np.random.Generator | None) -> None:
+    """Evaluate the watched expressions into `seen`."""
     for k in range(len(watched)):
         if watched[k, 0] < watched[k, 1]:
             _execute(_common(watched[k, 0], watched[k, 1], memory[0], memory[2]), watched[k, 1], memory, dice)
@@ -128,6 +134,7 @@ def _look(watched: Array, seen: Array, memory: tuple[Array, ...], dice: np.rando
 
 @inner
 def _observe(weight: float, seen: Array, now: float, counters: Array, sums: Array, records: Array) -> None:
+    """Add what was seen to the present batch's sums with this weight, and to any records."""
     batch, row = counters[BATCH], counters[RECORDED]
     for k in range(len(seen)):
         sums[batch, k] += weight * seen[k] if seen[k] else 0.0

@@ -1,4 +1,8 @@
-"""Translating a program for the machine, and serving it while it runs."""
+"""Translating a program into the register machine's instructions, and serving the machine while it runs.
+
+The machine comes back to Python for more durations of a law, for the value of an expression that needs a law,
+and for more room.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -29,7 +33,7 @@ _MOST_LAWS = 20_000
 
 
 class Replications(NamedTuple):
-    """For each: the last state, when it was entered, the sum, and whether nothing more could happen."""
+    """For each run: its last state, when that was entered, its sum, and whether nothing more could happen."""
 
     states: Array
     times: Array
@@ -38,9 +42,11 @@ class Replications(NamedTuple):
 
 
 class Run:
-    """One pass over the path that `seed` determines, watching some expressions.
+    """One pass over the sample path that `seed` determines, watching the expressions in `nodes`.
 
-    `ends` holds the count of timed events at which each batch ends. Batch 0 is the warm-up.
+    `ends` holds the count of timed events at which each batch ends. Batch 0 is the warm-up. The expressions
+    are summed over time if `when` is 0, and otherwise just before (1) or after (2) the actions listed in
+    `at`.
     """
 
     def __init__(
@@ -48,7 +54,7 @@ class Run:
     ) -> None:
         self._program, self._ends, self._when = program, ends, when
         self._registers: list[float] = [*(slot.start for slot in program.slots), 0.0, 0.0]
-        self._places: dict[Node, int] = {}
+        self._node_registers: dict[Node, int] = {}
         self._code: list[tuple[int, ...]] = []
         self._lists: list[int] = []
         self._asked: dict[int, Node] = {}
@@ -80,26 +86,21 @@ class Run:
         )
         listed = (self._code, 5), (actions, 13), (branches, 7), (updates, 2), (watched, 3)
         code, *tables, seen = (np.array(rows, dtype=np.int64).reshape(-1, width) for rows, width in listed)
-        self._text = code.astype(np.uint32), np.array(self._lists, dtype=np.int64)
+        self._instructions = code.astype(np.uint32), np.array(self._lists, dtype=np.int64)
         self._tables = *tables, bounds, seen
         self._random, self._durations = (
             np.random.default_rng(s) for s in np.random.SeedSequence(seed).spawn(2)
         )
         #: By batch: the time that passed, each action's firings, and each expression's sum.
-        self.times, self.firings, self.sums = (
-            np.zeros(len(ends)),
-            np.zeros((len(ends), len(actions))),
-            np.zeros((len(ends), len(nodes))),
-        )
+        self.times = np.zeros(len(ends))
+        self.firings = np.zeros((len(ends), len(actions)))
+        self.sums = np.zeros((len(ends), len(nodes)))
         self._state, self._question = np.array(self._registers, dtype=float), np.zeros(len(program.slots) + 1)
         self._pool, self._running = np.zeros((len(actions), 1, 2)), np.zeros(len(actions), dtype=np.int64)
         self._stamps, self._clock = np.zeros(len(self._state), dtype=np.int64), np.zeros(4)
         self._counters, self._left = np.zeros(7, dtype=np.int64), np.zeros(_MOST_LAWS + 1, dtype=np.int64)
-        self._keys, self._answers, self._draws = (
-            np.full(64, machine.EMPTY),
-            np.zeros(64),
-            np.empty((0, _DRAWS)),
-        )
+        self._keys, self._answers = np.full(64, machine.EMPTY), np.zeros(64)
+        self._draws = np.empty((0, _DRAWS))
         self._kinds = np.isin(range(len(_KINDS)), [_KINDS[action.kind] for action in program.actions])
         self._scratch = np.zeros((4, max(len(actions), len(updates), len(watched))))
         self._known: dict[int, float] = {}
@@ -119,11 +120,15 @@ class Run:
                 stack += [(node, True), *((arg, False) for arg in node.args)]
                 continue
             done.add(node)
-            places = [0, 0] if asks else [self._place(arg) for arg in node.args]
+            places = [0, 0] if asks else [self._register(arg) for arg in node.args]
             third = places[-1]
             if asks or node.op == "select":
                 third = len(self._lists)
-                self._lists += [len(node.reads), *map(self._slot, sorted(node.reads))] if asks else places[1:]
+                self._lists += (
+                    [len(node.reads), *map(self._variable_register, sorted(node.reads))]
+                    if asks
+                    else places[1:]
+                )
             if node.op == "draw":
                 third = len(self._lists)
                 self._lists += [len(places), *places]
@@ -133,24 +138,28 @@ class Run:
                 "ask" if asks else node.value[0] if node.op == "draw" else node.op
             )
             self._code.append(
-                (operation, self._place(node), places[0], places[min(1, len(places) - 1)], third)
+                (operation, self._register(node), places[0], places[min(1, len(places) - 1)], third)
             )
-        return first, len(self._code), *map(self._place, roots)
+        return first, len(self._code), *map(self._register, roots)
 
-    def _slot(self, slot: int) -> int:
+    def _variable_register(self, slot: int) -> int:
+        """The register that holds a variable, `elapsed` or the last branch."""
         return len(self._program.slots) + (slot == BRANCH) if slot in (ELAPSED, BRANCH) else slot
 
-    def _place(self, node: Node) -> int:
+    def _register(self, node: Node) -> int:
+        """The register that holds an expression's value. It is allotted when first asked for."""
         if node.op == "var":
-            return self._slot(node.value)
-        if node not in self._places:
-            self._places[node] = len(self._registers)
-            self._registers.append(
-                self._number(node.value) if node.op == "law" else node.value if node.op == "const" else 0.0
-            )
-        return self._places[node]
+            return self._variable_register(node.value)
+        if node not in self._node_registers:
+            self._node_registers[node] = len(self._registers)
+            if node.op == "law":
+                self._registers.append(self._law_number(node.value))
+            else:
+                self._registers.append(node.value if node.op == "const" else 0.0)
+        return self._node_registers[node]
 
-    def _number(self, law: Distribution) -> int:
+    def _law_number(self, law: Distribution) -> int:
+        """The number by which the machine knows a law."""
         if len(self._laws) >= _MOST_LAWS:
             raise StateLimitError(
                 f"{self._program.source}: the run has met more than {_MOST_LAWS:,} different laws. "
@@ -158,14 +167,15 @@ class Run:
             )
         return self._laws.setdefault(law, len(self._laws))
 
-    def _answer(self, node: Node, inputs: Array) -> float:
+    def _evaluate(self, node: Node, inputs: Array) -> float:
+        """An expression that needs a law, for these values of the variables that it reads."""
         frame = Frame(
             np.zeros((0, 1)), extra={slot: inputs[[k]] for k, slot in enumerate(sorted(node.reads))}
         )
         if not node.is_law:
             return float(frame.numbers(node)[0])
         law = frame.laws(node)[0][0]
-        return self._number(law) if isinstance(law, Distribution) else np.nan
+        return self._law_number(law) if isinstance(law, Distribution) else np.nan
 
     def records(self, rows: int) -> Iterator[Array]:
         """Run to the end, yielding observations this many rows at a time; with 0, keep only sums."""
@@ -180,7 +190,7 @@ class Run:
         """Independent runs from the start, each of at most `ends[0]` timed events."""
         starts, kept = self._program.start(), np.empty((0, 3 + self.sums.shape[1]))
         states = np.empty((len(starts), count), np.int64)
-        found = Replications(states, np.empty(count), np.empty(count), np.empty(count, bool))
+        runs = Replications(states, np.empty(count), np.empty(count), np.empty(count, bool))
         for k, start in enumerate(self._random.choice(starts.shape[1], count, p=self._program.start_chances)):
             self._begin(starts[:, start])
             self.sums[:] = 0
@@ -189,11 +199,12 @@ class Run:
                     f"{self._program.source}: a replication took more than {self._ends[0]:,} events. "
                     "Give a horizon, or more events."
                 )
-            found.states[:, k], found.times[k] = self._state[: len(starts)], self._clock[0]
-            found.sums[k], found.has_ended[k] = self.sums[0].sum(), self._clock[1]
-        return found
+            runs.states[:, k], runs.times[k] = self._state[: len(starts)], self._clock[0]
+            runs.sums[k], runs.has_ended[k] = self.sums[0].sum(), self._clock[1]
+        return runs
 
     def _begin(self, start: Array) -> None:
+        """Put the machine in a starting state, at time 0, with no clock running."""
         self._state[: len(start)], self._clock[:2], self._stamps[:] = start, (0, -1), -1
         self._running[:] = self._counters[:] = 0
         self._counters[machine.BATCH] = self._ends[0] == 0
@@ -202,7 +213,7 @@ class Run:
         """Run the machine, and serve it, until it is DONE or the run is OVER."""
         while True:
             memory = (
-                *self._text,
+                *self._instructions,
                 self._state,
                 self._stamps,
                 self._counters,
@@ -221,7 +232,7 @@ class Run:
                 return status
             if status == machine.ASK:
                 self._remember(
-                    need, self._answer(self._asked[int(self._counters[machine.WHICH])], self._question)
+                    need, self._evaluate(self._asked[int(self._counters[machine.WHICH])], self._question)
                 )
             elif status == machine.CROWDED:
                 if self._pool.shape[1] >= _MOST_COPIES:
@@ -236,6 +247,7 @@ class Run:
                 raise self._explain(status, state, self._counters, need)
 
     def _remember(self, key: int, answer: float) -> None:
+        """Enter a value in the machine's hash table of answers, which is enlarged when half full."""
         self._known[key] = answer
         if is_full := 2 * len(self._known) > len(self._keys):
             self._keys, self._answers = (
@@ -247,6 +259,7 @@ class Run:
             self._keys[cell], self._answers[cell] = each, self._known[each]
 
     def _draw(self, number: int) -> None:
+        """Refill the durations of one law, with twice as many as last time, up to a limit."""
         if number >= len(self._draws):
             self._draws = np.vstack([self._draws, np.empty((number + 1, _DRAWS))])
         law, size = self._sizes.get(number) or (list(self._laws)[number], 8)
@@ -254,6 +267,7 @@ class Run:
         self._draws[number, :size], self._left[number] = law.sample(size, self._durations), size
 
     def _explain(self, status: int, state: Array, counters: Array, last: int) -> MrpError:
+        """The error that says why the machine stopped in this state."""
         program, table = self._program, state[:, None]
         where = f"in state {program.describe(state)}"
         if status == machine.ENDLESS:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mrp.arrays import Array
+from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.engine import DerivedEngine
-from mrp.engines.interface import TOLERANCE
+from mrp.engines.interface import TOLERANCE, SolverOptions
 from mrp.engines.phases.extrapolation import aligned, filled
-from mrp.engines.phases.richardson import Refinement
+from mrp.engines.phases.richardson import ORDERS, Refinement
 from mrp.engines.selection import AutomaticEngine, Study
 from mrp.engines.solution import Context, Solution, SteadyRequest, steady_state_of
 from mrp.engines.studies.comparison import Comparison, beside_coefficients, beside_probabilities
@@ -143,6 +144,14 @@ class CrossCheck(Study[Comparison]):
 
 def _evaluate(pgf: Node, z: Array) -> Array:
     return Frame(np.zeros((0, 1)), extra={Z: z}).value(pgf)
+
+
+def has_reference(model: CompiledModel) -> bool:
+    """Whether a model has formulas, or a structure from which a second solution is derived."""
+    if model.program.references:
+        return True
+    order = None if model.approximations is None else ORDERS[0]
+    return _can_derive(AutomaticEngine(model, SolverOptions(), order).derived, is_needed=False)
 
 
 def _can_derive(engine: DerivedEngine, is_needed: bool) -> bool:
