@@ -1,4 +1,17 @@
-"""The stationary regime of one closed class: the time in each state, and the flow along each edge."""
+"""The steady state of one closed class of a Markov regenerative process, by its embedded Markov chain.
+
+The balance equations x * out = onward(x) of `process` are solved, by elimination on the formed matrix or by
+a matrix-free iteration. The conversion factors C then give the time-stationary distribution
+
+    pi = x C / (x C 1).
+
+The stationary flow along an edge is pi times its rate for an exponential event, and x Omega times its
+probability for the firing of a clock. Normalised, the flows of an event are its Palm distribution.
+
+Each start of a clock sends the process astray with the probability `dropped`, since its series is cut off.
+If the chain forgets its state within m starts, its `memory`, that moves pi by at most 2 m `dropped`. The
+series are lengthened until this is negligible.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -23,9 +36,11 @@ _WORTH_FORMING = 2e7  # entries of a matrix that is formed to get its small entr
 
 
 class Equilibrium:
-    """`process` must have one closed class, the masked states, and no moves outside it.
+    """The steady state of a process: the share of time in each state, and the flow along each edge.
 
-    With a `share` below 1, shares of time down to that one are made relatively accurate.
+    `process` must have one closed class, which `members` masks, and no moves outside it. `method` names the
+    linear solver, and `guess` is an estimate of x to start from. With a `share` below 1, shares of time down
+    to that one are made componentwise accurate.
     """
 
     def __init__(
@@ -41,34 +56,34 @@ class Equilibrium:
         guess = None if guess is None else guess[process.tangible] * rows
         while True:
             try:
-                solved = _solved(process, rows, method, guess, componentwise=share < 1)
+                solved = _solve_balance(process, rows, method, guess, componentwise=share < 1)
                 memory, guess = solved.memory or 1.0, solved.vector
-            except _Severed as error:
+            except _Disconnected as error:
                 if not process.dropped:
                     raise ConvergenceError(f"{self.graph.source}: {error}") from None
                 memory = np.inf
             if not process.dropped or 2 * process.dropped * memory <= _SERIES_ERROR * share:
                 break
             process = process.deepened(_SERIES_ERROR * share / memory / 1000)
-        self._keep(process, solved, memory)
+        self._normalise(process, solved, memory)
 
     @classmethod
     def given(cls, process: RegenerativeProcess, x: Array) -> "Equilibrium":
-        """The regime whose x, by tangible state, was found by other means."""
+        """Build the steady state from a solution x, by tangible state, that was found by other means."""
         equilibrium = cls.__new__(cls)
-        equilibrium.graph, equilibrium.members, equilibrium._share = (
-            process.graph,
-            np.ones(process.graph.size, dtype=bool),
-            0.0,
-        )
-        equilibrium._keep(process, StationaryVector(x, "", 0.0), 1.0)
+        equilibrium.graph = process.graph
+        equilibrium.members = np.ones(process.graph.size, dtype=bool)
+        equilibrium._share = 0.0  # it is never solved again
+        equilibrium._normalise(process, StationaryVector(x, "", 0.0), memory=1.0)
         return equilibrium
 
-    def _keep(self, process: RegenerativeProcess, solved: StationaryVector, memory: float) -> None:
-        self.process, self._solved = process, solved
+    def _normalise(self, process: RegenerativeProcess, solved: StationaryVector, memory: float) -> None:
+        """Convert the embedded chain's stationary vector into shares of time, and record its error."""
+        self.process, self._stationary = process, solved
         self.method, self.residual = solved.method, solved.residual
-        self._misplaced = 2 * process.dropped * memory + max((c.noise for c in process.running), default=0.0)
-        self._misplaced += self.graph.dropped * _DRAWS_REMEMBERED
+        weight_error = max((clock.noise for clock in process.running), default=0.0)
+        self._series_error = 2 * process.dropped * memory + weight_error
+        self._series_error += self.graph.dropped * _DRAWS_REMEMBERED
         time = process.time_in(solved.vector)
         if not (total := time.sum()) > 0:
             raise InputError(
@@ -79,23 +94,24 @@ class Equilibrium:
         self.x = self._spread(solved.vector / total, process.tangible) if process.clocks else self.time
 
     def error(self, share: float = 1.0) -> float:
-        """A bound on the error of the mean of a function from 0 to 1, if that mean is `share`."""
-        return min(self._solved.error, self._solved.relative_error * share) + self._misplaced
+        """Bound the error of the stationary mean of a function from 0 to 1, if that mean is `share`."""
+        return min(self._stationary.error, self._stationary.relative_error * share) + self._series_error
 
     @property
     def shares(self) -> Computed[Array]:
         """The share of time in each state, with the relative accuracy of each."""
-        return Computed(self.time, bound(relative=self._solved.relative_error))
+        return Computed(self.time, bound(relative=self._stationary.relative_error))
 
     def refined(self, share: float) -> "Equilibrium":
-        """The same, solved again if need be so that a mean as small as `share` keeps its digits."""
-        needs_more = self.process.dropped or (self._solved.error and self._share == 1)
+        """Return this steady state, solved again if a mean as small as `share` would lose its digits."""
+        needs_more = self.process.dropped or (self._stationary.error and self._share == 1)
         if share >= self._share or not needs_more:
             return self
-        process = self.process.deepened(_SERIES_ERROR * share / (self._solved.memory or 1) / 1000)
+        process = self.process.deepened(_SERIES_ERROR * share / (self._stationary.memory or 1) / 1000)
         return Equilibrium(process, self.members, self._method, self.x, share)
 
     def _spread(self, values: Array, states: Array) -> Array:
+        """Extend the values of these states to all the states of the graph, with 0 in the others."""
         if len(states) == self.graph.size:
             return values
         full = np.zeros(self.graph.size)
@@ -103,7 +119,8 @@ class Equilibrium:
         return full
 
     @cached_property
-    def _fired(self) -> dict[tuple[int, int], Array]:
+    def _firing_rates(self) -> dict[tuple[int, int], Array]:
+        """How often, per unit of time, each clock fires in each state, keyed by clock and branch."""
         return {
             (key, branch): self._spread(rates, clock.states)
             for key, clock in zip(self.process.clocks, self.process.running, strict=True)
@@ -129,16 +146,17 @@ class Equilibrium:
         """The share of time in each state or, where no time passes, the share of the jumps."""
         if not self.process.has_immediate:
             return self.time
-        return self.time + self.visits / (
-            self.visits.sum() + self.x[self.process.tangible] @ self.process.out
-        )
+        jump_rate = self.visits.sum() + self.x[self.process.tangible] @ self.process.out
+        return self.time + self.visits / jump_rate
 
     def flow(self, move: Move) -> Array:
-        """How often, per unit of time, each edge of a move of `graph` is taken."""
+        """Return how often, per unit of time, each edge of a move of `graph` is taken."""
         if not len(move.sources):
             return np.zeros(0)
         if move.kind is Kind.CLOCK:
-            source = self._fired[move.clock, move.branch if self.graph.timers[move.clock].chances else 0]
+            source = self._firing_rates[
+                move.clock, move.branch if self.graph.timers[move.clock].chances else 0
+            ]
         else:
             source = self.time if move.kind is Kind.RATE else self.visits
         return source.take(move.sources) * move.weights
@@ -148,17 +166,18 @@ class ClosedClasses:
     """The closed classes of a graph that is reachable from `starts`, each ready to be solved."""
 
     def __init__(self, graph: Graph, starts: Array) -> None:
-        self._graph, self._whole = graph, RegenerativeProcess(graph)
-        # The usual case needs one search: everything leads back to the start.
-        plain = not self._whole.clocks and not self._whole.dormant and not self._whole.has_immediate
+        self._graph = graph
+        self._whole = process = RegenerativeProcess(graph)
         self._labels = np.zeros(graph.size, dtype=np.int8)
         self.closed = [0]
-        if (
-            len(starts) > 1
-            or not reachable((self._whole.rates if plain else graph.adjacency()).T, starts).all()
-        ):
-            structure = ClassStructure(graph.size, [move.edges for move in graph.moves])
-            self._labels, self.closed = structure.labels, np.flatnonzero(structure.is_closed).tolist()
+        if len(starts) <= 1:  # the usual case needs one search: everything leads back to the start
+            is_ctmc = not process.clocks and not process.dormant and not process.has_immediate
+            adjacency = process.rates if is_ctmc else graph.adjacency()
+            if reachable(adjacency.T, starts).all():
+                return
+        structure = ClassStructure(graph.size, [move.edges for move in graph.moves])
+        self._labels = structure.labels
+        self.closed = np.flatnonzero(structure.is_closed).tolist()
 
     @property
     def numbers(self) -> Array:
@@ -166,11 +185,13 @@ class ClosedClasses:
         return np.where(np.isin(self._labels, self.closed), np.searchsorted(self.closed, self._labels), -1)
 
     def members(self, number: int) -> Array:
+        """Mask the states of one closed class."""
         return self._labels == self.closed[number]
 
     def solve(
         self, number: int, method: str = "auto", guess: Array | None = None, share: float = 1.0
     ) -> Equilibrium:
+        """Solve one closed class for its steady state. The other arguments are those of `Equilibrium`."""
         members = self.members(number)
         process = self._whole if members.all() else RegenerativeProcess(self._graph.within(members))
         return Equilibrium(process, members, method, guess, share)
@@ -179,35 +200,32 @@ class ClosedClasses:
         return map(self.solve, range(len(self.closed)))
 
 
-class _Severed(Exception):
-    """The formed matrix lacks edges that join the states."""
+class _Disconnected(Exception):
+    """The formed matrix has several closed classes, since it lacks edges too small to compute."""
 
 
-def _solved(
+def _solve_balance(
     process: RegenerativeProcess, rows: Array, method: str, guess: Array | None, componentwise: bool
 ) -> StationaryVector:
-    is_formed = process.is_cheap_to_form or (componentwise and process.entries <= _WORTH_FORMING)
-    if method == "gmres" or (method == "auto" and not is_formed):
+    """Solve the balance equations on the masked tangible states, with or without forming their matrix."""
+    is_worth_forming = process.is_cheap_to_form or (componentwise and process.entries <= _WORTH_FORMING)
+    if method == "gmres" or (method == "auto" and not is_worth_forming):
         try:
-            operator, is_alone = (
-                process.operator.among(rows),
-                method == "gmres" or not process.is_quick_to_form,
-            )
-            solved = matrix_free_stationary(
-                operator, None if guess is None else guess[rows], componentwise, is_alone
-            )
-            return _among(solved, rows)
+            operator = process.operator.among(rows)
+            may_aggregate = method == "gmres" or not process.is_quick_to_form
+            start = None if guess is None else guess[rows]
+            return _padded(matrix_free_stationary(operator, start, componentwise, may_aggregate), rows)
         except Unsuitable as reason:
             if method == "gmres" or process.entries > 5 * _WORTH_FORMING:
                 raise ConvergenceError(
                     f"no stationary vector was found for {rows.sum():,} states without forming their matrix: "
                     f'{reason}. Try method="gth".'
                 ) from None
-    return _formed(process, rows & process.regenerates, method, guess, componentwise)
+    return _solve_formed(process, rows & process.regenerates, method, guess, componentwise)
 
 
-def _among(solved: StationaryVector, mask: Array) -> StationaryVector:
-    """With 0 for the states outside the mask."""
+def _padded(solved: StationaryVector, mask: Array) -> StationaryVector:
+    """Extend a stationary vector on the masked states with 0 for all the others."""
     if mask.all():
         return solved
     x = np.zeros(len(mask))
@@ -215,36 +233,38 @@ def _among(solved: StationaryVector, mask: Array) -> StationaryVector:
     return solved._replace(vector=x)
 
 
-def _formed(
+def _solve_formed(
     process: RegenerativeProcess, kept: Array, method: str, guess: Array | None, componentwise: bool
 ) -> StationaryVector:
-    whole = without_loops(process.formed() if kept.all() else process.formed()[:, kept][kept])
-    rates, recurrent = whole, kept.copy()
+    """Form the embedded chain on the tangible states that `kept` masks, and find its stationary vector."""
+    embedded = without_loops(process.formed() if kept.all() else process.formed()[:, kept][kept])
+    size = embedded.shape[0]
+    rates, recurrent = embedded, kept.copy()
     if process.clocks or not process.rates.data.all():
         # A clock of length 0, a series cut short, or underflow can remove edges that the graph has.
-        sources, targets = whole.nonzero()
-        closed = ClassStructure(whole.shape[0], [(sources, targets, 1)], small=False).classes(closed=True)
+        sources, targets = embedded.nonzero()
+        closed = ClassStructure(size, [(sources, targets, 1)], small=False).classes(closed=True)
         if len(closed) > 1:
-            raise _Severed("the chances that join the states are too small for a float.")
-        if len(closed[0]) < whole.shape[0]:
-            rates, recurrent[kept] = whole[:, closed[0]][closed[0]], np.isin(range(whole.shape[0]), closed[0])
-    solved = _among(
-        stationary(rates, method, None if guess is None else guess[recurrent], componentwise), recurrent
-    )
+            raise _Disconnected("the chances that join the states are too small for a float.")
+        members = closed[0]
+        if len(members) < size:
+            rates = embedded[:, members][members]
+            recurrent[kept] = np.isin(range(size), members)
+    start = None if guess is None else guess[recurrent]
+    solved = _padded(stationary(rates, method, start, componentwise), recurrent)
     if process.dropped:
-        solved = solved._replace(
-            memory=_memory(whole, (solved.vector * process.out)[kept], process.free[kept])
-        )
+        outflow = (solved.vector * process.out)[kept]
+        solved = solved._replace(memory=_memory(embedded, outflow, process.free[kept]))
     return solved
 
 
 def _memory(rates: Sparse, flow: Array, free: Array) -> float:
-    """The most starts of a clock that it takes, on average, to get to the likeliest state."""
+    """Return the largest mean number of clock starts that it takes to reach the state with the most flow."""
     others = np.arange(len(flow)) != flow.argmax()
     rows = rates.tocsr()[others]
     try:
-        return 1 + AbsorbingChain(rows[:, others], rows @ (1.0 * ~others)).solve(1.0 * ~free[others]).max(
-            initial=0
-        )
+        stopped = AbsorbingChain(rows[:, others], rows @ (1.0 * ~others))
+        mean_starts = stopped.solve(1.0 * ~free[others])
     except ConvergenceError:
         return np.inf
+    return 1 + mean_starts.max(initial=0)

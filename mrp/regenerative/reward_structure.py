@@ -1,4 +1,10 @@
-"""A reward structure: rate rewards for the time in each state, and impulse rewards for taking each edge."""
+"""A reward structure: rate rewards for the time in each state, and impulse rewards for taking each edge.
+
+An impulse on an exponential event counts as a rate reward: the impulse times the event's rate. With r for
+the total rate reward and g for the impulse when a clock fires, one run of that clock earns Psi r + Omega g,
+in the notation of `subordinated`. By the renewal-reward theorem, the long-run rate of reward is the mean
+reward between regeneration points, divided by the mean time between them.
+"""
 
 import copy
 from collections.abc import Callable
@@ -14,11 +20,18 @@ from mrp.statespace.graph import Graph, Move, matrix
 
 
 class RewardStructure:
-    """`time` is earned in each unit of time in a state, and `edges(move)` on taking each of a move's edges.
+    """Rewards on a graph: `time` for each unit of time in a state, and `edges(move)` for each edge of a move.
 
-    What immediate events earn is credited to the timed event that sets them off. So, by state, `passing` is
-    what is earned before time passes again, `beneath` the rate of earning by time and exponential events, and
-    `firing[clock, branch]` what a general clock earns when it fires.
+    What immediate events earn is credited to the timed event that sets them off.
+
+    Attributes
+    ----------
+    passing
+        By state, what is earned before time passes again.
+    beneath
+        By state, the rate of earning by time and by exponential events.
+    firing
+        For each clock and branch, by state, what a general clock earns when it fires.
     """
 
     def __init__(
@@ -27,14 +40,16 @@ class RewardStructure:
         self.time, self.passing = time, np.zeros(graph.size)
 
         def by_source(move: Move) -> Array:
+            """The expected impulse of this move from each state, and of the immediate events after it."""
             gains = edges(move) + self.passing[move.targets]
             return np.bincount(move.sources, move.weights * gains, graph.size)
 
         immediate = graph.of_kind(Kind.IMMEDIATE)
-        if (own := sum(map(by_source, immediate), np.zeros(graph.size))).any():
+        first_impulses = sum(map(by_source, immediate), np.zeros(graph.size))
+        if first_impulses.any():
             rows = matrix([move.edges for move in immediate], (graph.size,) * 2).tocsr()[graph.vanishing]
             stopped = AbsorbingChain(rows[:, graph.vanishing], rows @ (1.0 * ~graph.vanishing))
-            self.passing[graph.vanishing] = signed(stopped.solve, own[graph.vanishing])
+            self.passing[graph.vanishing] = signed(stopped.solve, first_impulses[graph.vanishing])
         self.beneath = sum(map(by_source, graph.of_kind(Kind.RATE)), time)
         self.firing: dict[tuple[int, int], Array] = {}
         for move in graph.of_kind(Kind.CLOCK):
@@ -55,7 +70,7 @@ class RewardStructure:
         return np.max(np.abs([self.beneath, self.passing, *self.firing.values()]), axis=0)
 
     def each(self, process: RegenerativeProcess) -> Array:
-        """What one unit of the unknown x earns in each tangible state, until the next regeneration."""
+        """Return what one unit of the unknown x earns in each tangible state, until the next regeneration."""
         gains = in_states(self.beneath, process.tangible) * process.free
         for key, clock in zip(process.clocks, process.running, strict=True):
             after = {branch: self.firing[key, branch][clock.states] for branch in clock.fires}
@@ -63,7 +78,7 @@ class RewardStructure:
         return gains
 
     def discounted(self, process: RegenerativeProcess, x: Array, weights: list[Weights]) -> Array:
-        """What each column of x earns, under the weights for its own value of s."""
+        """Return the discounted reward that each column of x earns, under the weights for its own s."""
         total = in_states(self.beneath, process.tangible) @ discounted_time(process, x, weights)
         for key, clock, table in zip(process.clocks, process.running, weights, strict=True):
             if any(self.firing[key, branch].any() for branch in clock.fires):

@@ -1,4 +1,14 @@
-"""The law of a customer's wait, or of its whole stay, among those who are served in the end."""
+"""The distribution of a customer's waiting time or response time, given that it is served in the end.
+
+A tagged customer starts in the Palm distribution of arrivals: the stationary flow of customers along each
+edge, divided by their total rate. So arrivals need not be Poisson, and may come in batches. Its time T is the
+first passage of the tagged process to the state `served`. Where customers abandon, the result is
+
+    P(T <= t | served) = P(T <= t, served) / P(served).
+
+A response time is the wait plus an independent service time, if every service has one law that depends on
+nothing else. Otherwise, the customer is followed through its service too.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -13,130 +23,159 @@ from mrp.distributions.computed import ComputedDistribution
 from mrp.distributions.families import exponential
 from mrp.errors import MrpError, NeverFires
 from mrp.language.nodes import ONE, ZERO, apply
-from mrp.language.program import Kind, Queue
+from mrp.language.program import Action, Kind, Queue
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage import Passage, entering
 from mrp.regenerative.passage_time import PassageTimeDistribution, following
 from mrp.regenerative.tagged import lumping
 from mrp.regenerative.tagged.customer import TaggedCustomer
-from mrp.regenerative.tagged.line_changes import LineCounts
+from mrp.regenerative.tagged.line_changes import Changes, LineCounts
 from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Graph, Move
 
 
 class LineFlows:
-    """A line in a stationary regime."""
+    """The flows of customers through one line in steady state, and the times that they spend there.
+
+    Raises NeverFires if nobody is served in the long run.
+    """
 
     def __init__(self, space: StateSpace, equilibrium: Equilibrium, line: Queue) -> None:
-        self._space, self._steady, self._graph = space, equilibrium, equilibrium.graph
-        self._lasting = equilibrium.members & ~equilibrium.graph.vanishing
-        self._ledger = ledger = LineCounts(space.program, line, space.table, self._lasting)
+        self._space, self._equilibrium, self._graph = space, equilibrium, equilibrium.graph
+        self._lasting = equilibrium.members & ~equilibrium.graph.vanishing  # recurrent and tangible
+        self._counts = LineCounts(space.program, line, space.table, self._lasting)
         self._where = f"{space.program.source}, lines.{line.name}"
         self._moves = [
-            (m, ledger.of(m.action, m.branch, m.sources, m.targets))
-            for m in equilibrium.graph.moves
-            if len(m.sources)
+            (move, self._counts.of(move.action, move.branch, move.sources, move.targets))
+            for move in equilibrium.graph.moves
+            if len(move.sources)
         ]
+        #: Whether a service can be preempted.
         self.is_interrupted = any((changes.admitted < 0).any() for _, changes in self._moves)
         #: How many are served, and how many give up, in a unit of time.
-        self.served, self.abandoned = (
-            sum(float(equilibrium.flow(m) @ c[k]) for m, c in self._moves) for k in (0, 1)
+        self.served = sum(float(equilibrium.flow(move) @ changes.ended) for move, changes in self._moves)
+        self.abandoned = sum(
+            float(equilibrium.flow(move) @ changes.abandoned) for move, changes in self._moves
         )
         if not self.served:
             raise NeverFires(f"{self._where}: in the long run, nobody is served.")
 
-    def _own_service(self) -> Distribution | None:
-        """The law of each service, if that depends on nothing else."""
-        program, serving = self._space.program.original or self._space.program, self._ledger.serving
-        ending = [(move, changes) for move, changes in self._moves if changes.ended.any()]
-        actions = {program.actions[move.action] for move, _ in ending}
-        if self.is_interrupted or any(changes.ended.max() > 1 for _, changes in ending):
+    def _independent_service(self) -> Distribution | None:
+        """Return the law of each service time, or None unless that is independent of everything else."""
+        program = self._space.program.original or self._space.program
+        completions = [(move, changes) for move, changes in self._moves if changes.ended.any()]
+        if self.is_interrupted or any(changes.ended.max() > 1 for _, changes in completions):
             return None
+        actions = {program.actions[move.action] for move, _ in completions}
         if all(action.kind is Kind.RATE for action in actions):
-            busy = self._lasting & (serving > 0)
-            rates = sum(np.bincount(m.sources, m.weights * c.ended, len(serving)) for m, c in ending)
-            each = np.asarray(rates)[busy] / serving[busy]
-            return exponential(rate=each[0]) if np.allclose(each, each[0], 1e-14, 0) else None
-        action = actions.pop()
-        if actions or action.kind is not Kind.CLOCK or action.intensity.op != "law" or action.uses_elapsed:
+            return self._exponential_service(completions)
+        if len(actions) > 1:
             return None
-        clocks = self._space.numbers(apply("if", action.guard, action.copies, ZERO))
-        is_exact = np.where(
-            self._lasting, clocks == serving, (clocks >= serving) | ~self._steady.members
-        ).all()
-        always = all(
-            changes.ended.all() for move, changes in self._moves if move.action == ending[0][0].action
+        return self._general_service(actions.pop(), completions[0][0].action)
+
+    def _exponential_service(self, completions: list[tuple[Move, Changes]]) -> Distribution | None:
+        """Return an exponential law, if these moves end each service at the same rate in every state."""
+        serving = self._counts.serving
+        busy = self._lasting & (serving > 0)
+        total_rates = sum(
+            np.bincount(move.sources, move.weights * changes.ended, len(serving))
+            for move, changes in completions
         )
-        return action.intensity.value if is_exact and always else None
+        rates = np.asarray(total_rates)[busy] / serving[busy]
+        return exponential(rate=rates[0]) if np.allclose(rates, rates[0], 1e-14, 0) else None
+
+    def _general_service(self, action: Action, number: int) -> Distribution | None:
+        """Return an action's fixed law, if it has one clock for each service, and always ends one."""
+        if action.kind is not Kind.CLOCK or action.intensity.op != "law" or action.uses_elapsed:
+            return None
+        serving = self._counts.serving
+        clocks = self._space.numbers(apply("if", action.guard, action.copies, ZERO))
+        is_never_cancelled = (clocks >= serving) | ~self._equilibrium.members  # for the vanishing states
+        has_clock_each = np.where(self._lasting, clocks == serving, is_never_cancelled).all()
+        always_ends = all(changes.ended.all() for move, changes in self._moves if move.action == number)
+        return action.intensity.value if has_clock_each and always_ends else None
 
     def sojourn(self, includes_service: bool) -> Distribution:
-        graph, ledger = self._graph, self._ledger
-        service = self._own_service() if includes_service else None
-        is_followed = (includes_service and not service) or (self.is_interrupted and self.abandoned > 0)
-        if is_followed:
-            self._check_shared()
-        around = None
-        if ledger.line.order == "fifo" and not (is_followed or self.is_interrupted):
-            around = lumping.merged(graph, self._moves, ledger, self._steady.members)
-        around = around or lumping.whole(graph, self._moves)
-        # One who is turned out again before any time has passed has not started.
-        followed = (graph.vanishing[around.member] & self.is_interrupted) | is_followed
-        tagged = TaggedCustomer(graph, around, ledger, followed)
-        path = tagged.graph(service)
-        if is_followed and not includes_service:
-            path = self._ended_at_service(tagged, path)
-        entries = [entry for move, changes in self._moves for entry in tagged.entries(move, changes)]
-        marks = entering(path, np.where(np.arange(path.size) == tagged.served, 0, -1))
-        law = following(self._steady, entries, self.served + self.abandoned, path, marks)
-        return _Conditional(law) if self.abandoned else law
+        """Return the distribution of a served customer's time from arrival until service starts, or ends."""
+        graph, counts = self._graph, self._counts
+        service = self._independent_service() if includes_service else None
+        may_abandon_after_start = self.is_interrupted and self.abandoned > 0
+        follows_service = (includes_service and not service) or may_abandon_after_start
+        if follows_service:
+            self._check_servers_are_shared()
 
-    def _check_shared(self) -> None:
+        classes = None
+        if counts.line.order == "fifo" and not (follows_service or self.is_interrupted):
+            classes = lumping.merged(graph, self._moves, counts, self._equilibrium.members)
+        classes = classes or lumping.whole(graph, self._moves)
+
+        # One who is interrupted again before any time has passed has not started.
+        followed = (graph.vanishing[classes.member] & self.is_interrupted) | follows_service
+        tagged = TaggedCustomer(graph, classes, counts, followed)
+        tagged_graph = tagged.graph(service)
+        if follows_service and not includes_service:
+            tagged_graph = self._ended_at_service(tagged, tagged_graph)
+
+        arrivals = [entry for move, changes in self._moves for entry in tagged.entries(move, changes)]
+        arrival_rate = self.served + self.abandoned
+        sink_of = np.where(np.arange(tagged_graph.size) == tagged.served, 0, -1)
+        marks = entering(tagged_graph, sink_of)
+        time = following(self._equilibrium, arrivals, arrival_rate, tagged_graph, marks)
+        return _ConditionalOnService(time) if self.abandoned else time
+
+    def _check_servers_are_shared(self) -> None:
+        """Raise MrpError if customers have clocks of their own, so are not equally likely to finish next."""
+        if self._counts.serving.max() <= 1:
+            return
         program = self._space.program.original or self._space.program
         for move, changes in self._moves:
-            if (
-                changes.ended.any()
-                and self._ledger.serving.max() > 1
-                and program.actions[move.action].copies is not ONE
-            ):
+            if changes.ended.any() and program.actions[move.action].copies is not ONE:
                 raise MrpError(
-                    f"{self._where}: each copy of {program.actions[move.action].name} serves a "
-                    "customer of its own, but "
-                    "services are cut short, or have several laws. The simulator can follow that."
+                    f"{self._where}: each copy of {program.actions[move.action].name} serves a customer "
+                    "of its own, but services are cut short, or have several laws. "
+                    "The simulator can follow that."
                 )
 
-    def _ended_at_service(self, tagged: TaggedCustomer, path: Graph) -> Graph:
-        """Where service starts, the customer counts at once, with its chance of being served in the end."""
-        serving = self._ledger.serving
-        for key, clock in self._steady.process.clocks.items():
-            before, after = (serving[clock.states[each]] for each in clock.inner.nonzero())
+    def _check_services_start_at_regenerations(self) -> None:
+        """Raise MrpError if a service can start while a general clock is in mid-run."""
+        serving = self._counts.serving
+        for key, clock in self._equilibrium.process.clocks.items():
+            before, after = (serving[clock.states[rows]] for rows in clock.inner.nonzero())
             enabled = self._graph.timers[key].enabled
-            is_ending = any(
-                m.kind is Kind.RATE and (c.ended * enabled[m.sources] * enabled[m.targets]).any()
-                for m, c in self._moves
+            ends_in_mid_run = any(
+                changes.ended[enabled[move.sources] & enabled[move.targets]].any()
+                for move, changes in self._moves
+                if move.kind is Kind.RATE
             )
-            if is_ending or (after > before).any():
+            if ends_in_mid_run or (after > before).any():
                 raise MrpError(
                     f"{self._where}: a service can start while {clock.timer.name} is running, "
-                    "and may be interrupted "
-                    "and given up. Ask for the response, or use the simulator."
+                    "and may be interrupted and given up. Ask for the response, or use the simulator."
                 )
+
+    def _ended_at_service(self, tagged: TaggedCustomer, graph: Graph) -> Graph:
+        """Stop the tagged process where service first starts, though the customer may yet abandon.
+
+        From there it goes at once to `served` or `left`, with its probability of ending in each.
+        """
+        self._check_services_start_at_regenerations()
         starts = np.unique(tagged.in_service[tagged.in_service < tagged.started])
-        starts = starts[~path.vanishing[starts]]
-        sink_of = np.full(path.size, -1)
+        starts = starts[~graph.vanishing[starts]]
+        sink_of = np.full(graph.size, -1)
         sink_of[[tagged.served, tagged.left]] = 0, 1
-        entry = sparse.eye_array(path.size, format="csr")[starts]
-        passage = Passage(path, entering(path, sink_of), 2, entry)
-        is_start = np.isin(np.arange(path.size), starts)
-        ends = [
+        entry = sparse.eye_array(graph.size, format="csr")[starts]
+        passage = Passage(graph, entering(graph, sink_of), 2, entry)
+        shortcuts = [
             Move(Kind.IMMEDIATE, starts, np.full(len(starts), state), passage.chances(sink))
             for sink, state in enumerate((tagged.served, tagged.left))
         ]
-        path = path.within(~is_start)
-        return replace(path, moves=[*path.moves, *ends], vanishing=path.vanishing | is_start)
+        is_start = np.isin(np.arange(graph.size), starts)
+        stopped = graph.within(~is_start)
+        return replace(stopped, moves=[*stopped.moves, *shortcuts], vanishing=stopped.vanishing | is_start)
 
 
-class _Conditional(ComputedDistribution):
-    """The length of a passage, given that it ends: the time of a customer who does not give up."""
+class _ConditionalOnService(ComputedDistribution):
+    """A defective passage time, given that it is finite: the time of a customer who does not abandon."""
 
     def __init__(self, law: PassageTimeDistribution) -> None:
         self._law = law
@@ -145,19 +184,19 @@ class _Conditional(ComputedDistribution):
     def delays(self) -> frozenset[float]:
         return self._law.delays
 
-    def _divided(self, accuracy: Accuracy) -> Accuracy:
-        """The accuracy of a value of the passage, once it is divided by the probability of ending."""
+    def _conditional_accuracy(self, accuracy: Accuracy) -> Accuracy:
+        """Return the accuracy of a value of the passage, once it is divided by the probability of ending."""
         ending = self._law.mass_answer()
         return accuracy.scaled(1 / ending) + bound(relative=ending.error / ending)
 
     def _moment(self, k: int) -> Answer:
         partial = self._law.partial_moment(k)
-        return self._divided(accuracy_of(partial)).answer(partial / self._law.mass)
+        return self._conditional_accuracy(accuracy_of(partial)).answer(partial / self._law.mass)
 
     def computed_lst(self, s: Array) -> Computed[Array]:
         values, accuracy = self._law.computed_lst(s)
-        return Computed(values / self._law.mass, self._divided(accuracy))
+        return Computed(values / self._law.mass, self._conditional_accuracy(accuracy))
 
     def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
         probabilities, accuracy = self._law.computed_cdf(t, tol * self._law.mass)
-        return Computed(probabilities / self._law.mass, self._divided(accuracy))
+        return Computed(probabilities / self._law.mass, self._conditional_accuracy(accuracy))
