@@ -1,4 +1,9 @@
-"""What the expressions and a small exploration say about a model's unbounded variables."""
+"""The structural analysis of a model's unbounded variables, which is done once and shared by every question.
+
+The expressions say from which level the transitions repeat (`levels`), and where the mean drift leads
+(`drift_field`). A small exploration shows which kinds of state occur (`sample`). Adaptive truncation starts
+from `first_cuts`.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -18,33 +23,42 @@ _LEAST_ROOM = 4  # levels, or largest jumps
 
 
 class ModelStructure:
+    """What is known of a program before it is solved. Each part is computed when it is first needed."""
+
     def __init__(self, program: Program) -> None:
         self.program = program
         self.largest = 0  # the most states that a truncation of it has had
 
     @cached_property
     def levels(self) -> dict[int, Level]:
+        """How the transitions depend on each unbounded variable, by slot."""
         return {slot: level(self.program, slot) for slot in self.program.unbounded}
 
     @cached_property
     def drift_field(self) -> DriftField:
+        """The mean drift of the model as it was declared, before any phase-type expansion."""
         return DriftField(self.program.original or self.program, self.levels)
 
     def first_cuts(self, slots: list[int], floor: Callable[[Level], int | None], extra: int = 0) -> list[Cut]:
-        """Small caps on these variables, past their starts and `floor`, and on their sum if they are many."""
+        """Return small caps on these variables and, if there are more than two, a cap on their sum.
+
+        Each cap lies a few levels, and `extra` more, past the variable's start and the threshold `floor`
+        picks.
+        """
         program, room = self.program, _FIRST_ROOM.get(len(slots), _LEAST_ROOM)
         tops = {}
         for slot in slots:
-            found, declared = self.levels[slot], program.slots[slot]
-            base = max(declared.start, floor(found) or declared.low) + extra
-            tops[slot] = aligned(program, slot, found, base + max(room, _LEAST_ROOM * found.jump))
+            dependence, declared = self.levels[slot], program.slots[slot]
+            base = max(declared.start, floor(dependence) or declared.low) + extra
+            tops[slot] = aligned(program, slot, dependence, base + max(room, _LEAST_ROOM * dependence.jump))
         cuts = caps(program, tops)
         if len(slots) > 2:
             starts = sum(program.slots[slot].start for slot in slots)
-            spare = max(tops[slot] - program.slots[slot].start for slot in slots) + 2 * (len(slots) < 8)
-            cuts.append(
-                Cut(_sum_of(program, slots), reduce("add", [var(slot) for slot in slots]), starts + spare)
-            )
+            spare = max(tops[slot] - program.slots[slot].start for slot in slots)
+            if len(slots) < 8:  # with more variables, even two more levels cost too many states
+                spare += 2
+            total = reduce("add", [var(slot) for slot in slots])
+            cuts.append(Cut(_sum_of(program, slots), total, starts + spare))
         return cuts
 
     @cached_property
@@ -53,29 +67,26 @@ class ModelStructure:
         program, slots = self.program, self.program.unbounded
         try:
             space = explore(
-                program, self.first_cuts(slots, lambda found: found.pattern), max_states=SAMPLE_STATES
+                program, self.first_cuts(slots, lambda each: each.pattern), max_states=SAMPLE_STATES
             )
         except StateLimitError:
-            space = explore(program, self.first_cuts(slots, lambda found: None), max_states=SAMPLE_STATES)
-        # A closed population may be all in one place at first.
-        own = program.slots[: len(program.visible)]
-        population = sum((slot.start if slot.high is None else slot.high) - slot.low for slot in own)
-        if space.active_cuts and population > 4:
-            try:
-                wider = explore(
-                    program,
-                    self.first_cuts(slots, lambda found: found.pattern, population),
-                    None,
-                    QUICK_STATES + 2 * population,
-                )
-            except StateLimitError:
-                return space
-            return wider if len(wider.active_cuts) < len(space.active_cuts) else space
-        return space
+            space = explore(program, self.first_cuts(slots, lambda each: None), max_states=SAMPLE_STATES)
+
+        # A closed population may be all in one place at first, so try caps that leave room for all of it.
+        declared = program.slots[: len(program.visible)]
+        population = sum((slot.start if slot.high is None else slot.high) - slot.low for slot in declared)
+        if not space.active_cuts or population <= 4:
+            return space
+        try:
+            wider_cuts = self.first_cuts(slots, lambda each: each.pattern, population)
+            wider = explore(program, wider_cuts, max_states=QUICK_STATES + 2 * population)
+        except StateLimitError:
+            return space
+        return wider if len(wider.active_cuts) < len(space.active_cuts) else space
 
 
 def _sum_of(program: Program, slots: list[int]) -> str:
-    """The text of the sum of these variables."""
+    """Write the sum of these variables as text, with `sum(name)` for a whole array of them."""
     names = [program.slots[slot].name for slot in slots]
     for name, cells in program.lowering.variables.items():
         members = [f"{name}[{k}]" for k in range(len(cells))] if isinstance(cells, tuple) else []

@@ -1,13 +1,18 @@
-"""What lies past one cut: an estimate, made from the stationary regime inside it.
+"""An estimate of the stationary tail beyond one cut, extrapolated from the steady state inside it.
 
-The probability near the edge is continued outward, in three parts:
+Call the value of the cut's expression the level, and the other variables the phase. The probability near the
+edge is continued outward, in three parts:
 
-- Most phases fall off towards the edge, and go on falling as fast, or more slowly if the rates further
-  out tilt that way.
-- A phase that does not fall off reaches as far as the cut drops customers before that phase ends.
-- A single long run of a clock reaches as far as its law says.
+- Most phases decay geometrically towards the edge. With r for the ratio of the probabilities of successive
+  windows of levels, and p for the probability of the last, p r / (1 - r) lies beyond. The decay goes on at
+  that rate, or more slowly if the ratio of upward to downward flow grows further out.
+- A persistent phase, which does not decay (a long breakdown, say), reaches as far as the number of customers
+  that the cut drops before that phase ends.
+- A single long run of a clock reaches as far as its law says. If the level climbs at a speed v during a run,
+  runs longer than span / v pass the cut. This is the one big jump by which heavy-tailed queues grow long.
 
 A quantity is then evaluated on edge states moved out to those levels, so that a rare costly state counts.
+The result is a measure of size and not a bound: `iterates` measures how the error responds to it.
 """
 
 import math
@@ -17,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrp.arrays import Array
+from mrp.arrays import Array, Sparse
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import ONE, Node
 from mrp.numerics.linear import AbsorbingChain
@@ -37,262 +42,359 @@ _PILED = 0.9  # the last window also holds what the cut turned back, so its rati
 _PILE = 0.05  # with this much probability heading far beyond the cut, the solution says nothing
 _LONGEST = FARTHEST / 1000  # a longer tail does not fit the offsets, and is made heavier instead
 _LOW_PHASES = 2  # values of another unbounded variable that count as phases of their own
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 _MOST_LAWS = 8  # of one clock, whose long runs are integrated one by one
 _POLYNOMIAL = 20  # a quantity that grows faster than this power is left to the first part
 
 
-class _Part(NamedTuple):
+class _GeometricTail(NamedTuple):
+    """A part of the probability beyond the cut that decays geometrically with the level."""
+
     mass: float
     slope: float  # the fall in the log of the probability, for each level
-    samples: Array
-    shares: Array
+    samples: Array  # edge states that stand for its phases
+    shares: Array  # their weights, which sum to 1
+
+
+class _LongRuns(NamedTuple):
+    """The runs of a clock, with one law, that are long enough for the level to climb past the cut."""
+
+    tail_index: float  # of the law; infinite if the runs can be cancelled, or never start
+    climb_time: float  # that it takes to pass the cut
+    times: Array  # the nodes of a quadrature rule for longer runs
+    rates: Array  # its masses, as starts per unit of time
+
+
+def _geometric_tail(mass: float, slope: float, states: Array, presence: Array) -> _GeometricTail:
+    """Build a tail on these edge states, sampled by taking the likeliest, and some from all over."""
+    order = np.argsort(-presence, kind="stable")
+    likeliest = order[: _SAMPLES // 2]
+    spread_out = order[:: 1 + 2 * len(order) // _SAMPLES]
+    rows = np.union1d(likeliest, spread_out)
+    shares = presence[rows] + 1e-300
+    return _GeometricTail(mass, slope, states[rows], shares / (shares.sum() or 1))
+
+
+def _extrapolated(last: float, second: float, third: float, noise: float) -> tuple[float, float]:
+    """Return the decay ratio of the last three windows' probabilities, and the sum of all further windows."""
+    ratio = 0.5
+    if last > noise:
+        ratio = max(second / third, min(last / (second or last), _PILED))
+    return ratio, (last or second * ratio) * ratio / (1 - ratio)
 
 
 class TailEstimate:
-    """`slope` is that of the first part: 0 if the probability does not fall at all."""
+    """The stationary tail beyond the cut with this `number`.
+
+    Attributes
+    ----------
+    span
+        The number of levels inside the cut.
+    slope
+        The decay rate of the log of the probability, for each level. It is 0 if that does not fall at all.
+    is_piling_up
+        Whether so much probability is heading far beyond the cut that the solution says nothing of the tail.
+    """
 
     def __init__(
         self, space: StateSpace, equilibrium: Equilibrium, number: int, levels: Mapping[int, Level]
     ) -> None:
-        self._space, self._steady, self._number, self._levels = space, equilibrium, number, levels
+        self._space, self._equilibrium, self._number, self._levels = space, equilibrium, number, levels
         self.cut = cut = space.cuts[number]
-        self._y = space.table[cut.node.value] if cut.node.op == "var" else space.values(cut.node, cut.label)
+        level_of = space.table[cut.node.value] if cut.node.op == "var" else space.values(cut.node, cut.label)
+        self._level_of = level_of
         self._slots = sorted(cut.node.reads & levels.keys() or cut.node.reads)
-        self.span = max(cut.cap - float(self._y.min()), 1.0)
+        self.span = max(cut.cap - float(level_of.min()), 1.0)
         #: The size that the cut's expression mostly has.
-        self.typical = max(float(equilibrium.time[: space.size] @ np.abs(self._y.astype(float))), 1.0)
-        stride = max([1, *(levels[slot].stride for slot in self._slots if slot in levels)])
-        width = stride * max(1, round(max(self.span / _WINDOWS, 2 if self.span >= 12 else 1) / stride))
+        self.typical = max(float(equilibrium.time[: space.size] @ np.abs(level_of.astype(float))), 1.0)
 
-        near = np.flatnonzero(self._y > cut.cap - 3 * width)
-        window = ((cut.cap - self._y[near].astype(float)) // width).astype(int)
+        # The probability of each phase in the last three windows of levels. Window 0 is at the edge.
+        width = self._window_width()
+        near = np.flatnonzero(level_of > cut.cap - 3 * width)
+        window = ((cut.cap - level_of[near].astype(float)) // width).astype(int)
         presence = equilibrium.presence[near]
-        names, phase = np.unique(self._phase_names(near), return_inverse=True)
-        top, second, third = np.bincount(window * len(names) + phase, presence, 3 * len(names)).reshape(3, -1)
-        noise = _NOISE * equilibrium.error() + math.exp(_UNDERFLOW)
-        lingers = (second >= third * math.exp(-width / self.span)) & (top > 0)
+        keys, phase = np.unique(self._phase_keys(near), return_inverse=True)
+        by_window = np.bincount(window * len(keys) + phase, presence, 3 * len(keys)).reshape(3, -1)
+        last, second, third = by_window
+        is_persistent = (second >= third * math.exp(-width / self.span)) & (last > 0)
         is_edge = window == window.min(initial=2)
 
-        top_mass, second_mass, third_mass = (float(masses[~lingers].sum()) for masses in (top, second, third))
-        ratio = 0.5
-        if top_mass > noise:
-            ratio = max(second_mass / third_mass, min(top_mass / (second_mass or top_mass), _PILED))
+        noise = _NOISE * equilibrium.error() + math.exp(_UNDERFLOW)
+        last_mass, second_mass, third_mass = (float(masses[~is_persistent].sum()) for masses in by_window)
+        ratio, mass = _extrapolated(last_mass, second_mass, third_mass, noise)
         self.slope = -math.log(max(ratio, 1e-30)) / width
-        mass = (top_mass or second_mass * ratio) * ratio / (1 - ratio)
-        self._parts = [self._part(mass, self.slope, near[is_edge], presence[is_edge])]
+        self._decaying = _geometric_tail(mass, self.slope, near[is_edge], presence[is_edge])
+        self._persistent: list[_GeometricTail] = []
         self.is_piling_up = False
-        if lingers.any():
-            chosen = is_edge & lingers[phase]
-            self._add_lingering(near[chosen], presence[chosen], noise)
+        if is_persistent.any():
+            chosen = is_edge & is_persistent[phase]
+            self._add_persistent(near[chosen], presence[chosen], noise)
 
-    def _phase_names(self, states: Array) -> Array:
-        """A number for each combination of the variables that the cut does not limit."""
-        names = np.zeros(len(states), dtype=np.uint64)
+    @property
+    def _cut_levels(self) -> list[Level]:
+        """How the transitions depend on each unbounded variable that the cut limits."""
+        return [self._levels[slot] for slot in self._slots if slot in self._levels]
+
+    def _window_width(self) -> int:
+        """Return the number of levels in a window: a multiple of the stride in which the level moves."""
+        stride = max([1, *(level.stride for level in self._cut_levels)])
+        narrowest = 2 if self.span >= 12 else 1
+        return stride * max(1, round(max(self.span / _WINDOWS, narrowest) / stride))
+
+    def _phase_keys(self, states: Array) -> Array:
+        """Hash the phase of each state: the values of the variables that the cut does not limit."""
+        keys = np.zeros(len(states), dtype=np.uint64)
         for slot, declared in enumerate(self._space.program.slots):
             if slot not in self._slots and not declared.is_countless:
-                column = self._space.table[slot, states].astype(np.int64) - declared.low
-                names += (np.minimum(column, _LOW_PHASES) if declared.high is None else column).astype(
-                    np.uint64
-                )
-                names *= np.uint64(0x9E3779B97F4A7C15)
-        return names
+                values = self._space.table[slot, states].astype(np.int64) - declared.low
+                if declared.high is None:
+                    values = np.minimum(values, _LOW_PHASES)
+                keys += values.astype(np.uint64)
+                keys *= _HASH_MULTIPLIER
+        return keys
 
-    @staticmethod
-    def _part(mass: float, slope: float, states: Array, presence: Array) -> _Part:
-        """With the likeliest of the states, and some from all over, to stand for them."""
-        order = np.argsort(-presence, kind="stable")
-        rows = np.union1d(order[: _SAMPLES // 2], order[:: 1 + 2 * len(order) // _SAMPLES])
-        shares = presence[rows] + 1e-300
-        return _Part(mass, slope, states[rows], shares / (shares.sum() or 1))
+    def _phase_flows(self, states: Array, keys: Array, phase: Array) -> tuple[Sparse, Array, Array]:
+        """Aggregate the stationary flows out of these edge states by their `phase`, an index into `keys`.
 
-    def _add_lingering(self, states: Array, presence: Array, noise: float) -> None:
-        """Parts for the edge states of the phases that do not fall off, by how far they reach."""
-        names, phase = np.unique(self._phase_names(states), return_inverse=True)
-        own, count = np.full(self._steady.graph.size, -1), len(names)
-        own[states] = phase
-        edges, drops, exits = [], np.zeros(count), np.zeros(count)
-        for move in self._steady.graph.moves:
-            if len(taken := np.flatnonzero(own[move.sources] >= 0)):
-                flow, targets = self._steady.flow(move), move.targets[taken]
-                dropped = np.intersect1d(taken, move.cut.get(self._number, taken[:0]), assume_unique=True)
-                drops += np.bincount(own[move.sources[dropped]], flow[dropped], count)
-                found = self._phase_names(np.minimum(targets, self._space.size - 1))
-                after = np.minimum(np.searchsorted(names, found), count - 1)
-                stays = (names[after] == found) & (targets < self._space.size) & (flow[taken] > 0)
-                before = own[move.sources[taken]]
-                edges.append((before[stays], after[stays], flow[taken][stays]))
-                exits += np.bincount(before[~stays], flow[taken][~stays], count)
-        flows = matrix(edges, (count, count))
+        Returns the flows between those phases, the flow from each to any other, and the flow that the cut
+        drops.
+        """
+        count, size = len(keys), self._space.size
+        phase_of = np.full(self._equilibrium.graph.size, -1)
+        phase_of[states] = phase
+        edges = []
+        exits, drops = np.zeros(count), np.zeros(count)
+        for move in self._equilibrium.graph.moves:
+            taken = np.flatnonzero(phase_of[move.sources] >= 0)
+            if not len(taken):
+                continue
+            flow = self._equilibrium.flow(move)
+            dropped = np.intersect1d(taken, move.cut.get(self._number, taken[:0]), assume_unique=True)
+            drops += np.bincount(phase_of[move.sources[dropped]], flow[dropped], count)
+
+            flow, targets = flow[taken], move.targets[taken]
+            target_keys = self._phase_keys(np.minimum(targets, size - 1))
+            before = phase_of[move.sources[taken]]
+            after = np.minimum(np.searchsorted(keys, target_keys), count - 1)
+            stays = (keys[after] == target_keys) & (targets < size) & (flow > 0)
+            edges.append((before[stays], after[stays], flow[stays]))
+            exits += np.bincount(before[~stays], flow[~stays], count)
+        return matrix(edges, (count, count)), exits, drops
+
+    def _persistent_reach(self, states: Array) -> tuple[Array, Array]:
+        """Return how many levels past the cut each edge state leads, and whether its phases ever end.
+
+        The first is the mean number of moves that the cut drops until they do, times the largest jump.
+        """
+        keys, phase = np.unique(self._phase_keys(states), return_inverse=True)
+        flows, exits, drops = self._phase_flows(states, keys, phase)
         ends = reachable(flows.T, np.flatnonzero(exits))
-        self.is_piling_up = presence[~ends[phase]].sum() > noise
-        reach, rows = np.zeros(count), flows.tocsr()[ends]
-        reach[ends] = AbsorbingChain(rows[:, ends], exits[ends] + rows @ (1.0 * ~ends)).solve(drops[ends])
-        reach *= max([1, *(self._levels[slot].jump for slot in self._slots if slot in self._levels)])
-        classes = np.log10(1 + reach[phase]).astype(int)
-        for chosen in (classes == each for each in np.unique(classes)):
-            length = float(reach[phase[chosen]].max())
+        rows = flows.tocsr()[ends]
+        until_ended = AbsorbingChain(rows[:, ends], exits[ends] + rows @ (1.0 * ~ends))
+        reach = np.zeros(len(keys))
+        reach[ends] = until_ended.solve(drops[ends])
+        reach *= max([1, *(level.jump for level in self._cut_levels)])
+        return reach[phase], ends[phase]
+
+    def _add_persistent(self, states: Array, presence: Array, noise: float) -> None:
+        """Add tails for the edge states of the persistent phases, one for each decade of their reach."""
+        reach, ends = self._persistent_reach(states)
+        decades = np.log10(1 + reach).astype(int)
+        for decade in np.unique(decades):
+            chosen = decades == decade
+            length = float(reach[chosen].max())
             # What has piled up must be worked off too, which may take up to `span` times as long.
             mass = presence[chosen].sum() * min(1 + length, self.span)
             mass *= min(max(length / _LONGEST, 1), 1e100) ** 2
-            self._parts.append(
-                self._part(mass, 1 / (1 + min(length, _LONGEST)), states[chosen], presence[chosen])
-            )
-        self.is_piling_up |= presence[reach[phase] > self.span].sum() > _PILE
-        if self.is_piling_up or sum(part.mass for part in self._parts[1:]) > 10 * self._parts[0].mass:
-            self.slope = (
-                0.0 if self.is_piling_up else min(self.slope, min(part.slope for part in self._parts))
-            )
+            slope = 1 / (1 + min(length, _LONGEST))
+            self._persistent.append(_geometric_tail(mass, slope, states[chosen], presence[chosen]))
 
-    def _moved(self, samples: Array, offsets: Array) -> Array:
-        """The samples with their largest capped variable raised by each offset: [slot, offset * sample]."""
+        never_ends = presence[~ends].sum() > noise
+        reaches_far = presence[reach > self.span].sum() > _PILE
+        self.is_piling_up = never_ends or reaches_far
+        if self.is_piling_up:
+            self.slope = 0.0
+        elif sum(tail.mass for tail in self._persistent) > 10 * self._decaying.mass:
+            self.slope = min(self.slope, *(tail.slope for tail in self._persistent))
+
+    def _moved_outward(self, samples: Array, offsets: Array) -> Array:
+        """Move the sample states to each offset past the cut, by raising their largest capped variable.
+
+        The result is a table of states, as [slot, offset * sample].
+        """
         states = self._space.table[:, samples].astype(np.int64)
         table = np.repeat(states[:, None, :], len(offsets), axis=1)
         largest = np.array(self._slots)[states[self._slots].argmax(axis=0)]
-        table[largest, :, range(len(samples))] += (self.cut.cap - self._y[samples]).astype(np.int64)[
-            :, None
-        ] + offsets
+        to_edge = (self.cut.cap - self._level_of[samples]).astype(np.int64)
+        table[largest, :, range(len(samples))] += to_edge[:, None] + offsets
         for slot in self._slots:
             if (high := self._space.program.slots[slot].high) is not None:
                 table[slot] = np.minimum(table[slot], high)
         return table.reshape(len(states), -1)
 
     def _offsets(self, roots: list[Node]) -> Array:
+        """Return the distances past the cut to evaluate: a geometric grid, and the thresholds in `roots`."""
         named = np.array(thresholds(roots, self.cut.cap), dtype=np.int64) - self.cut.cap
         offsets = np.union1d(_OFFSETS, named[named > 0])
         highs = [self._space.program.slots[slot].high for slot in self._slots]
         return offsets if None in highs else offsets[offsets <= max(high or 1 for high in highs)]
 
-    @cached_property
-    def _easing(self) -> tuple[Array, Array]:
-        """Offsets, and by how much log(upward flow / downward flow) there exceeds that at the edge."""
-        program, part = self._space.program, self._parts[0]
-        repeats = [self._levels[slot].repeats if slot in self._levels else None for slot in self._slots]
-        if all(level is not None and level <= self.cut.cap for level in repeats) or not len(part.samples):
-            return np.ones(1), np.zeros(1)
-        offsets = np.append(0, self._offsets(conditions(program)))
-        table = self._moved(part.samples, offsets)
-        flows = np.zeros((2, table.shape[1]))
-        with np.errstate(all="ignore"):
-            for firing, speed in speeds(program, table):
-                if not self.cut.node.reads.isdisjoint(firing.changes):
-                    frame = Frame(table, firing.rows)
-                    after = {slot: frame.column(slot) + change for slot, change in firing.changes.items()}
-                    rise = Frame(table, firing.rows, after).numbers(self.cut.node) - frame.numbers(
-                        self.cut.node
-                    )
-                    flows[:, firing.rows] += np.nan_to_num(speed * np.maximum([rise, -rise], 0), posinf=1e300)
-            up, down = flows.reshape(2, len(offsets), -1) @ part.shares
-            tilt = np.log(up / down)
-            excess = np.nan_to_num(np.maximum(tilt - tilt[0], 0), posinf=0.0)
-        return offsets, excess * np.isfinite(tilt[0])
+    def _level_rates(self, table: Array) -> Array:
+        """Return the mean rates at which the level rises and falls in these states: [up or down, state]."""
+        level = self.cut.node
+        rates = np.zeros((2, table.shape[1]))
+        for firing, speed in speeds(self._space.program, table):
+            if not level.reads.isdisjoint(firing.changes):
+                before = Frame(table, firing.rows)
+                updates = {slot: before.column(slot) + change for slot, change in firing.changes.items()}
+                rise = Frame(table, firing.rows, updates).numbers(level) - before.numbers(level)
+                rates[:, firing.rows] += np.nan_to_num(speed * np.maximum([rise, -rise], 0), posinf=1e300)
+        return rates
 
-    def _profile(self, part: _Part, offsets: Array) -> Array:
-        """The probability of the levels from each offset back to the one before."""
-        steps, slopes = np.diff(offsets, prepend=0), np.full(len(offsets), part.slope)
-        if part is self._parts[0]:  # where the drift turns outward, the horizon takes over
-            slopes = np.maximum(
-                slopes - np.interp(offsets, *self._easing), np.minimum(1 / (self.span + offsets), part.slope)
-            )
-        heights = (
-            math.log(part.mass * -math.expm1(-part.slope) + 1e-300)
-            - np.cumsum(np.append(0, slopes * steps))[:-1]
-        )
-        widths = np.expm1(-slopes * steps) / np.expm1(-slopes)
-        return np.where(heights > _UNDERFLOW, np.exp(np.maximum(heights, _UNDERFLOW)) * widths, 0)
+    @cached_property
+    def _drift_change(self) -> tuple[Array, Array]:
+        """Offsets, and by how much log(upward rate / downward rate) there exceeds its value at the edge.
+
+        In a birth-death process, that is exactly how much more slowly the probability decays.
+        """
+        tail = self._decaying
+        repeats = [self._levels[slot].repeats if slot in self._levels else None for slot in self._slots]
+        is_homogeneous = all(level is not None and level <= self.cut.cap for level in repeats)
+        if is_homogeneous or not len(tail.samples):
+            return np.ones(1), np.zeros(1)
+        offsets = np.append(0, self._offsets(conditions(self._space.program)))
+        table = self._moved_outward(tail.samples, offsets)
+        with np.errstate(all="ignore"):
+            up, down = self._level_rates(table).reshape(2, len(offsets), -1) @ tail.shares
+            log_ratio = np.log(up / down)
+            excess = np.nan_to_num(np.maximum(log_ratio - log_ratio[0], 0), posinf=0.0)
+        return offsets, excess if np.isfinite(log_ratio[0]) else np.zeros(len(offsets))
+
+    def _profile(self, tail: _GeometricTail, offsets: Array) -> Array:
+        """Return a tail's probability in each bin of levels, from one offset back to the one before."""
+        steps = np.diff(offsets, prepend=0)
+        slopes = np.full(len(offsets), tail.slope)
+        if tail is self._decaying:
+            # Some decay is always kept: where the drift turns outward, the search for attractors takes over.
+            least_slopes = np.minimum(1 / (self.span + offsets), tail.slope)
+            slopes = np.maximum(slopes - np.interp(offsets, *self._drift_change), least_slopes)
+        log_first = math.log(tail.mass * -math.expm1(-tail.slope) + 1e-300)
+        log_heights = log_first - np.cumsum(np.append(0, slopes * steps))[:-1]  # at each bin's first level
+        geometric_sums = np.expm1(-slopes * steps) / np.expm1(-slopes)
+        masses = np.exp(np.maximum(log_heights, _UNDERFLOW)) * geometric_sums
+        return np.where(log_heights > _UNDERFLOW, masses, 0)
 
     def hidden(self, node: Node) -> float:
-        """The part of the mean of |node| that lies beyond the cut."""
+        """Estimate E[|node|; beyond the cut], the part of the stationary mean that the truncation hides."""
         if self.is_piling_up:
             return math.inf
-        offsets, total = self._offsets([node, *conditions(self._space.program)]), 0.0
-        for part in self._parts:
-            if len(part.samples) and len(used := np.flatnonzero(profile := self._profile(part, offsets))):
-                total += float(profile[used] @ self._sizes(node, part, offsets[used]))
-        return total + self._long_runs(node)
+        offsets = self._offsets([node, *conditions(self._space.program)])
+        total = 0.0
+        for tail in (self._decaying, *self._persistent):
+            if not len(tail.samples):
+                continue
+            profile = self._profile(tail, offsets)
+            if len(used := np.flatnonzero(profile)):
+                total += float(profile[used] @ self._mean_magnitudes(node, tail, offsets[used]))
+        return total + self._hidden_by_long_runs(node)
 
-    def _sizes(self, node: Node, part: _Part, offsets: Array) -> Array:
-        values = np.abs(Frame(self._moved(part.samples, offsets)).numbers(node))
+    def _mean_magnitudes(self, node: Node, tail: _GeometricTail, offsets: Array) -> Array:
+        """Return the mean of |node| over a tail's sample states, when they are moved out to each offset."""
+        values = np.abs(Frame(self._moved_outward(tail.samples, offsets)).numbers(node))
         with np.errstate(all="ignore"):
-            return np.nan_to_num(values, posinf=np.inf).reshape(len(offsets), -1) @ part.shares
+            return np.nan_to_num(values, posinf=np.inf).reshape(len(offsets), -1) @ tail.shares
 
     @cached_property
-    def _risers(self) -> list[tuple[float, float, Array, Array]]:
-        """For each law of a clock under which the level climbs: its tail index, the time to climb past the
-        cut, and a quadrature rule for longer runs, whose masses are starts per unit of time.
-        """
-        equilibrium, found = self._steady, []
+    def _long_runs(self) -> list[_LongRuns]:
+        """The long runs of each law of each clock during which the level climbs."""
+        equilibrium, long_runs = self._equilibrium, []
         for clock in equilibrium.process.running:
             time = equilibrium.time[clock.states]
             if not clock.out.any() or not time.any():
                 continue
-            y = self._y[clock.states].astype(float)
-            speed = time @ (clock.inner @ y - clock.inner.sum(axis=1) * y) / time.sum()
-            cancelling = float(time @ clock.exits.sum(axis=1) / time.sum())
+            level = self._level_of[clock.states].astype(float)
+            drift = clock.inner @ level - clock.inner.sum(axis=1) * level
+            speed = time @ drift / time.sum()
             if speed <= 1e-9 * (time @ clock.out) / time.sum():
                 continue
-            starts = np.bincount(clock.law_of, equilibrium.x[clock.states], len(clock.laws))
-            for law, rate in zip(clock.laws, starts, strict=True):
-                rule = (
-                    law.quadrature_rule(np.zeros(0), low=self.span / speed)
-                    if len(clock.laws) <= _MOST_LAWS
-                    else None
-                )
-                times, masses = (np.zeros(0),) * 2 if rule is None else (rule.points, rule.masses)
-                index = law.tail_index if rate and not cancelling else math.inf
-                found.append((index, self.span / speed, times, rate * masses * np.exp(-cancelling * times)))
-        return found
+            climb_time = self.span / speed
+            cancel_rate = float(time @ clock.exits.sum(axis=1) / time.sum())
+            start_rates = np.bincount(clock.law_of, equilibrium.x[clock.states], len(clock.laws))
+            for law, start_rate in zip(clock.laws, start_rates, strict=True):
+                times = masses = np.zeros(0)
+                if len(clock.laws) <= _MOST_LAWS:
+                    rule = law.quadrature_rule(np.zeros(0), low=climb_time)
+                    if rule is not None:
+                        times, masses = rule.points, rule.masses
+                tail_index = law.tail_index if start_rate and not cancel_rate else math.inf
+                rates = start_rate * masses * np.exp(-cancel_rate * times)
+                long_runs.append(_LongRuns(tail_index, climb_time, times, rates))
+        return long_runs
 
-    def _long_runs(self, node: Node) -> float:
-        if not self._risers or not len(self._parts[0].samples):
+    def _hidden_by_long_runs(self, node: Node) -> float:
+        """Estimate the part of the mean of |node| that single long runs of a clock carry past the cut.
+
+        If |node| grows as level^p, a run of length t adds about t^(p + 1). So the mean is infinite unless p +
+        1 is below the tail index of the law.
+        """
+        if not self._long_runs or not len(self._decaying.samples):
             return 0.0
-        near, far, farther = self._sizes(
-            node, self._parts[0], (np.array([1, 1e3, 1e6]) * self.span).astype(np.int64)
-        )
+        offsets = (np.array([1, 1e3, 1e6]) * self.span).astype(np.int64)
+        near, far, farther = self._mean_magnitudes(node, self._decaying, offsets)
         with np.errstate(all="ignore"):
-            power = float(
-                np.nan_to_num(np.log(farther / far) / math.log(1e3), nan=0.0 if far < math.inf else math.inf)
-            )
+            log_log_slope = np.log(farther / far) / math.log(1e3)
+        power = float(np.nan_to_num(log_log_slope, nan=0.0 if far < math.inf else math.inf))
         total = 0.0
-        for index, length, times, masses in self._risers:
-            if farther and not power + 1 < index - 1e-3 and index < math.inf:
+        for tail_index, climb_time, times, rates in self._long_runs:
+            has_moment = tail_index == math.inf or power + 1 < tail_index - 1e-3
+            if farther and not has_moment:
                 return math.inf
             if power < _POLYNOMIAL:
-                total += near * float(masses @ (times * (times / length) ** max(power, 0))) / 2
+                growth = (times / climb_time) ** max(power, 0)
+                total += near * float(rates @ (times * growth)) / 2
         return total
 
     @cached_property
     def is_long(self) -> bool:
         """Whether long runs of a clock hide most, so that each further digit costs dearly."""
-        return self._long_runs(ONE) > 0.01 * self.hidden(ONE)
+        return self._hidden_by_long_runs(ONE) > 0.01 * self.hidden(ONE)
 
     @property
     def is_heavy(self) -> bool:
         """Whether what is hidden falls only as a power of the cap."""
-        return any(index < math.inf for index, *_ in self._risers)
+        return any(runs.tail_index < math.inf for runs in self._long_runs)
 
 
 class TailEstimates:
-    """What lies beyond each of the cuts that drop something from a stationary regime."""
+    """The tails beyond all the cuts that drop something from a steady state.
+
+    `cuts` has the `TailEstimate` of each, and `mass` the probability beyond each, by the cut's number.
+    """
 
     def __init__(self, space: StateSpace, equilibrium: Equilibrium, levels: Mapping[int, Level]) -> None:
-        numbers = {
+        active = {
             number for move in equilibrium.graph.moves for number, edges in move.cut.items() if len(edges)
         }
-        self.cuts = {number: TailEstimate(space, equilibrium, number, levels) for number in sorted(numbers)}
+        self.cuts = {number: TailEstimate(space, equilibrium, number, levels) for number in sorted(active)}
         self.mass = self.hidden(ONE)
 
     def hidden(self, node: Node) -> dict[int, float]:
-        return {number: beyond.hidden(node) for number, beyond in self.cuts.items()}
+        """Estimate the part of the stationary mean of |node| that lies beyond each cut."""
+        return {number: tail.hidden(node) for number, tail in self.cuts.items()}
 
     def effect(self, node: Node | None, size: float) -> tuple[dict[int, float], float]:
-        """By cut, what is hidden from the mean of `node`, and what the mean of |node| seems to be in all.
+        """Return how much each cut hides from the mean of `node`, and what the mean of |node| seems to be.
 
-        `size` is that mean inside the cuts. None stands for any quantity that may grow as the levels do.
+        `size` is that mean inside the cuts. A cut hides what lies beyond it, and also inflates the rest by
+        the probability that it leaves out. None stands for any quantity that may grow as the levels do.
         """
         if node is None:
-            return {
-                k: size * (self.mass[k] + b.hidden(b.cut.node) / b.typical) for k, b in self.cuts.items()
-            }, size
+            shares = {
+                number: self.mass[number] + tail.hidden(tail.cut.node) / tail.typical
+                for number, tail in self.cuts.items()
+            }
+            return {number: size * share for number, share in shares.items()}, size
         outside = self.hidden(node)
-        size += sum(part for part in outside.values() if part < math.inf) if not size else 0
-        return {k: outside[k] + self.mass[k] * (size or 1) for k in self.cuts}, size
+        if not size:  # all of it lies beyond the cuts
+            size += sum(part for part in outside.values() if part < math.inf)
+        return {number: outside[number] + self.mass[number] * (size or 1) for number in self.cuts}, size
