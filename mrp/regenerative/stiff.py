@@ -39,7 +39,7 @@ def fastest_form(clock: SubordinatedChain) -> SubordinatedChain:
     term_cost = clock.jumps.nnz * size + _TERM_OVERHEAD
     break_even_terms = max(_LONG_SERIES, _SQUARING_COST * size**3 / term_cost)
     if length := clock.length_within(break_even_terms):
-        clock.length = length
+        clock.cut_at(length)
         return clock
     return StiffSubordinatedChain(clock)
 

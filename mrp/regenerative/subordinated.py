@@ -200,6 +200,10 @@ class SubordinatedChain:
             )
         return length
 
+    def cut_at(self, length: Length) -> None:
+        """Fix where the series is cut off, for a caller that has found that already."""
+        self.length = length
+
     @property
     def terms(self) -> int:
         """The number of terms in the series."""

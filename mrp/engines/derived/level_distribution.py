@@ -88,7 +88,7 @@ class LevelDistribution:
         return table
 
     def listed_to(self, level: float) -> "LevelDistribution":
-        """This measure with every state below a level listed.
+        """List every state below a level, in a copy.
 
         The recursion adds only non-negative numbers.
         """

@@ -42,7 +42,7 @@ def weights(clock: SubordinatedChain, terms: int, order: int) -> Weights:
             raise ConditionFails(
                 f"the outcomes of {clock.timer.name} read elapsed, and its law has a long tail"
             )
-        vars(clock)["length"] = Length(terms, 0.0, False)
+        clock.cut_at(Length(terms, 0.0, is_settled=False))
         return clock.weights()
     fire = np.column_stack([_matched(law, clock.rate, terms, order) for law in clock.laws])
     return Weights(fire, np.column_stack([tails(column, 0.0) for column in fire.T]) / clock.rate)

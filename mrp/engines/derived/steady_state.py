@@ -53,7 +53,7 @@ class DerivedSteadyState(SteadyState):
         self._cut_error = 0.0  # relative to the larger of 1 and a mean
 
     def with_cut(self, cut: Cut, error: float) -> "DerivedSteadyState":
-        """This state, as that of a model of which one variable was cut to make phases, with this error."""
+        """The state, as that of a model of which one variable was cut to make phases, with this error."""
         state = copy.copy(self)
         state._caps, state._cut_error = {cut.label: cut.cap}, error
         return state
