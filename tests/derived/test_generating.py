@@ -243,3 +243,19 @@ def test_a_tolerance_that_cannot_fit_is_refused_early_with_one_that_can():
     with pytest.raises(mrp.ConvergenceError, match=r"limit is 300,000. tol = .* should fit") as refusal:
         blocked.solve(max_states=300_000)
     assert refusal.value.best.size < 200_000
+
+
+def test_states_in_which_only_higher_levels_regenerate_are_kept():
+    """An arrival of 3 resets k, and one of 4 does not. So with k = 1, the least level after one is 4."""
+    outcomes = [Outcome(0.3, "n += 4"), Outcome(0.7, "n += 3; k = 0")]
+    variables = {"n": Variable(), "k": Variable(max=1)}
+    others = rate("2 + k", "n -= 1", "n > 0"), rate(0.5, "k = 1 - k")
+    general = model(variables, after("erlang(2, 3)", "", outcomes=outcomes), *others)
+    in_stages = model(
+        variables | {"stage": Variable(max=1)},
+        rate(2 / 3, "stage = 0", "stage == 1", outcomes=outcomes),
+        rate(2 / 3, "stage = 1", "stage == 0"),
+        *others,
+    )
+    expected = in_stages.solve(truncate={"n": 150}).distribution("n").to_numpy()[:10]
+    assert general.generating_function("n").probabilities(10) == approx(expected, abs=1e-11)

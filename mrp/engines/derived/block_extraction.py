@@ -108,21 +108,31 @@ def _repeated(
     changes = np.concatenate([subordinated, with_no_clock, *at_ends, *in_one_move])
     if np.abs(changes).max() > height / 12:
         return None
-    table = space.table[:, recurrent].astype(np.int64)
-    table = table[:, np.argsort(table[slot], kind="stable")]
+    by_level = recurrent[np.argsort(levels[recurrent], kind="stable")]
+    table = space.table[:, by_level].astype(np.int64)
+    regenerates = np.isin(by_level, tangible[process.regenerates])
 
     def between(low: int, high: int) -> Array:
-        return table[:, (table[slot] >= low) & (table[slot] < high)]
+        return (table[slot] >= low) & (table[slot] < high)
+
+    def repeats(base: int, period: int) -> bool:
+        """Whether the states repeat from `base`, and the first period has every kind of regeneration."""
+        lower, upper = between(base, floor + 2 * span), between(base + period, floor + 2 * span + period)
+        lowered = table[:, upper]
+        lowered[slot] -= period
+        if not lower.any() or not np.array_equal(table[:, lower], lowered):
+            return False
+        width = between(base, base + period).sum()
+        phases = np.resize(regenerates[lower][:width], upper.sum())
+        return not (regenerates[upper] & ~phases).any()
 
     span = height // 4
     bases = floor + 2 * max(-changes.min(), 1), floor + span
     for base, period in itertools.product(bases, range(1, span // 2 + 1)):
-        lower, upper = between(base, floor + 2 * span), between(base + period, floor + 2 * span + period)
-        upper[slot] -= period
-        if lower.size and np.array_equal(lower, upper):
+        if repeats(base, period):
             extremes = changes.max(), -changes.min(), subordinated.max(), -subordinated.min()
             jumps = (max(int(extreme), 0) for extreme in extremes)
-            below, block = between(table[slot, 0], base), between(base, base + period)
+            below, block = table[:, table[slot] < base], table[:, between(base, base + period)]
             return RepeatingPattern(space.program, slot, space.cuts[1:], below, block, period, *jumps)
     return None
 
@@ -172,6 +182,8 @@ class BlockExtraction:
         position = np.cumsum(~self.graph.vanishing) - 1
         regenerates = ~self.graph.vanishing[self.states] & process.regenerates[position[self.states]]
         phases = regenerates[self.below :][: self.width]
+        if (regenerates[self.below :] & ~np.tile(phases, count)).any():
+            raise ConditionFails("its phases do not repeat from level to level")
         regenerates[self.below :] = np.tile(phases, count)
         self.regenerating = position[self.states[regenerates]]
         self.boundary, self.phases = int(regenerates[: self.below].sum()), int(phases.sum())
