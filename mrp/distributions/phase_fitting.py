@@ -62,7 +62,7 @@ def _in_series(initial: Array, speeds: Array) -> Phases:
     return Phases(initial, np.diag(speeds[:-1], 1), np.append(0 * speeds[1:], speeds[-1]))
 
 
-def exactly(law: Distribution) -> Phases | None:
+def exact_phases(law: Distribution) -> Phases | None:
     """The exact representation of a phase-type law, or of an Erlang law of few stages; otherwise None."""
     if isinstance(law, PhaseType):
         return Phases(law.initial, law.generator - np.diag(law.generator.diagonal()), law.exits)
@@ -75,7 +75,7 @@ def exactly(law: Distribution) -> Phases | None:
 @lru_cache(maxsize=256)
 def as_phases(law: Distribution, order: int) -> Phases:
     """Represent a law by phases: exactly if possible, or else at one of the `ORDERS`, with its exact mean."""
-    if (exact := exactly(law)) is not None:
+    if (exact := exact_phases(law)) is not None:
         return exact
     if not 0 < law.mean < math.inf or law.cdf(0):
         raise InputError(f"{law} runs beside another clock, so it needs a finite mean, and must never be 0.")

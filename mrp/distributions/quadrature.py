@@ -46,16 +46,16 @@ class Rule:
     def transform(self, s: Array, values: Array | Sparse | None = None) -> Array:
         """The integral of exp(-st), times each column of `values` if given, for each s."""
         step = max(1, 2_000_000 // max(1, len(self.points)))
-        parts = (self.discounted_poisson_weights(s[i : i + step]) for i in range(0, len(s), step))
+        parts = (self.discounted_masses(s[i : i + step]) for i in range(0, len(s), step))
         return np.concatenate([part.sum(axis=1) if values is None else part @ values for part in parts])
 
     def complement(self, s: Array) -> Array:
         """The integral of 1 - exp(-st), which keeps its digits where st is small."""
         exponents = np.outer(s, self.points)
-        far = self.masses - self.discounted_poisson_weights(s)
+        far = self.masses - self.discounted_masses(s)
         return np.where(np.abs(exponents) < 1, -special.expm1(-exponents) * self.masses, far).sum(axis=1)
 
-    def discounted_poisson_weights(self, s: Array) -> Array:
+    def discounted_masses(self, s: Array) -> Array:
         """The weight of each point (a column) in the integral of exp(-st) f(t), for each s (a row).
 
         It is the mass times exp(-st), except on panels where that varies too fast: they get Filon's weights.

@@ -14,7 +14,7 @@ import pandas as pd
 
 from mrp.io.cells import FILE_BYTES, PADDING, Numbers, Sheet, is_number, is_remark, label, text_sheet
 from mrp.io.edge_list import SOJOURN, Layout, find_layout, from_columns
-from mrp.io.matrix_data import Found
+from mrp.io.matrix_data import MatrixData
 from mrp.io.square import labelled
 from mrp.io.text import PathLike, first_bytes
 
@@ -23,7 +23,7 @@ _ROUNDS_RIGHTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)  # ol
 _UNTIDY_LABEL = re.compile(rf"\x00[\x00#'{PADDING}]|[{PADDING}]\x00")
 
 
-def read_bulk(path: PathLike, encoding: str | None) -> Found | None:
+def read_bulk(path: PathLike, encoding: str | None) -> MatrixData | None:
     """Read a large edge list or square matrix, or return None to leave the file to the general reader."""
     opening = first_bytes(path, _OPENING)
     if len(opening) < _OPENING or os.path.getsize(path) > FILE_BYTES:
@@ -90,7 +90,7 @@ def _read_frame(
     return frame
 
 
-def _read_edges(path: PathLike, sheet: Sheet, layout: Layout, encoding: str | None) -> Found | None:
+def _read_edges(path: PathLike, sheet: Sheet, layout: Layout, encoding: str | None) -> MatrixData | None:
     """Read the file as an edge list with this layout, or return None if it is untidy."""
     *ends, weight = layout.columns
     line, cells = sheet.rows[layout.first]
@@ -111,7 +111,7 @@ def _read_edges(path: PathLike, sheet: Sheet, layout: Layout, encoding: str | No
     return from_columns(path, codes, names, weights, layout.kind, range(line, line + len(weights)))
 
 
-def _read_square(path: PathLike, sheet: Sheet, encoding: str | None) -> Found | None:
+def _read_square(path: PathLike, sheet: Sheet, encoding: str | None) -> MatrixData | None:
     """Read the file as a matrix, with or without labels, or return None if it is untidy."""
     table = [(k, cells) for k, (_, cells) in enumerate(sheet.rows) if not is_remark(cells)]
     top, below = table[0][1], table[1][1]

@@ -13,7 +13,7 @@ from mrp.io import explicit
 from mrp.io.bulk import read_bulk
 from mrp.io.cells import no_collection, read_sheets
 from mrp.io.edge_list import SOJOURN, write_edge_list
-from mrp.io.matrix_data import Found
+from mrp.io.matrix_data import MatrixData
 from mrp.io.matrix_market import read_matrix_market, write_matrix_market
 from mrp.io.prism import MODEL_SUFFIXES
 from mrp.io.tables import read_table
@@ -40,7 +40,7 @@ def is_model_file(path: PathLike) -> bool:
     return bool(has_keys or not has_numbers)
 
 
-def read_matrix(path: PathLike, encoding: str | None, table: str | int | None) -> Found:
+def read_matrix(path: PathLike, encoding: str | None, table: str | int | None) -> MatrixData:
     """Read a matrix from a Matrix Market file, a PRISM .tra file or a table, told apart by content."""
     suffix, opening = Path(path).suffix.lower(), _opening(path)
     if opening.lstrip().lower().startswith("%%matrixmarket") or (suffix in (".mtx", ".mm") and not opening):

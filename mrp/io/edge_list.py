@@ -14,7 +14,7 @@ from mrp.errors import InputError, abridged, located, notify
 from mrp.io import objects
 from mrp.io.cells import Numbers, Row, Sheet, is_number, is_remark, label, refuse_failures
 from mrp.io.labels import near_duplicates
-from mrp.io.matrix_data import Found
+from mrp.io.matrix_data import MatrixData
 from mrp.io.results import write_csv
 from mrp.io.text import PathLike
 
@@ -102,7 +102,7 @@ def _unheaded(rows: list[Row]) -> Layout | None:
     return Layout(table[0][0], [0, 1, 2], heading or ["from", "to", "weight"]) if is_edges else None
 
 
-def read_edge_list(path: PathLike, sheet: Sheet, layout: Layout) -> Found:
+def read_edge_list(path: PathLike, sheet: Sheet, layout: Layout) -> MatrixData:
     """Read the edges of a sheet with this layout, and any sojourn laws, skipping remarks."""
     heading = layout.heading
     pick = itemgetter(*layout.columns)
@@ -146,7 +146,7 @@ def read_edge_list(path: PathLike, sheet: Sheet, layout: Layout) -> Found:
 
 def from_columns(
     path: PathLike, codes: Array, names: Array, weights: Array, kind: str | None, lines: Sequence[int]
-) -> Found:
+) -> MatrixData:
     """Assemble the matrix of an edge list, refusing negative weights, repeated edges and misspelt states.
 
     `codes` has, for one edge after another, the positions of its two ends among the `names`. `lines` has
@@ -173,7 +173,7 @@ def from_columns(
             f"{path}: the states {' and '.join(map(repr, labels[alike]))} differ only in letter case, "
             "width or a full stop. Spell them alike."
         )
-    return Found(matrix, labels, kind, is_edge_list=True, rowless=np.diff(matrix.indptr) == 0)
+    return MatrixData(matrix, labels, kind, is_edge_list=True, rowless=np.diff(matrix.indptr) == 0)
 
 
 def write_edge_list(path: PathLike, edges: pd.DataFrame, states: pd.Index) -> None:

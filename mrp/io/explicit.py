@@ -11,7 +11,7 @@ from scipy import sparse
 from mrp.arrays import Array
 from mrp.errors import InputError
 from mrp.io.cells import FILE_BYTES
-from mrp.io.matrix_data import Found
+from mrp.io.matrix_data import MatrixData
 from mrp.io.text import PathLike, read_text
 from mrp.statespace.search import MAX_STATES
 
@@ -19,7 +19,7 @@ from mrp.statespace.search import MAX_STATES
 OPENING = re.compile(r"\s*((?:#.*\n\s*)*)(\d+)[ \t]+(\d+)\s*\n(?=[ \t]*\d+[ \t]+\d+[ \t]+[.\d]|\s*\Z)")
 
 
-def read_explicit(path: PathLike, encoding: str | None) -> Found:
+def read_explicit(path: PathLike, encoding: str | None) -> MatrixData:
     """Read a DTMC or a CTMC from a .tra file, with the .sta and .lab files beside it if they exist."""
     text = read_text(path, FILE_BYTES, encoding) + "\n"
     if not (opening := OPENING.match(text)):
@@ -50,7 +50,7 @@ def read_explicit(path: PathLike, encoding: str | None) -> Found:
     states_file, labels_file = (Path(path).with_suffix(suffix) for suffix in (".sta", ".lab"))
     labels = _states(states_file, size, encoding) if states_file.is_file() else pd.RangeIndex(size)
     sets = _sets(labels_file, size, encoding) if labels_file.is_file() else {}
-    return Found(matrix, labels, kind, is_edge_list=True, sets=sets)
+    return MatrixData(matrix, labels, kind, is_edge_list=True, sets=sets)
 
 
 def _lines(path: Path, encoding: str | None) -> list[str]:

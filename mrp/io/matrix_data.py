@@ -8,7 +8,7 @@ import pandas as pd
 from mrp.arrays import Array, Sparse
 
 
-class Found(NamedTuple):
+class MatrixData(NamedTuple):
     """A matrix as read from a file, with its states' labels, before it is checked as a chain.
 
     `kind` is "probability", "rate" or "counts", if the file says. `rowless` masks the states whose moves are

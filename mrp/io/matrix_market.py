@@ -10,7 +10,7 @@ from scipy import sparse
 from mrp.arrays import Sparse
 from mrp.errors import InputError
 from mrp.io.cells import FILE_BYTES
-from mrp.io.matrix_data import Found
+from mrp.io.matrix_data import MatrixData
 from mrp.io.objects import as_matrix
 from mrp.io.text import PathLike, read_text, replacing
 from mrp.statespace.search import MAX_STATES
@@ -19,7 +19,7 @@ _LABEL_COMMENT = "mrp-chain "  # opens each comment; together, the rest of these
 _WIDTH = 1000  # of that rest: the format allows a line 1,024 characters
 
 
-def read_matrix_market(path: PathLike, encoding: str | None) -> Found:
+def read_matrix_market(path: PathLike, encoding: str | None) -> MatrixData:
     """Read a square real matrix, with the kind and labels that `write_matrix_market` stores, if present."""
     from scipy.io import mminfo, mmread
 
@@ -46,11 +46,11 @@ def read_matrix_market(path: PathLike, encoding: str | None) -> Found:
         matrix = sparse.csr_array(mmread(io.BytesIO(data), spmatrix=False), dtype=float)
         mark = "%" + _LABEL_COMMENT
         if not (parts := [line.removeprefix(mark) for line in lines if line.startswith(mark)]):
-            return Found(matrix, pd.RangeIndex(rows))
+            return MatrixData(matrix, pd.RangeIndex(rows))
         note = json.loads("".join(parts))
         if note["kind"] not in ("probability", "rate"):
             raise ValueError(f"its kind is {note['kind']!r}, and must be 'probability' or 'rate'")
-        return Found(
+        return MatrixData(
             *as_matrix(matrix, pd.Index(note["states"]), note["kind"]), note["kind"], is_edge_list=True
         )
     except (ValueError, OverflowError, KeyError, TypeError) as error:

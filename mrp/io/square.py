@@ -9,11 +9,11 @@ from mrp.errors import InputError, abridged, notify
 from mrp.io import objects
 from mrp.io.cells import Numbers, Row, Sheet, is_number, is_remark, label, refuse_failures
 from mrp.io.labels import TOTAL, aligned
-from mrp.io.matrix_data import Found
+from mrp.io.matrix_data import MatrixData
 from mrp.io.text import PathLike
 
 
-def read_square(path: PathLike, sheet: Sheet) -> Found:
+def read_square(path: PathLike, sheet: Sheet) -> MatrixData:
     """Read a sheet as a square matrix, passing over titles, remarks and margins.
 
     It may have labels on both sides, a heading only, row labels only, or no labels.
@@ -105,13 +105,13 @@ def _is_word(cell: str) -> bool:
     return bool(cell) and not is_number(cell) and cell != "-"
 
 
-def labelled(path: PathLike, values: Array, rows: list[str] | None, columns: list[str] | None) -> Found:
+def labelled(path: PathLike, values: Array, rows: list[str] | None, columns: list[str] | None) -> MatrixData:
     """Build the square matrix from a block of values, matching columns to rows by label and dropping totals.
 
     A state may lack a row or a column.
     """
     if not (rows and columns):
-        return Found(objects.compressed(values), pd.Index(rows) if rows else pd.RangeIndex(len(values)))
+        return MatrixData(objects.compressed(values), pd.Index(rows) if rows else pd.RangeIndex(len(values)))
     values, rows, columns = _without_total(path, values, rows, columns)
     values, columns, rows = _without_total(path, values.T, columns, rows)
     rows, columns = aligned(str(path), rows, columns)
@@ -123,7 +123,7 @@ def labelled(path: PathLike, values: Array, rows: list[str] | None, columns: lis
         notify(
             f"{path}: {abridged(list(map(repr, entries)))}: a row with no column was read as never entered."
         )
-    return Found(matrix, states, rowless=np.arange(len(states)) >= len(rows))
+    return MatrixData(matrix, states, rowless=np.arange(len(states)) >= len(rows))
 
 
 def _without_total(

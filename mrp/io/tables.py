@@ -6,14 +6,14 @@ from itertools import pairwise
 from mrp.errors import InputError, MrpWarning, located, unknown
 from mrp.io.cells import Row, Sheet, is_number
 from mrp.io.edge_list import find_layout, read_edge_list
-from mrp.io.matrix_data import Found
+from mrp.io.matrix_data import MatrixData
 from mrp.io.square import read_square
 from mrp.io.text import PathLike
 
 _MOST_TABLES = 200
 
 
-def read_table(path: PathLike, sheets: dict[str, Sheet], table: str | int | None) -> Found:
+def read_table(path: PathLike, sheets: dict[str, Sheet], table: str | int | None) -> MatrixData:
     """Read a chain's matrix from the sheets of a file. `table` chooses among several, by name or number."""
     if table is None and len(sheets) == 1:
         try:
@@ -44,7 +44,7 @@ def chosen(path: PathLike, tables: dict[str, Sheet], table: str | int | None) ->
     return tables[name]
 
 
-def _read(path: PathLike, sheet: Sheet) -> Found:
+def _read(path: PathLike, sheet: Sheet) -> MatrixData:
     """Read one table, as an edge list if it is laid out as one, and otherwise as a square matrix."""
     if not any(any(cells) for _, cells in sheet.rows):
         raise InputError(f"{path} holds no table.")

@@ -36,8 +36,8 @@ from mrp.language.nodes import (
 from mrp.language.program import (
     Action,
     Branch,
+    CompiledReference,
     Kind,
-    Known,
     Program,
     Queue,
     Slot,
@@ -263,12 +263,12 @@ def _checked_copies(value: Value) -> Node:
     return apply("if", apply("eq", node, apply("floor", node)), node, const(math.nan))
 
 
-def _compile_reference(reference: Reference, lowering: Lowering) -> Known:
+def _compile_reference(reference: Reference, lowering: Lowering) -> CompiledReference:
     """Check the declaration of a reference, and lower its formula."""
     if not isinstance(reference.of, str) or (reference.pgf is None) == (reference.mean is None):
         raise InputError("give `of`, an expression in quotes, and exactly one of `pgf` and `mean`.")
     if callable(reference.pgf):
-        return Known(reference.of, reference.at, reference.pgf, None)
+        return CompiledReference(reference.of, reference.at, reference.pgf, None)
     is_mean = reference.pgf is None
     if is_mean:
         node = scalar(lowering.value(reference.mean, {}))
@@ -276,4 +276,6 @@ def _compile_reference(reference: Reference, lowering: Lowering) -> Known:
         node = scalar(lowering.value(reference.pgf, {"z": var(Z)}))
     if node.reads - (set() if is_mean else {Z}):
         raise InputError("a reference's formula must not depend on the state.")
-    return Known(reference.of, reference.at, None if is_mean else node, node.value if is_mean else None)
+    return CompiledReference(
+        reference.of, reference.at, None if is_mean else node, node.value if is_mean else None
+    )

@@ -153,7 +153,7 @@ def combine(name: str, items: list[Node]) -> Node:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class LawConstructor:
     """How to build a law of some family from a flat tuple of numbers and laws.
 
     `layout` has each argument's name and the nesting of its lists.
@@ -173,7 +173,7 @@ class Recipe:
 
 
 @lru_cache(maxsize=8192)
-def build(recipe: Recipe, flat: tuple[object, ...]) -> Distribution:
+def build(recipe: LawConstructor, flat: tuple[object, ...]) -> Distribution:
     """Construct the distribution that a recipe describes, from the values of its arguments."""
     make: Callable[..., Distribution] = FAMILIES.get(recipe.family) or getattr(competing_risks, recipe.family)
     return make(**recipe.arguments(flat))
@@ -184,7 +184,7 @@ def of_race(family: str, position: int, laws: Sequence[Node]) -> Node:
 
     `family` names the function of `competing_risks` that derives it, for the clock at `position`.
     """
-    recipe = Recipe(family, (("position", None), ("laws", (None,) * len(laws))))
+    recipe = LawConstructor(family, (("position", None), ("laws", (None,) * len(laws))))
     flat = [const(position), *laws]
     if all(node.op == "law" for node in laws):
         return intern("law", value=build(recipe, tuple(node.value for node in flat)))
@@ -215,7 +215,7 @@ def _law_node(family: str, args: list[Value], keywords: dict[str, Value]) -> Nod
         bounded_length(len(flat))
         return None
 
-    recipe = Recipe(family, tuple((name, shape(value)) for name, value in arguments.items()))
+    recipe = LawConstructor(family, tuple((name, shape(value)) for name, value in arguments.items()))
     if all(node.op in ("const", "law") for node in flat):
         return intern("law", value=build(recipe, tuple(node.value for node in flat)))
     if family == "exponential" and len(arguments) != 1:

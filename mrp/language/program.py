@@ -106,7 +106,7 @@ class Action:
 
 
 @dataclass(frozen=True)
-class Known:
+class CompiledReference:
     """A compiled `Reference`: the known generating function or mean of an expression."""
 
     of: str
@@ -136,7 +136,7 @@ class Program:
     lowering: Lowering
     families: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the events as declared
     measures: Mapping[str, Node] = field(default_factory=dict)
-    references: Mapping[str, Known] = field(default_factory=dict)
+    references: Mapping[str, CompiledReference] = field(default_factory=dict)
     results: Mapping[str, Any] = field(default_factory=dict)  # questions, as they were written
     mixture: tuple[Array, Array] | None = None  # several starting states, and the chance of each
     lines: Mapping[str, Queue] = field(default_factory=dict)

@@ -7,7 +7,7 @@ from mrp.arrays import Sparse
 from mrp.errors import InputError, abridged, located, notify, unknown
 from mrp.io.chain_files import read_matrix
 from mrp.io.labels import look_alike
-from mrp.io.matrix_data import Found
+from mrp.io.matrix_data import MatrixData
 from mrp.io.objects import COMPLEMENT
 from mrp.io.text import PathLike
 from mrp.markov.chains import ContinuousChain, MarkovChain, from_sparse
@@ -71,7 +71,7 @@ def read_chain(
         return MarkovRenewalProcess(chain, data.sojourns) if data.sojourns else chain
 
 
-def _chain(path: PathLike, data: Found, kind: str) -> MarkovChain | ContinuousChain:
+def _chain(path: PathLike, data: MatrixData, kind: str) -> MarkovChain | ContinuousChain:
     """The chain of a file's numbers, once it is known what they are."""
     if kind != "rate":
         matrix = _probabilities(path, data, are_counts=kind == "counts")
@@ -93,7 +93,7 @@ def _sums_to(matrix: Sparse, total: float) -> bool:
     return bool(sums.any() and np.allclose(sums[sums != 0], total, MOST_ROUNDING, 0))
 
 
-def _guessed(path: PathLike, data: Found) -> str:
+def _guessed(path: PathLike, data: MatrixData) -> str:
     """Whether the numbers are rates or probabilities, or an InputError if they could be either."""
     matrix, least = data.matrix, data.matrix.diagonal().min(initial=0)
     if least < -COMPLEMENT or (least < 0 and not _sums_to(matrix, 1)):
@@ -114,7 +114,7 @@ def _guessed(path: PathLike, data: Found) -> str:
     return "probability"
 
 
-def _absorbing_loops(path: PathLike, data: Found) -> Sparse:
+def _absorbing_loops(path: PathLike, data: MatrixData) -> Sparse:
     """A loop for each state that has no row, with a notice that those were read as absorbing."""
     rowless = np.zeros(len(data.labels), dtype=bool) if data.rowless is None else data.rowless
     if names := data.labels[rowless].tolist():
@@ -130,7 +130,7 @@ def _absorbing_loops(path: PathLike, data: Found) -> Sparse:
     return sparse.diags_array(1.0 * rowless, format="csr")
 
 
-def _probabilities(path: PathLike, data: Found, are_counts: bool) -> Sparse:
+def _probabilities(path: PathLike, data: MatrixData, are_counts: bool) -> Sparse:
     """The transition matrix, from probabilities, percentages or counts."""
     matrix = data.matrix
     if are_counts:

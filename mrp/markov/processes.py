@@ -21,10 +21,10 @@ from mrp.regenerative.first_step import starting_in
 from mrp.regenerative.kernels import Kernel
 from mrp.regenerative.passage import Passage, entering
 from mrp.regenerative.process import RegenerativeProcess
-from mrp.regenerative.residual_life import beneath
+from mrp.regenerative.residual_life import mid_run_rates
 from mrp.statespace.classes import ClassStructure
 from mrp.statespace.explore import ONE_STEP, StateSpace
-from mrp.statespace.graph import Graph, Move, Timer, reachable
+from mrp.statespace.graph import GeneralClock, Graph, Move, reachable
 
 _SEARCHED = 500  # states: on more, two searches are quicker than finding all the classes
 
@@ -49,7 +49,7 @@ class ChainProcess(GivenProcess):
         """A step of discrete time is a clock of length 1."""
         entries, size = self.matrix.tocoo(), len(self.labels)
         move = Move(Kind.CLOCK if self._is_discrete else Kind.RATE, entries.row, entries.col, entries.data)
-        step = Timer("step", np.ones(size, dtype=bool), lambda states: ([ONE_STEP], 0 * states))
+        step = GeneralClock("step", np.ones(size, dtype=bool), lambda states: ([ONE_STEP], 0 * states))
         timers = {0: step} if self._is_discrete else {}
         vanishing = np.zeros(size, dtype=bool)
         return Graph(
@@ -154,7 +154,7 @@ class SemiMarkovProcess(RenewalProcess):
             return [laws[number] for number in used], index
 
         vanishing = np.arange(size + len(pairs)) < size
-        return Graph("process", moves, vanishing, {0: Timer("sojourn", ~vanishing, starting)}, str)
+        return Graph("process", moves, vanishing, {0: GeneralClock("sojourn", ~vanishing, starting)}, str)
 
 
 class EmbeddedProcess(RenewalProcess):
@@ -206,7 +206,7 @@ def _check_regenerates(space: StateSpace, actions: list[int], at: Events) -> Non
     process = RegenerativeProcess(space.graph)
     moves = [move for move in space.graph.moves if move.action in actions]
     for key, clock in process.clocks.items():
-        if (edges := beneath(process, key, moves, clock.timer.enabled)).nnz:
+        if (edges := mid_run_rates(process, key, moves, clock.timer.enabled)).nnz:
             name, state = clock.timer.name, space.graph.describe(clock.states[edges.nonzero()[0][0]])
             raise InputError(
                 f"{space.program.source}: the clock of {name} keeps running through {at}, as in state "

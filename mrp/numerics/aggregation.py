@@ -45,11 +45,11 @@ class Blocks:
 
         Raises Unsuitable if that leaves nearly as many blocks as states.
         """
-        heights, rows = balance.flows(x).sum(axis=1), balance.sketch.tocsr()
+        heights, rows = balance.flows(x).sum(axis=1), balance.approximate_chain.tocsr()
         likeliest = np.maximum.reduceat(rows.data, rows.indptr[:-1])
         summit = _local_maxima(rows, heights, _WEAK * likeliest)
         # A state too rare to have a height joins the first block that it can get to.
-        summit = summit[nearest(balance.sketch, np.flatnonzero(heights[summit] > 0))[1]]
+        summit = summit[nearest(balance.approximate_chain, np.flatnonzero(heights[summit] > 0))[1]]
         blocks = cls(np.unique(summit, return_inverse=True)[1])
         while blocks.count > 1:  # a ripple on a slope is soon left, and needs no block of its own
             totals = blocks.totals(heights)
@@ -95,7 +95,7 @@ class Blocks:
         if not isinstance(balance, GaussSeidel):
             return self._membership.T @ self.crossing(balance.flows(x))
         if self._rates is None or self._rates[0] is not balance:  # its few crossing rates never change
-            self._rates = balance, self.crossing(balance.sketch).tocoo()
+            self._rates = balance, self.crossing(balance.approximate_chain).tocoo()
         rates = self._rates[1]
         return sparse.coo_array(
             (rates.data * x[rates.row], (self.labels[rates.row], rates.col)), (self.count,) * 2

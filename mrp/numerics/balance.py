@@ -24,13 +24,13 @@ _NO_SOURCE = np.zeros(0)
 class Balance(ABC):
     """The balance equations x * out = x R of a chain, with a relaxation method for them and their adjoint.
 
-    `name` names the method, and `out` is the total rate out of each state. `sketch` is a sparse chain on the
-    same states that moves as this one does, at least roughly.
+    `name` names the method, and `out` is the total rate out of each state. `approximate_chain` is a sparse
+    chain on the same states that moves as this one does, at least roughly.
     """
 
     name: str
     out: Array
-    sketch: Sparse
+    approximate_chain: Sparse
     durations: Array | float = 1.0  # the time that a unit of x stands for
     counted: Array | bool = True  # the states in which x can be positive
     depth = 6  # of Anderson's history
@@ -41,7 +41,7 @@ class Balance(ABC):
         """Return x R, the flow into each state."""
 
     @abstractmethod
-    def outlook(self, h: Array) -> Array:
+    def backward(self, h: Array) -> Array:
         """Return R h, the rate-weighted sum of h over each state's successors."""
 
     @abstractmethod
@@ -57,7 +57,7 @@ class Balance(ABC):
 
     @abstractmethod
     def flows(self, x: Array) -> Sparse:
-        """Return the probability flow under x along each edge of the sketch."""
+        """Return the probability flow under x along each edge of the approximate chain."""
 
     @abstractmethod
     def start(self) -> Array:
@@ -88,14 +88,14 @@ class GaussSeidel(Balance):
     name = "Gauss-Seidel"
 
     def __init__(self, rates: Sparse, upward: bool | None = None) -> None:
-        self.sketch, self._upward = sparse.csc_array(rates), upward
+        self.approximate_chain, self._upward = sparse.csc_array(rates), upward
         self._outward: bool | None = None
-        self.out = self.sketch @ np.ones(rates.shape[0])
+        self.out = self.approximate_chain @ np.ones(rates.shape[0])
         self._holding = np.divide(1, self.out, out=np.zeros(len(self.out)), where=self.out > 0)
 
     @cached_property
     def _rows(self) -> Sparse:
-        return self.sketch.tocsr()
+        return self.approximate_chain.tocsr()
 
     @cached_property
     def _walk(self) -> Walk:
@@ -107,9 +107,9 @@ class GaussSeidel(Balance):
         return self._walk.upward >= 0.5 if self._upward is None else self._upward
 
     def inflow(self, x: Array) -> Array:
-        return self.sketch.T @ x
+        return self.approximate_chain.T @ x
 
-    def outlook(self, h: Array) -> Array:
+    def backward(self, h: Array) -> Array:
         return self._rows @ h
 
     def relaxed(self, x: Array, source: Array, left: bool, upward: bool, sweeps: int = SWEEPS) -> Array:
@@ -117,7 +117,7 @@ class GaussSeidel(Balance):
 
         An empty `source` stands for zero.
         """
-        matrix = self.sketch if left else self._rows
+        matrix = self.approximate_chain if left else self._rows
         x = x.copy()
         work = sweeps * matrix.nnz
         run(_sweep, work, *unsigned(matrix), self._holding, source, upward, sweeps, x, is_lean=True)
@@ -136,7 +136,7 @@ class GaussSeidel(Balance):
         return self.relaxed(h, source, False, self._outward)
 
     def flows(self, x: Array) -> Sparse:
-        rates = self.sketch
+        rates = self.approximate_chain
         return sparse.csc_array(
             (rates.data * x.take(rates.indices), rates.indices, rates.indptr), rates.shape
         )
@@ -148,7 +148,7 @@ class GaussSeidel(Balance):
         return self.relaxed(self._holding, _NO_SOURCE, True, self.upward, SWEEPS * _SPREADING_STEPS)
 
     def within(self, labels: Array) -> tuple["GaussSeidel", float]:
-        kept = self.sketch.copy()
+        kept = self.approximate_chain.copy()
         kept.data *= labels.take(kept.indices) == np.repeat(labels, np.diff(kept.indptr))
         kept.eliminate_zeros()
         return GaussSeidel(kept, self.upward), 0.0

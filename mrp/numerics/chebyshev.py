@@ -46,7 +46,7 @@ class Point(NamedTuple):
 
 
 class ChebyshevSteps:
-    """The course of a uniformised chain from the distribution x. `backward` is P transposed.
+    """The evolution of a uniformised chain from the distribution x. `backward` is P transposed.
 
     The mean of each column of `sizes` keeps its digits. With None, every probability down to 1e-17 does.
     """

@@ -237,7 +237,7 @@ class Iteration:
 
         # Plain steps first, while they gain quickly: extrapolating would spoil what the guess has right.
         advance: Callable[[Array], Array] = step
-        h = _JUMPS_PER_HOP * 1.0 * nearest(inner.sketch, roots)[0]
+        h = _JUMPS_PER_HOP * 1.0 * nearest(inner.approximate_chain, roots)[0]
         least = -math.inf
         shortfalls = []
         steps = balance.cycle
@@ -246,7 +246,7 @@ class Iteration:
                 self._spend(2)
                 h = advance(advance(h))
                 times = h - blocks.each(h[roots])
-                gains = (inner.out * times - unsure * np.abs(times) - inner.outlook(times)) * scale
+                gains = (inner.out * times - unsure * np.abs(times) - inner.backward(times)) * scale
                 before, least = least, float(gains.min(initial=1.0, where=checked))
                 if least > _LEAST_GAIN:
                     times = np.abs(times) / least
@@ -282,7 +282,7 @@ class Iteration:
         weights = self._solve_aggregated(flows)
         mismatch = float(weights.vector.max() / weights.vector.min() - 1) + weights.relative_error
         # An error in a block's shares of time does most to its outflow if it all lies where that is fastest.
-        rates = blocks.crossing(balance.sketch).tocoo()
+        rates = blocks.crossing(balance.approximate_chain).tocoo()
         origin = blocks.labels[rates.row]
         time = blocks.totals(x * balance.durations)[origin]
         with np.errstate(all="ignore"):

@@ -227,13 +227,13 @@ def poisson(chain: Sparse | BalanceOperator, x: Array, source: Array) -> tuple[A
         _preconditioned(chain) if isinstance(chain, BalanceOperator) else GaussSeidel(without_loops(chain))
     )
     root = int((x * balance.out).argmax())
-    if isinstance(balance, MatrixFreeBalance) or not Elimination(balance.sketch).is_cheap:
+    if isinstance(balance, MatrixFreeBalance) or not Elimination(balance.approximate_chain).is_cheap:
         with suppress(Unsuitable):
             return relax(balance, x, source, root, _MOST_MATRIX_FREE_STEPS)
         if isinstance(balance, MatrixFreeBalance):
             raise ConvergenceError(f"Poisson's equation was not solved on {len(x):,} states.")
     others = np.arange(len(x)) != root
-    rows = balance.sketch.tocsr()[others]
+    rows = balance.approximate_chain.tocsr()[others]
     h, sizes = np.zeros(len(x)), np.zeros(1)
     if others.any():
         stopped = AbsorbingChain(rows[:, others], rows @ (1.0 * ~others))

@@ -26,7 +26,7 @@ _PRECONDITIONER_SWEEPS = 24  # for each correction: about as costly as applying 
 class BalanceOperator:
     """The balance equations of a chain, as functions on vectors.
 
-    `out`, `durations`, `counted`, `inflow`, `outlook` and `flows` are as in Balance. `exponential_chain` has
+    `out`, `durations`, `counted`, `inflow`, `backward` and `flows` are as in Balance. `exponential_chain` has
     the rates of the preconditioner. `lift` maps time in that chain to x, and is None if the preconditioner
     would mislead.
     """
@@ -35,7 +35,7 @@ class BalanceOperator:
     durations: Array
     counted: Array
     inflow: Callable[[Array], Array]
-    outlook: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
     flows: Callable[[Array], Sparse]
     exponential_chain: Sparse
     lift: Sparse | None
@@ -67,8 +67,8 @@ class BalanceOperator:
             total = self.inflow(whole(x, 0.0))
             return total[rows] if entries is None else part(total + x[-1] * entries, total[~kept].sum())
 
-        def outlook(h: Array) -> Array:
-            return part(self.outlook(whole(h, h[-1])), 0.0 if entries is None else entries[rows] @ h[:-1])
+        def backward(h: Array) -> Array:
+            return part(self.backward(whole(h, h[-1])), 0.0 if entries is None else entries[rows] @ h[:-1])
 
         lift = None if self.lift is None else self.lift[rows][:, rows]
         return BalanceOperator(
@@ -76,7 +76,7 @@ class BalanceOperator:
             part(self.durations, 0.0),
             part(self.counted, True),
             inflow,
-            outlook,
+            backward,
             lambda x: block(self.flows(whole(x, 0.0)), x[-1]),
             block(self.exponential_chain, 1.0),
             sparse.block_diag([lift, [[1.0]]], format="csr") if is_open and lift is not None else lift,
@@ -94,7 +94,7 @@ class MatrixFreeBalance(Balance):
     def __init__(self, operator: BalanceOperator, solve_sparse: Callable[[Sparse], Array]) -> None:
         self._operator, self._solve_sparse = operator, solve_sparse
         self.out, self.durations, self.counted = operator.out, operator.durations, operator.counted
-        self.sketch = without_loops(operator.exponential_chain)
+        self.approximate_chain = without_loops(operator.exponential_chain)
         self._labels = np.zeros(1, dtype=int)
         self.name = "matrix-free iteration"
         if operator.lift is not None:
@@ -103,8 +103,8 @@ class MatrixFreeBalance(Balance):
     def inflow(self, x: Array) -> Array:
         return self._operator.inflow(x)
 
-    def outlook(self, h: Array) -> Array:
-        return self._operator.outlook(h)
+    def backward(self, h: Array) -> Array:
+        return self._operator.backward(h)
 
     def flows(self, x: Array) -> Sparse:
         return self._operator.flows(x)
@@ -112,10 +112,10 @@ class MatrixFreeBalance(Balance):
     @cached_property
     def _factored(self) -> tuple[Callable[[Array, bool], Array], Array] | None:
         """The preconditioner's solver (0 at its roots) and stationary vector; None if too costly."""
-        elimination = Elimination(self.sketch)
+        elimination = Elimination(self.approximate_chain)
         if not elimination.is_cheap:
             return None
-        for _, make in elimination.makers(self.sketch, dtype=np.float32):
+        for _, make in elimination.makers(self.approximate_chain, dtype=np.float32):
             try:
                 factor, times = elimination.rooted(make)
                 return factor.solve, times
@@ -125,7 +125,7 @@ class MatrixFreeBalance(Balance):
 
     @cached_property
     def _sweeps(self) -> GaussSeidel:
-        return GaussSeidel(self.sketch)
+        return GaussSeidel(self.approximate_chain)
 
     def _precondition(self, b: Array, left: bool) -> Array:
         """Solve the exponential chain's equations for b, by its factors or else roughly by sweeps."""
@@ -141,7 +141,7 @@ class MatrixFreeBalance(Balance):
         lift = self._operator.lift
         if lift is None:
             return self.counted / self.out
-        times = self._solve_sparse(self.sketch) if self._factored is None else self._factored[1]
+        times = self._solve_sparse(self.approximate_chain) if self._factored is None else self._factored[1]
         return np.abs(lift @ times) * self.counted
 
     def start(self) -> Array:
@@ -173,7 +173,7 @@ class MatrixFreeBalance(Balance):
         return np.maximum(x + change - self._base * shifts[self._labels], 0)
 
     def step_back(self, h: Array, source: Array) -> Array:
-        residual, lift = source + self.outlook(h) - self.out * h, self._operator.lift
+        residual, lift = source + self.backward(h) - self.out * h, self._operator.lift
         if lift is None:
             return h + 0.9 * residual / np.where(self.out > 0, self.out, np.inf)
         return h + self._precondition(lift.T @ (residual * self.counted), left=False)
@@ -187,7 +187,7 @@ class MatrixFreeBalance(Balance):
         """
         bits = (labels >> k & 1 for k in range(int(labels.max()).bit_length()))
         leaving = np.sum(
-            [np.where(bit, self.outlook(1.0 - bit), self.outlook(1.0 * bit)) for bit in bits], axis=0
+            [np.where(bit, self.backward(1.0 - bit), self.backward(1.0 * bit)) for bit in bits], axis=0
         )
         if (leaving > _WEAK_LINK * self.out)[self.counted].any():
             raise Unsuitable("its blocks are joined by likely moves")
@@ -201,7 +201,9 @@ class MatrixFreeBalance(Balance):
         if self._operator.lift is not None and self._factored is not None:
             is_free = np.ones(len(labels))
             is_free[roots] = 0
-            free, exits = sparse.diags_array(is_free), self.sketch @ (1 - is_free) + 1 - is_free
-            solve = Elimination(without_loops(free @ self.sketch @ free)).stopped(exits, dtype=np.float32)
+            free, exits = sparse.diags_array(is_free), self.approximate_chain @ (1 - is_free) + 1 - is_free
+            solve = Elimination(without_loops(free @ self.approximate_chain @ free)).stopped(
+                exits, dtype=np.float32
+            )
             pinned._factored = lambda b, left: solve(b * is_free, left), self._factored[1]
         return pinned

@@ -306,11 +306,11 @@ class RegenerativeProcess:
             time[clock.rows] = clock.series(x[clock.rows], clock.plain.wait)
         return time
 
-    def _outlook(self, h: Array) -> Array:
+    def _backward(self, h: Array) -> Array:
         """Apply the embedded chain to a function h of the next state: the transpose of `onward`."""
         total = self.rates @ h
         for clock in self.running:
-            total[clock.rows] += clock.outlook(h)
+            total[clock.rows] += clock.backward(h)
         return total
 
     def _flows(self, x: Array) -> Sparse:
@@ -334,7 +334,7 @@ class RegenerativeProcess:
             self.durations(),
             self.regenerates,
             self.onward,
-            self._outlook,
+            self._backward,
             self._flows,
             exponential_chain,
             lift if self.resembles_exponential_chain else None,

@@ -43,7 +43,7 @@ _GROWTH = 60.0  # that rounding may undergo in a recursion
 _HEAD_START = 9  # lengths of the series: shrinking errors by _GROWTH in each, a recursion forgets its start
 
 
-def beneath(process: RegenerativeProcess, key: int, entries: Sequence[Move], goes_on: Array) -> Sparse:
+def mid_run_rates(process: RegenerativeProcess, key: int, entries: Sequence[Move], goes_on: Array) -> Sparse:
     """Return the rates L of those `entries` that occur while a clock runs, and that leave it running.
 
     The rows are the clock's states, and the columns are the entries' targets, among which `goes_on` masks
@@ -108,7 +108,7 @@ class ResidualLife(ABC):
         """Return the inflow to each state at the next regeneration, weighted by exp(-sR): [state, s]."""
 
 
-def residual(
+def residual_life_of(
     law: Distribution, starts: Array, before: SubordinatedChain, link: Sparse, after: SubordinatedChain
 ) -> ResidualLife:
     """Build the `ResidualLife` with these arguments, by the method that suits the chain `after`.

@@ -28,7 +28,7 @@ class RewardStructure:
     ----------
     passing
         By state, what is earned before time passes again.
-    beneath
+    rate_rewards
         By state, the rate of earning by time and by exponential events.
     firing
         For each clock and branch, by state, what a general clock earns when it fires.
@@ -50,7 +50,7 @@ class RewardStructure:
             rows = matrix([move.edges for move in immediate], (graph.size,) * 2).tocsr()[graph.vanishing]
             stopped = AbsorbingChain(rows[:, graph.vanishing], rows @ (1.0 * ~graph.vanishing))
             self.passing[graph.vanishing] = signed(stopped.solve, first_impulses[graph.vanishing])
-        self.beneath = sum(map(by_source, graph.of_kind(Kind.RATE)), time)
+        self.rate_rewards = sum(map(by_source, graph.of_kind(Kind.RATE)), time)
         self.firing: dict[tuple[int, int], Array] = {}
         for move in graph.of_kind(Kind.CLOCK):
             key = move.clock, move.branch if graph.timers[move.clock].chances else 0
@@ -60,26 +60,26 @@ class RewardStructure:
         """The rewards of this structure, less `factor` times those of another on the same graph."""
         net = copy.copy(self)
         net.time, net.passing = self.time - factor * other.time, self.passing - factor * other.passing
-        net.beneath = self.beneath - factor * other.beneath
+        net.rate_rewards = self.rate_rewards - factor * other.rate_rewards
         net.firing = {key: gains - factor * other.firing[key] for key, gains in self.firing.items()}
         return net
 
     @property
     def sizes(self) -> Array:
         """By state, the most that is earned there at once or in a unit of time."""
-        return np.max(np.abs([self.beneath, self.passing, *self.firing.values()]), axis=0)
+        return np.max(np.abs([self.rate_rewards, self.passing, *self.firing.values()]), axis=0)
 
     def each(self, process: RegenerativeProcess) -> Array:
         """Return what one unit of the unknown x earns in each tangible state, until the next regeneration."""
-        gains = in_states(self.beneath, process.tangible) * process.free
+        gains = in_states(self.rate_rewards, process.tangible) * process.free
         for key, clock in zip(process.clocks, process.running, strict=True):
             after = {branch: self.firing[key, branch][clock.states] for branch in clock.fires}
-            gains[clock.rows] = clock.earned(after, self.beneath[clock.states])
+            gains[clock.rows] = clock.earned(after, self.rate_rewards[clock.states])
         return gains
 
     def discounted(self, process: RegenerativeProcess, x: Array, weights: list[Weights]) -> Array:
         """Return the discounted reward that each column of x earns, under the weights for its own s."""
-        total = in_states(self.beneath, process.tangible) @ discounted_time(process, x, weights)
+        total = in_states(self.rate_rewards, process.tangible) @ discounted_time(process, x, weights)
         for key, clock, table in zip(process.clocks, process.running, weights, strict=True):
             if any(self.firing[key, branch].any() for branch in clock.fires):
                 for branch, fired in clock.fired(x[clock.rows], table).items():

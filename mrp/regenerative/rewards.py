@@ -52,9 +52,9 @@ def mean_rewards(
     graph: Graph, start: Array, cuts: Sequence[int], rewards: RewardStructure, times: Array, tol: float
 ) -> RewardAnalysis:
     """The expected rate reward at each of these finite times."""
-    course = TransientRewards(graph, start, cuts, rewards, tol)
-    crossing = course.crossing(float(times.max()), 0.0)
-    return RewardAnalysis(lambda: course.at(times), crossing, 1.0, not course.is_markov)
+    transient = TransientRewards(graph, start, cuts, rewards, tol)
+    crossing = transient.crossing(float(times.max()), 0.0)
+    return RewardAnalysis(lambda: transient.at(times), crossing, 1.0, not transient.is_markov)
 
 
 def total_rewards(
@@ -71,15 +71,18 @@ def total_rewards(
     if last == math.inf and not discount:
         total, crossing, duration = _lifetime_total(graph, start, cuts, rewards)
         return RewardAnalysis(lambda: [total] * len(times), Computed(crossing, EXACT), duration, False)
-    course = TransientRewards(graph, start, cuts, rewards, tol)
+    transient = TransientRewards(graph, start, cuts, rewards, tol)
     duration = min(last, (1 + discount) / discount if discount else math.inf)
     return RewardAnalysis(
-        lambda: course.until(times, discount), course.crossing(last, discount), duration, not course.is_markov
+        lambda: transient.until(times, discount),
+        transient.crossing(last, discount),
+        duration,
+        not transient.is_markov,
     )
 
 
 class TransientRewards:
-    """The course of a graph from a starting distribution, with an absorbing state for each of the `cuts`."""
+    """A graph followed from a starting distribution, with an absorbing state for each of the `cuts`."""
 
     def __init__(
         self, graph: Graph, start: Array, cuts: Sequence[int], rewards: RewardStructure, tol: float
@@ -271,7 +274,7 @@ def _infinite_total(graph: Graph, start: Array, rewards: RewardStructure) -> flo
     """Plus or minus infinity, by the sign of what the closed classes earn."""
     structure = ClassStructure(graph.size, [move.edges for move in graph.moves])
     lasting = structure.is_closed[structure.labels] & reachable(graph.adjacency(), np.flatnonzero(start))
-    gains = np.array([rewards.beneath, *rewards.firing.values()])[:, lasting]
+    gains = np.array([rewards.rate_rewards, *rewards.firing.values()])[:, lasting]
     if gains.min() < 0 < gains.max():
         raise InputError(
             f"{graph.source}: this total gains and loses for ever. Give it t=, until= or discount=."

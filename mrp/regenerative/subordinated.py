@@ -42,7 +42,7 @@ from mrp.distributions import Distribution
 from mrp.distributions.quadrature import Function, Rule, poisson_edges, poisson_matrix
 from mrp.errors import InputError, StateLimitError
 from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE, Basis, Powers, added, scaled
-from mrp.statespace.graph import Timer
+from mrp.statespace.graph import GeneralClock
 
 _MOST_TERMS = 1_000_000
 _FIRST_COUNT = 32  # of the weights, which then doubles
@@ -98,7 +98,13 @@ class SubordinatedChain:
     is_series = True
 
     def __init__(
-        self, timer: Timer, states: Array, rows: Array, inner: Sparse, exits: Sparse, fires: dict[int, Sparse]
+        self,
+        timer: GeneralClock,
+        states: Array,
+        rows: Array,
+        inner: Sparse,
+        exits: Sparse,
+        fires: dict[int, Sparse],
     ) -> None:
         self.timer, self.states, self.rows = timer, states, rows
         self.inner, self.exits, self.fires = inner, exits, fires
@@ -397,7 +403,7 @@ class SubordinatedChain:
             return self.means[self.law_of]
         return self.basis.gather(np.ones(len(self.states)), self.plain.wait, self.law_of)
 
-    def outlook(self, h: Array) -> Array:
+    def backward(self, h: Array) -> Array:
         """Return, from each state, the mean of h at the next regeneration: the transpose of `onward`."""
         after = {branch: fire @ h for branch, fire in self.fires.items()}
         return self.earned(after, self.exits @ h if self.exits.nnz else None)

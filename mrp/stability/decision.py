@@ -151,7 +151,8 @@ class _Proofs:
             return False
         with suppress(StateLimitError):
             return any(
-                reachable_regions.climbs(self._program, levels, [slot], [slot], anywhere) for slot in levels
+                reachable_regions.can_reach_far(self._program, levels, [slot], [slot], anywhere)
+                for slot in levels
             )
         return False
 

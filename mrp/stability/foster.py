@@ -19,7 +19,7 @@ from mrp.stability.lyapunov.drift_terms import Mode
 from mrp.stability.lyapunov.expressions import TIME_LEFT, Unprovable
 from mrp.stability.lyapunov.pieces import Axis, Pieces
 from mrp.stability.lyapunov.polynomials import Monomial, Polynomial
-from mrp.stability.lyapunov.search import Shape, search
+from mrp.stability.lyapunov.search import Template, search
 from mrp.stability.report import Stability, Verdict
 from mrp.statespace.levels import Level
 
@@ -30,7 +30,7 @@ _MOST_SHOWN = 12  # modes, in the evidence
 
 
 def _certificate(
-    pieces: Pieces, criterion: Callable[[], Iterable[Inequality]], shape: Shape
+    pieces: Pieces, criterion: Callable[[], Iterable[Inequality]], shape: Template
 ) -> Certificate | None:
     """Search for a function of this shape that meets the criterion's inequalities; None if none is found."""
     if not shape.is_shared and len(pieces.by_mode) <= 1:
@@ -53,13 +53,17 @@ def verdict(
         pieces = Pieces(program, levels, sample, _FAR, _MOST_PIECES)
     except Unprovable:
         return None
-    for shape in (Shape(1, True), Shape(2, True), Shape(1, False), Shape(2, False)):
-        if certificate := _certificate(pieces, partial(criteria.returns, pieces, shape.degree), shape):
+    for shape in (Template(1, True), Template(2, True), Template(1, False), Template(2, False)):
+        if certificate := _certificate(
+            pieces, partial(criteria.recurrence_inequalities, pieces, shape.degree), shape
+        ):
             return _explained(pieces, certificate, "stable", _FOSTER)
         if shape.degree != 1:
             continue
         for from_anywhere in (True, False):
-            certificate = _certificate(pieces, partial(criteria.escapes, pieces, from_anywhere), shape)
+            certificate = _certificate(
+                pieces, partial(criteria.instability_inequalities, pieces, from_anywhere), shape
+            )
             if certificate and (from_anywhere or gets_far()):
                 fact = "rises on average however large it is, so the process drifts away"
                 return _explained(pieces, certificate, "unstable", fact)
@@ -72,8 +76,8 @@ def linear_return(program: Program, levels: Mapping[int, Level], sample: Array) 
         pieces = Pieces(program, levels, sample, _FAR, _MOST_PIECES, rules_out=False)
     except Unprovable:
         return None
-    for shape in (Shape(1, True), Shape(1, False)):
-        if certificate := _certificate(pieces, partial(criteria.returns, pieces, 1), shape):
+    for shape in (Template(1, True), Template(1, False)):
+        if certificate := _certificate(pieces, partial(criteria.recurrence_inequalities, pieces, 1), shape):
             return _explained(pieces, certificate, "stable", _FOSTER)
     return None
 
@@ -88,7 +92,7 @@ def axis_signs(
         return
 
     def prove(sign: int, strictly: bool) -> Certificate | None:
-        return _certificate(pieces, partial(criteria.drifts, pieces, sign, strictly), Shape(1, True))
+        return _certificate(pieces, partial(criteria.drifts, pieces, sign, strictly), Template(1, True))
 
     for sign in (-1, 1):
         if proof := prove(sign, True):

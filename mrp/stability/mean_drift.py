@@ -23,7 +23,7 @@ from mrp.language.program import Kind, Program
 from mrp.regenerative.equilibrium import ClosedClasses, Equilibrium
 from mrp.stability.foster import axis_signs
 from mrp.stability.lyapunov.pieces import Axis
-from mrp.stability.reachable_regions import cells, climbs
+from mrp.stability.reachable_regions import can_reach_far, cells
 from mrp.stability.report import Stability
 from mrp.statespace.cuts import caps
 from mrp.statespace.explore import StateSpace, explore
@@ -142,7 +142,7 @@ class Drifts:
         rising = [slot for slot, drift in regime.drifts.items() if drift.sign > 0]
         if len(rising) < len(regime.far) and not self._exact:
             return False  # how a rate approaches its limit decides a tie
-        return climbs(self._program, self._levels, regime.far, rising or regime.far, regime.contains)
+        return can_reach_far(self._program, self._levels, regime.far, rising or regime.far, regime.contains)
 
     def _preamble(self) -> str:
         """Say, as the first sentence of the evidence, where the dynamics repeat or converge."""
@@ -250,7 +250,7 @@ class Drifts:
         jumps = {slot: level.jump for slot, level in self._levels.items()}
 
         def escapes() -> bool:
-            return climbs(
+            return can_reach_far(
                 program, self._levels, [far], [far], lambda table: np.ones(table.shape[1], dtype=bool)
             )
 

@@ -53,7 +53,7 @@ def uncut(space: StateSpace) -> list[Move]:
     return moves
 
 
-def climbs(
+def can_reach_far(
     program: Program,
     levels: Mapping[int, Level],
     high: Sequence[int],

@@ -20,7 +20,7 @@ from mrp.language.nodes import Node
 from mrp.language.program import Action, Kind, Program
 from mrp.statespace.cuts import Cut, ceilings
 from mrp.statespace.firing import STAY, check_outcomes, timed_chances
-from mrp.statespace.graph import Graph, Move, Timer
+from mrp.statespace.graph import GeneralClock, Graph, Move
 from mrp.statespace.packing import Packing
 from mrp.statespace.search import MAX_STATES, Search
 
@@ -136,14 +136,14 @@ def _graph(program: Program, table: Array, moves: list[Move], vanishing: Array) 
     """Assemble the graph from its moves, with a timer for each general clock or for discrete time's step."""
     timers = {}
     if program.discrete:
-        timers[STAY] = Timer(
+        timers[STAY] = GeneralClock(
             "step", ~vanishing, lambda states: ([ONE_STEP], np.zeros(len(states), dtype=int))
         )
     for number, action in enumerate(program.actions):
         if action.kind is Kind.CLOCK:
             chances = partial(_checked_timed_chances, program, action, table) if action.uses_elapsed else None
             enabled = np.abs(Frame(table).numbers(action.guard)) > 0
-            timers[number] = Timer(
+            timers[number] = GeneralClock(
                 action.name, enabled, partial(starting_laws, program, action, table), chances
             )
     return Graph(

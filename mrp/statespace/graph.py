@@ -48,7 +48,7 @@ class Move:
 
 
 @dataclass(frozen=True, eq=False)
-class Timer:
+class GeneralClock:
     """A general (non-exponential) clock, which runs in the states of the mask `enabled`.
 
     `laws(states)` gives the distinct laws with which it starts there, and each state's index among them.
@@ -72,7 +72,7 @@ class Graph:
     source: str
     moves: Sequence[Move]
     vanishing: Array  # the states that are left at once, by an immediate event
-    timers: Mapping[int, Timer]
+    timers: Mapping[int, GeneralClock]
     describe: Callable[[int], str]
     event: Callable[[int], str] = str  # an action's name
     discrete: bool = False

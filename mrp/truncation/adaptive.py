@@ -19,7 +19,7 @@ from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.search import MAX_STATES
 from mrp.truncation.iterates import EARLY, Analysis, Iterate, Obstacle, Result, ToleranceNotMet, span
 from mrp.truncation.model_structure import ModelStructure
-from mrp.truncation.step_size import CapPlanner, may_change_beyond, short_of
+from mrp.truncation.step_size import CapPlanner, may_change_beyond, unreached_attractors
 from mrp.truncation.tail_estimate import TailEstimate
 
 GROWN_STATES = 4_000_000  # the default limit on automatic growth
@@ -153,7 +153,7 @@ class AdaptiveTruncation:
             return current
         if may_change_beyond(current, self.structure):
             self._may_hide_attractors = True
-            current.short = short_of(
+            current.short = unreached_attractors(
                 current, self.structure, self._given, self.structure.drift_field.attractors
             )
         if last is not None and not last.is_early(self.automatic(last.active_cuts)):

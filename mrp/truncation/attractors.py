@@ -56,7 +56,7 @@ def conditions(program: Program) -> list[Node]:
     ]
 
 
-def speeds(program: Program, table: Array) -> Iterator[tuple[Firing, Array]]:
+def firing_rates(program: Program, table: Array) -> Iterator[tuple[Firing, Array]]:
     """Yield each firing from these states, with its rate or chance. A clock has the rate 1 / its mean."""
     for firing in Step(rounded(program), table, several_clocks=True).firings:
         speed = np.broadcast_to(firing.weight, len(firing.rows))
@@ -132,7 +132,9 @@ class DriftField:
         axes = self._axes(_MOST_STATES // _MOST_POINTS * 10) or self._axes(1)
         while self._bounded and axes and frontier.shape[1] and phases.shape[1] < _MOST_PHASES:
             table = self._table(axes, frontier)
-            successors = [self._next_phases(table, firing) for firing, _ in speeds(self._program, table)]
+            successors = [
+                self._next_phases(table, firing) for firing, _ in firing_rates(self._program, table)
+            ]
             candidates = np.hstack([phases, *successors])
             firsts = distinct(candidates)[0]
             is_new = firsts >= phases.shape[1]
@@ -150,7 +152,7 @@ class DriftField:
         total_rate = np.zeros(size)
         movement = np.zeros((2, len(self._slots), size))
         phase_changes = []
-        for firing, speed in speeds(self._program, table):
+        for firing, speed in firing_rates(self._program, table):
             total_rate[firing.rows] += speed
             for number, slot in enumerate(self._slots):
                 change = firing.changes.get(slot, 0)

@@ -303,7 +303,9 @@ class CapPlanner:
         current, structure = self._current, self._structure
         if current.is_bound or not may_change_beyond(current, structure):
             return {}
-        levels = short_of(current, structure, self._fixed_count, structure.drift_field.phase_attractors)
+        levels = unreached_attractors(
+            current, structure, self._fixed_count, structure.drift_field.phase_attractors
+        )
         return {cut: level for cut, level in levels.items() if cut >= self._fixed_count}
 
 
@@ -325,7 +327,7 @@ def may_change_beyond(current: Iterate[object], structure: ModelStructure) -> bo
     return any(level is None or level >= tops[slot] for slot, level in repeats.items())
 
 
-def short_of(
+def unreached_attractors(
     current: Iterate[object], structure: ModelStructure, fixed_count: int, attractors: Sequence[Attractor]
 ) -> dict[int, float]:
     """Return, for each cut that stops before one of the attractors, the level of the farthest.

@@ -30,7 +30,7 @@ from mrp.regenerative.equilibrium import Equilibrium
 from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import matrix, reachable
 from mrp.statespace.levels import Level
-from mrp.truncation.attractors import FARTHEST, conditions, speeds, thresholds
+from mrp.truncation.attractors import FARTHEST, conditions, firing_rates, thresholds
 
 _WINDOWS = 16  # the decay is read from three windows, each this fraction of the range
 _SAMPLES = 16  # edge states that stand for all
@@ -243,7 +243,7 @@ class TailEstimate:
         """Return the mean rates at which the level rises and falls in these states: [up or down, state]."""
         level = self.cut.node
         rates = np.zeros((2, table.shape[1]))
-        for firing, speed in speeds(self._space.program, table):
+        for firing, speed in firing_rates(self._space.program, table):
             if not level.reads.isdisjoint(firing.changes):
                 before = Frame(table, firing.rows)
                 updates = {slot: before.column(slot) + change for slot, change in firing.changes.items()}

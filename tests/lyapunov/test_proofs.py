@@ -18,7 +18,7 @@ from mrp.stability.lyapunov.drift_terms import Mode
 from mrp.stability.lyapunov.pieces import Pieces
 from mrp.stability.lyapunov.polyhedra import Polyhedron, tightened
 from mrp.stability.lyapunov.polynomials import Polynomial, variable
-from mrp.stability.lyapunov.search import Shape, search
+from mrp.stability.lyapunov.search import Template, search
 from tests.helpers import MODELS, after, birth_death, mg1, model, now, rate
 from tests.lyapunov import known
 
@@ -44,15 +44,15 @@ def test_the_checker_accepts_a_function_worked_out_by_hand():
     a, b = variable(0), variable(1)
     for lam, c, accepted in ((0.4, 0, True), (0.6, 0, False), (0.6, -1, True)):
         function = a * a + (a + b) ** 2 + a * b * c
-        inequalities = criteria.returns(pieces_of(tandem(lam)), 2)
+        inequalities = criteria.recurrence_inequalities(pieces_of(tandem(lam)), 2)
         assert Checker(Certificate({Mode(()): function}, 1)).accepts(inequalities) == accepted
 
 
 @pytest.mark.parametrize("first", [None, "deterministic(1)"])
 def test_the_checker_rejects_a_certificate_that_was_tampered_with(first):
     pieces = pieces_of(tandem(0.99, first))
-    inequalities = list(criteria.returns(pieces, 2))
-    found = search(pieces, inequalities, Shape(2, True))
+    inequalities = list(criteria.recurrence_inequalities(pieces, 2))
+    found = search(pieces, inequalities, Template(2, True))
     assert Checker(found).accepts(inequalities)
     assert not Checker(replace(found, margin=0)).accepts(inequalities)
     for monomial, factor in (((0, 0), Fraction(1, 1000)), ((0, 1), -1000), ((1, 1), 0)):
@@ -61,7 +61,7 @@ def test_the_checker_rejects_a_certificate_that_was_tampered_with(first):
             for mode, function in found.functions.items()
         }
         assert not Checker(replace(found, functions=scaled)).accepts(inequalities)
-    assert not Checker(found).accepts(criteria.returns(pieces_of(tandem(1.0, first)), 2))
+    assert not Checker(found).accepts(criteria.recurrence_inequalities(pieces_of(tandem(1.0, first)), 2))
 
 
 def test_the_evidence_is_a_function_that_can_be_checked_by_hand():

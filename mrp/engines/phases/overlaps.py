@@ -13,7 +13,7 @@ import numpy as np
 
 from mrp.arrays import Array
 from mrp.distributions import Distribution
-from mrp.distributions.phase_fitting import exactly
+from mrp.distributions.phase_fitting import exact_phases
 from mrp.errors import InputError, StateLimitError
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import ONE, Node, apply, const, reduce
@@ -42,7 +42,9 @@ class ExpansionPlan:
     @property
     def inexact(self) -> dict[int, list[Distribution]]:
         """By action, the laws to be expanded that are not of phase type, and so must be approximated."""
-        laws = {number: [law for _, law in each if not exactly(law)] for number, each in self.phased.items()}
+        laws = {
+            number: [law for _, law in each if not exact_phases(law)] for number, each in self.phased.items()
+        }
         return {number: each for number, each in laws.items() if each}
 
 
@@ -86,7 +88,7 @@ def plan(structure: ModelStructure) -> ExpansionPlan:
         """Of its phases, if it has an exact form."""
         if (action := program.actions[number]).uses_elapsed:
             return np.inf
-        forms = [exactly(law) for law in _starting_laws(space, action, running[number])]
+        forms = [exact_phases(law) for law in _starting_laws(space, action, running[number])]
         return sum(len(form.exits) if form else 1e6 for form in forms)
 
     for number, states in running.items():

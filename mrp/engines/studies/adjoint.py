@@ -130,7 +130,7 @@ class Adjoint:
             place = np.full(process.size, -1)
             place[clock.rows] = range(len(clock.rows))
             on_firing = clock.fires[0] @ h + self._rewards.firing[key, 0][clock.states]
-            on_waiting = clock.exits @ h + self._rewards.beneath[clock.states]
+            on_waiting = clock.exits @ h + self._rewards.rate_rewards[clock.states]
             for law in range(len(clock.laws)):
                 there, rest = np.zeros((2, clock.terms, len(clock.rows)))
                 there[0] = self._x[clock.rows] * (clock.law_of == law) / clock.rate

@@ -20,7 +20,7 @@ from mrp.language.program import Kind, Program
 from mrp.queries.types import Observation, SteadyQuery, Throughput
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.stability.lyapunov.envelopes import envelope, highest
-from mrp.stability.lyapunov.error_bounds import Bound, Leak
+from mrp.stability.lyapunov.error_bounds import CostBound, TruncationBounds
 from mrp.stability.lyapunov.expressions import Unprovable
 from mrp.statespace.explore import StateSpace
 from mrp.truncation.adaptive import AdaptiveTruncation
@@ -148,7 +148,7 @@ class BoundedMeans:
         busiest = tangible[(equilibrium.x[tangible] * equilibrium.process.out).argmax()]
         home = space.table[:, [busiest]].astype(np.int64)
         scale = typical_size(space, equilibrium)
-        self._bound = Bound(analysis.structure, space, home, degree, scale, for_jumps, limit)
+        self._bound = CostBound(analysis.structure, space, home, degree, scale, for_jumps, limit)
 
     def __call__(self, space: StateSpace, last: Iterate[object] | None) -> Iterate[Bounded]:
         """One iterate. The first is on the space of the estimate, which is not solved again."""
@@ -174,7 +174,7 @@ class BoundedMeans:
         }
 
     def _quantity(
-        self, state: FiniteSteadyState, query: SteadyQuery, leak: Leak, mean: float, size: float
+        self, state: FiniteSteadyState, query: SteadyQuery, leak: TruncationBounds, mean: float, size: float
     ) -> Quantity:
         """The mean m is a ratio of two totals. The first less m times the second has no drift."""
         bound, actions = self._bound, query.observation.actions

@@ -27,7 +27,7 @@ from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage import entering
 from mrp.regenerative.passage_time import first_passage
 from mrp.regenerative.process import RegenerativeProcess
-from mrp.stability.lyapunov.error_bounds import Bound
+from mrp.stability.lyapunov.error_bounds import CostBound
 from mrp.stability.lyapunov.expressions import Unprovable
 from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Graph, Move, reachable
@@ -142,7 +142,7 @@ class _TruncatedPassage:
         quantity = Quantity(value, {cut: size * share for cut, share in shares.items()}, size)
         return Iterate(self.space, value, {f"moment {k}": quantity}, tails=tails)
 
-    def bounded_mean(self, bound: Bound) -> Iterate[float]:
+    def bounded_mean(self, bound: CostBound) -> Iterate[float]:
         """The mean under reflecting cuts, with a bound on what they hide."""
         mean, cycle = float(self._reflecting.mean), 1 / self.repeated.visits[-1]
         leak = bound.leak(self.space, self.repeated)
@@ -294,5 +294,5 @@ class _GrowingPassageTime(ComputedDistribution):
         if len(self._truncation.automatic(space.active_cuts)) < len(space.active_cuts):
             raise Unprovable("a cap that is given makes another model")
         scale = typical_size(space, self._latest.repeated)
-        bound = Bound(structure, space, self._query.target, 0, scale, False, limit)
+        bound = CostBound(structure, space, self._query.target, 0, scale, False, limit)
         return self._analysis(lambda passage: passage.bounded_mean(bound))

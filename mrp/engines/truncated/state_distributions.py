@@ -34,12 +34,14 @@ def distribution_at(truncation: AdaptiveTruncation, t: Times) -> Table:
             truncation.automatic(space.active_cuts),
             RewardStructure(space.graph, np.zeros(space.size)),
         )
-        course = TransientRewards(space.graph, space.start, cuts, nothing, TOLERANCE)
-        lost = dict(zip(cuts, course.crossing(times.max(), 0.0).value.tolist(), strict=True))
-        size = 1.0 if course.is_markov else TOLERANCE / _MISSING / 10  # an inversion is less accurate anyway
-        return Iterate(space, course, {"probability": Quantity(1.0, lost, size)}, is_bound=True)
+        transient = TransientRewards(space.graph, space.start, cuts, nothing, TOLERANCE)
+        lost = dict(zip(cuts, transient.crossing(times.max(), 0.0).value.tolist(), strict=True))
+        size = (
+            1.0 if transient.is_markov else TOLERANCE / _MISSING / 10
+        )  # an inversion is less accurate anyway
+        return Iterate(space, transient, {"probability": Quantity(1.0, lost, size)}, is_bound=True)
 
-    final = truncation.converged(analysis, _MISSING, f"the distribution at {t}", lambda course: None)
+    final = truncation.converged(analysis, _MISSING, f"the distribution at {t}", lambda transient: None)
     distributions = by_time(final.result.distributions(times), _tangible_labels(final.space), t)
     return _without_phases(final.space, distributions)
 

@@ -28,7 +28,7 @@ from mrp.language.program import Kind
 from mrp.regenerative.tagged.line_changes import Changes, LineCounts
 from mrp.regenerative.tagged.lumping import Lumping
 from mrp.statespace.draw_expansion import ragged
-from mrp.statespace.graph import Graph, Move, Timer
+from mrp.statespace.graph import GeneralClock, Graph, Move
 
 _MOST_EDGES = 6e7
 _OWN_CLOCK = -3  # the key of the customer's own service
@@ -208,7 +208,7 @@ class TaggedCustomer:
         if service:
             is_started = np.arange(self.served + 1) == self.started
             moves.append(Move(Kind.CLOCK, *last_edge, clock=_OWN_CLOCK))
-            timers[_OWN_CLOCK] = Timer(
+            timers[_OWN_CLOCK] = GeneralClock(
                 "service", is_started, lambda states: ([service], np.zeros(len(states), dtype=int))
             )
         else:
@@ -220,10 +220,10 @@ class TaggedCustomer:
 
         return replace(self._base, moves=moves, vanishing=vanishing, timers=timers, describe=describe)
 
-    def _lifted_timer(self, timer: Timer) -> Timer:
+    def _lifted_timer(self, timer: GeneralClock) -> GeneralClock:
         """Return one of the model's general clocks as a clock on the states of the tagged process."""
         chances, state_of = timer.chances, self.state_of
-        return Timer(
+        return GeneralClock(
             timer.name,
             np.pad(timer.enabled[state_of], (0, 3)),
             lambda states: timer.laws(state_of[states]),

@@ -1,10 +1,10 @@
 """The Foster-Lyapunov criteria, as the inequalities that a function V must satisfy piece by piece.
 
-- `returns`: positive recurrence, by Foster's criterion (1953).
-- `escapes`: no positive recurrence, by a positive drift with bounded falls.
+- `recurrence_inequalities`: positive recurrence, by Foster's criterion (1953).
+- `instability_inequalities`: no positive recurrence, by a positive drift with bounded falls.
 - `drifts`: the sign of the mean drift along an axis of the quarter plane.
-- `pays`: a bound on accumulated cost, by the drift condition QV <= -e f outside a finite set (Meyn and
-  Tweedie, 1993).
+- `cost_inequalities`: a bound on accumulated cost, by the drift condition QV <= -e f outside a finite set
+  (Meyn and Tweedie, 1993).
 
 The margin e is any positive number. The pieces are those of one Markov process: the model's state, with the
 residual time of each clock.
@@ -17,7 +17,7 @@ from functools import cache, lru_cache
 
 from mrp.stability.lyapunov.drift_terms import Part, Term, plain
 from mrp.stability.lyapunov.expressions import TIME_LEFT
-from mrp.stability.lyapunov.pieces import Piece, Pieces, Way
+from mrp.stability.lyapunov.pieces import Piece, Pieces, TransitionKind
 from mrp.stability.lyapunov.polynomials import Generator, Polynomial, constant, variable
 
 
@@ -82,7 +82,7 @@ class _DriftCondition:
     def outcomes(self, piece: Piece) -> Iterator[Term]:
         """Yield the change in V at each outcome of a piece. A clock's start counts only by its mean."""
         terms = piece.terms(self._degree)
-        if piece.way is Way.START:
+        if piece.way is TransitionKind.START:
             return
         for term in terms:
             yield from (self._single(parts) for _, parts in term.outcomes)
@@ -102,7 +102,7 @@ def _negated(term: Term) -> Term:
     return replace(term, outcomes=tuple((-weight, parts) for weight, parts in term.outcomes))
 
 
-def returns(pieces: Pieces, degree: int) -> Iterator[Inequality]:
+def recurrence_inequalities(pieces: Pieces, degree: int) -> Iterator[Inequality]:
     """Yield the inequalities of Foster's criterion, which prove positive recurrence.
 
     Outside a finite set, V falls at rate e while time passes, does not rise at any jump, and is at least e
@@ -112,14 +112,16 @@ def returns(pieces: Pieces, degree: int) -> Iterator[Inequality]:
     below = cache(lambda mode: plain(Part(mode, constant(-1))))
     for piece in pieces:
         if not piece.is_finite:
-            yield from condition.drift(piece, Scope.FAR_OUT, condition.margin_if(piece.way is Way.TIME))
+            yield from condition.drift(
+                piece, Scope.FAR_OUT, condition.margin_if(piece.way is TransitionKind.TIME)
+            )
             if not piece.mode.clocks or pieces.has_endless_clock(piece.mode):
                 yield on(piece, [floor, below(piece.mode)], Scope.FAR_OUT)
-        elif piece.way is Way.START:
+        elif piece.way is TransitionKind.START:
             yield from condition.drift(piece, Scope.ABOVE, [])
 
 
-def escapes(pieces: Pieces, from_anywhere: bool) -> Iterator[Inequality]:
+def instability_inequalities(pieces: Pieces, from_anywhere: bool) -> Iterator[Inequality]:
     """Yield the inequalities by which a linear V disproves positive recurrence.
 
     V rises at rate e, and on average does not fall at a jump. No outcome lowers it without bound, nor at all
@@ -130,7 +132,7 @@ def escapes(pieces: Pieces, from_anywhere: bool) -> Iterator[Inequality]:
     condition, floor = _DriftCondition(1, constant(1), -1), plain(Part(None, size(pieces)))
     for piece in (piece for piece in pieces if from_anywhere or not piece.is_finite):
         yield from condition.drift(
-            piece, Scope.EVERYWHERE, condition.margin_if(piece.way is Way.TIME), strictly=True
+            piece, Scope.EVERYWHERE, condition.margin_if(piece.way is TransitionKind.TIME), strictly=True
         )
         for outcome in condition.outcomes(piece):
             yield on(piece, [condition.signed(outcome)], Scope.ABOVE if piece.is_paced else Scope.EVERYWHERE)
@@ -151,7 +153,7 @@ def drifts(pieces: Pieces, sign: int, strictly: bool) -> Iterator[Inequality]:
     floor = plain(Part(None, variable(far)))
     for piece in pieces:
         yield from condition.drift(
-            piece, Scope.EVERYWHERE, condition.margin_if(piece.way is Way.TIME and strictly)
+            piece, Scope.EVERYWHERE, condition.margin_if(piece.way is TransitionKind.TIME and strictly)
         )
         for outcome in condition.outcomes(piece):
             yield from (on(piece, [term], Scope.ABOVE) for term in (outcome, _negated(outcome)))
@@ -160,7 +162,7 @@ def drifts(pieces: Pieces, sign: int, strictly: bool) -> Iterator[Inequality]:
         )
 
 
-def pays(pieces: Pieces, degree: int, cost: Polynomial, for_jumps: bool) -> Iterator[Inequality]:
+def cost_inequalities(pieces: Pieces, degree: int, cost: Polynomial, for_jumps: bool) -> Iterator[Inequality]:
     """Yield the inequalities by which V / e bounds the accumulated `cost`.
 
     V is never negative, and falls by e times the cost in each unit of time and, if `for_jumps`, at each jump.
@@ -170,8 +172,10 @@ def pays(pieces: Pieces, degree: int, cost: Polynomial, for_jumps: bool) -> Iter
     below = cache(lambda mode: plain(Part(mode, constant(-1))))
     for piece in pieces:
         is_fresh = not piece.mode.clocks
-        scope = Scope.FAR_OUT if is_fresh and piece.way is not Way.JUMP else Scope.EVERYWHERE
-        is_costly = for_jumps and piece.way is Way.JUMP
-        yield from condition.drift(piece, scope, condition.margin_if(piece.way is Way.TIME), is_costly)
+        scope = Scope.FAR_OUT if is_fresh and piece.way is not TransitionKind.JUMP else Scope.EVERYWHERE
+        is_costly = for_jumps and piece.way is TransitionKind.JUMP
+        yield from condition.drift(
+            piece, scope, condition.margin_if(piece.way is TransitionKind.TIME), is_costly
+        )
         if is_fresh:
             yield on(piece, [below(piece.mode)], Scope.EVERYWHERE)

@@ -30,7 +30,7 @@ from mrp.stability.lyapunov.drift_terms import Mode
 from mrp.stability.lyapunov.expressions import TIME_LEFT, Unprovable
 from mrp.stability.lyapunov.pieces import Pieces, within
 from mrp.stability.lyapunov.polynomials import constant
-from mrp.stability.lyapunov.search import Shape, search
+from mrp.stability.lyapunov.search import Template, search
 from mrp.statespace.cuts import Cut
 from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.graph import Move
@@ -42,7 +42,7 @@ _STATES_PER_PIECE = 100  # solving this many takes about as long as one piece do
 _EPSILON = float(np.finfo(float).eps)
 
 
-class Leak(NamedTuple):
+class TruncationBounds(NamedTuple):
     """Bounds on what a truncation gets wrong of the total cost, in each unit of time.
 
     `bent` has, by cut, the flow along its redirected edges times U at both their true and their redirected
@@ -55,7 +55,7 @@ class Leak(NamedTuple):
     residual: float
 
 
-class Bound:
+class CostBound:
     """An upper bound U on the mean total cost until `home`, which is a state or a condition.
 
     A unit of time costs tempo * (scale + size)^degree. If `for_jumps`, a jump costs (scale + size)^degree.
@@ -104,10 +104,10 @@ class Bound:
         lowest = self._degree + 1
         degrees = [lowest, lowest + 1] if lowest % 2 else [lowest]
         for degree in degrees:
-            inequalities = list(criteria.pays(pieces, degree, cost, for_jumps))
+            inequalities = list(criteria.cost_inequalities(pieces, degree, cost, for_jumps))
             far_out = [each for each in inequalities if each.scope is criteria.Scope.FAR_OUT]
             for is_shared in [True, False][: len(pieces.by_mode)]:  # with one mode, the two are the same
-                if certificate := search(pieces, inequalities, Shape(degree, is_shared), self._scale):
+                if certificate := search(pieces, inequalities, Template(degree, is_shared), self._scale):
                     exceptions = filter(None, map(Checker(certificate).exception, far_out))
                     radii, gains = zip((self._least, 0), *exceptions, strict=True)
                     yield certificate, math.floor(max(radii)), float(max(gains) / certificate.margin)
@@ -203,7 +203,7 @@ class Bound:
         totals[0] += self._constant
         return totals
 
-    def leak(self, space: StateSpace, equilibrium: Equilibrium) -> Leak:
+    def leak(self, space: StateSpace, equilibrium: Equilibrium) -> TruncationBounds:
         """Bound the error that the truncation `space`, with this equilibrium, makes in the total cost.
 
         Raises Unprovable if the truncation leaves the states or the modes that the Lyapunov function covers.
@@ -221,7 +221,7 @@ class Bound:
                         if (running := equilibrium.graph.timers[clock].enabled[move.sources[edges]]).any():
                             totals = self._total_cost_bounds(table[:, running], clock)
                             bent[cut] += _leak_while_running(equilibrium, clock, move, flows[running], totals)
-        return Leak(bent, misread, self._residual(space, equilibrium))
+        return TruncationBounds(bent, misread, self._residual(space, equilibrium))
 
     def _ends(self, space: StateSpace, move: Move, edges: Array) -> tuple[Array, Array]:
         """Return where these edges lead in the model, and where the cut redirects them."""

@@ -89,7 +89,7 @@ def at_least(slot: int, level: int) -> Form:
 
 
 @dataclass
-class Reading:
+class RegionEvaluator:
     """Evaluates expressions as far as it can on the polyhedron `region`, raising Split where it must be cut.
 
     `known` has the expressions that are constant there, such as the bounded variables. What varies in any

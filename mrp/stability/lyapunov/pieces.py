@@ -27,7 +27,7 @@ from mrp.language.ranges import Enclosure, Ranges
 from mrp.stability.lyapunov.drift_terms import Mode, Part, Term
 from mrp.stability.lyapunov.expressions import (
     TIME_LEFT,
-    Reading,
+    RegionEvaluator,
     Split,
     Unprovable,
     affine,
@@ -46,7 +46,7 @@ from mrp.stability.lyapunov.polynomials import (
 )
 from mrp.statespace.cuts import bounds
 from mrp.statespace.levels import FAR, Level
-from mrp.truncation.attractors import speeds
+from mrp.truncation.attractors import firing_rates
 
 _HUGE = 1e6  # a larger factor counts as one without bound, and is credited with no more than this
 _ENDLESS = 1e290  # a mean this large stands for one without bound
@@ -58,7 +58,7 @@ Case = tuple[Form, ...]  # the states in which all of these are at least 0
 _Outcome = tuple[Node, Node, tuple[Part, ...]]  # a guard as declared, an intensity, and the change
 
 
-class Way(enum.Enum):
+class TransitionKind(enum.Enum):
     """How the process moves on in a piece: time passes, a clock starts, or an instantaneous jump is made."""
 
     TIME = enum.auto()
@@ -70,7 +70,7 @@ class Way(enum.Enum):
 class Piece:
     """One kind of transition from a polyhedron of states in one mode, with the drift that it causes."""
 
-    way: Way
+    way: TransitionKind
     mode: Mode
     vertices: list[Generator]
     rays: list[Generator]
@@ -186,13 +186,13 @@ class Pieces:
             try:
                 if region is not None:
                     yield from self._pieces_on(
-                        mode, Reading(region, known, self.levels, self._far, self._numbers)
+                        mode, RegionEvaluator(region, known, self.levels, self._far, self._numbers)
                     )
             except Split as split:
                 assert region is not None
                 stack += [(region.where(side), dict(known)) for side in split.sides]
 
-    def _pieces_on(self, mode: Mode, reading: Reading) -> list[Piece]:
+    def _pieces_on(self, mode: Mode, reading: RegionEvaluator) -> list[Piece]:
         """Return the pieces on one polyhedron: immediate events come first, then clocks' starts, then time.
 
         Raises Split if the polyhedron must be cut first.
@@ -203,15 +203,17 @@ class Pieces:
         if any(all(map(reading.holds, case)) for case in sorted(self.ruled_out[mode.phase])):
             return []
 
-        def piece(way: Way, terms: Callable[[int], list[Term]], fired: int | None = None) -> Piece:
+        def piece(way: TransitionKind, terms: Callable[[int], list[Term]], fired: int | None = None) -> Piece:
             vertices, rays = reading.generators([clock for clock in running if clock != fired])
-            is_finite = not reading.region.rays and (way is not Way.TIME or not self.has_endless_clock(mode))
-            is_paced = way is not Way.JUMP or (fired is not None and self._means[fired].low > 0)
+            is_finite = not reading.region.rays and (
+                way is not TransitionKind.TIME or not self.has_endless_clock(mode)
+            )
+            is_paced = way is not TransitionKind.JUMP or (fired is not None and self._means[fired].low > 0)
             return Piece(way, mode, vertices, rays, terms, is_finite, is_paced)
 
         def jumps(outcomes: list[_Outcome], fired: int | None = None) -> Piece:
             terms = self._drift_terms(reading, outcomes, 1)[0]
-            return piece(Way.JUMP, lambda degree: terms, fired)
+            return piece(TransitionKind.JUMP, lambda degree: terms, fired)
 
         pieces = []
         immediate = self._outcomes(mode, reading, (Kind.IMMEDIATE,))
@@ -221,7 +223,7 @@ class Pieces:
                 return pieces
         for clock in self._clocks:
             if clock not in running and self._is_enabled(reading, actions[clock].guard):
-                return [*pieces, piece(Way.START, self._start(mode, reading, clock))]
+                return [*pieces, piece(TransitionKind.START, self._start(mode, reading, clock))]
         terms, pace = self._drift_terms(
             reading, self._outcomes(mode, reading, (Kind.RATE, Kind.STEP)), self.tempo
         )
@@ -229,16 +231,19 @@ class Pieces:
             branches = actions[clock].branches
             chances = {branches[drawn]: ONE} if drawn >= 0 else {branch: branch.chance for branch in branches}
             pieces.append(jumps(list(self._event_outcomes(mode, reading, ONE, chances, clock)), clock))
-        return [*pieces, piece(Way.TIME, lambda degree: [*terms, *self._countdown(mode, pace, degree)])]
+        return [
+            *pieces,
+            piece(TransitionKind.TIME, lambda degree: [*terms, *self._countdown(mode, pace, degree)]),
+        ]
 
     @staticmethod
-    def _is_enabled(reading: Reading, guard: Node) -> bool:
+    def _is_enabled(reading: RegionEvaluator, guard: Node) -> bool:
         """Whether a guard holds on the whole polyhedron. Raises Split or Unprovable if that varies."""
         if (holds := reading.is_true(guard, wholly=True)) is None:
             return bool(reading.value(apply("ne", guard, const(0))))
         return holds
 
-    def _outcomes(self, mode: Mode, reading: Reading, kinds: Sequence[Kind]) -> list[_Outcome]:
+    def _outcomes(self, mode: Mode, reading: RegionEvaluator, kinds: Sequence[Kind]) -> list[_Outcome]:
         """Return the outcomes of all the events of these kinds that may be enabled on the polyhedron."""
         chosen = [
             a for a in self.program.actions if a.kind in kinds and reading.is_true(a.guard) is not False
@@ -250,7 +255,12 @@ class Pieces:
         ]
 
     def _event_outcomes(
-        self, mode: Mode, reading: Reading, guard: Node, intensities: Mapping[Branch, Node], fired: int | None
+        self,
+        mode: Mode,
+        reading: RegionEvaluator,
+        guard: Node,
+        intensities: Mapping[Branch, Node],
+        fired: int | None,
     ) -> Iterator[_Outcome]:
         """Yield the possible outcomes of one event, and queue the modes that they lead to.
 
@@ -281,7 +291,7 @@ class Pieces:
             return Part(target, image=image.value), Part(mode, constant(-1))
         return Part(target, image=image.value), Part(mode, constant(-1), power=(TIME_LEFT + fired, 0))
 
-    def _arrive(self, reading: Reading, target: Mode, image: Mapping[int, Polynomial]) -> None:
+    def _arrive(self, reading: RegionEvaluator, target: Mode, image: Mapping[int, Polynomial]) -> None:
         """Queue the target, and no longer rule out there what this move may lead to."""
         if target not in self.by_mode:
             self._waiting[target] = None
@@ -296,7 +306,7 @@ class Pieces:
                 self._waiting |= dict.fromkeys(mode for mode in self.by_mode if mode.phase == target.phase)
 
     def _drift_terms(
-        self, reading: Reading, outcomes: list[_Outcome], unit: Number
+        self, reading: RegionEvaluator, outcomes: list[_Outcome], unit: Number
     ) -> tuple[list[Term], Enclosure]:
         """Return the drift terms of these outcomes, and an enclosure of the pace of time beside them.
 
@@ -341,7 +351,7 @@ class Pieces:
         )
         return [Term(((1, parts),), exact(pace.low), exact(pace.high))] if parts else []
 
-    def _start(self, mode: Mode, reading: Reading, clock: int) -> Callable[[int], list[Term]]:
+    def _start(self, mode: Mode, reading: RegionEvaluator, clock: int) -> Callable[[int], list[Term]]:
         """Return the mean change in V when a clock starts, as a function of V's degree.
 
         Outcomes that depend on the clock's length alone are drawn with it.
@@ -439,7 +449,7 @@ def _intensities(action: Action) -> dict[Branch, Node]:
     return {branch: apply("mul", action.intensity, branch.chance) for branch in action.branches}
 
 
-def _multiples(node: Node, reading: Reading) -> list[tuple[float, Node]]:
+def _multiples(node: Node, reading: RegionEvaluator) -> list[tuple[float, Node]]:
     """Write an expression as a sum of positive multiples of expressions that are never negative."""
     if node.op == "const" and node.value > 0:
         return [(node.value, ONE)]
@@ -458,7 +468,7 @@ def _tempo(program: Program, states: Array) -> Number:
     """The power of ten next to the fastest event's rate, so that no proof depends on the unit of time."""
     timed = (
         speed[speed < 1e100]
-        for firing, speed in speeds(program, states)
+        for firing, speed in firing_rates(program, states)
         if program.actions[firing.action].kind in (Kind.RATE, Kind.CLOCK) and not program.discrete
     )
     fastest = max((float(speed.max(initial=0)) for speed in timed), default=0) or 1.0

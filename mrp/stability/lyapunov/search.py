@@ -36,7 +36,7 @@ _TIDINESS = 1e-3  # the weight of the coefficients' sizes, beside that of the fi
 Row = dict[int, float]
 
 
-class Shape(NamedTuple):
+class Template(NamedTuple):
     """The family of polynomials in which a Lyapunov function is sought."""
 
     degree: int
@@ -50,7 +50,7 @@ class _Failed(Exception):
 
 
 def search(
-    pieces: Pieces, inequalities: Sequence[Inequality], shape: Shape, scale: float | None = None
+    pieces: Pieces, inequalities: Sequence[Inequality], shape: Template, scale: float | None = None
 ) -> Certificate | None:
     """Return a function of this shape that the checker accepts for the inequalities, or None.
 
@@ -70,7 +70,7 @@ class _Programme:
     linear form in these that must be at most 0.
     """
 
-    def __init__(self, pieces: Pieces, shape: Shape) -> None:
+    def __init__(self, pieces: Pieces, shape: Template) -> None:
         self._columns: dict[Hashable, int] = {None: 0}
         self._basis: dict[Mode | None, dict[Monomial, int]] = {None: {(): 0}}
         for mode in pieces.by_mode:
