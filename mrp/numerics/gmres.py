@@ -21,10 +21,13 @@ _BASIS_ENTRIES, _LONGEST_BASIS = 1e8, 80
 _MOST_CYCLES = 60
 
 
-def discounted(out: Array, inflow: Linear, b: Array, precondition: Linear) -> Array:
+def discounted(
+    out: Array, inflow: Linear, b: Array, precondition: Linear, guess: Array | None = None
+) -> Array:
     """x with x * out = inflow(x) + b, where the entries of b add up to at most 1 in size."""
     size, previous = len(b), np.inf
-    x, length = np.zeros_like(b), int(np.clip(_BASIS_ENTRIES / size, 20, _LONGEST_BASIS))
+    x = np.zeros_like(b) if guess is None else guess
+    length = int(np.clip(_BASIS_ENTRIES / size, 20, _LONGEST_BASIS))
 
     def apply(vector: Array) -> Array:
         change = precondition(vector)
@@ -46,12 +49,12 @@ def discounted(out: Array, inflow: Linear, b: Array, precondition: Linear) -> Ar
 def discounted_visits(kernel: Sparse, start: Array) -> Array:
     """x with x (I - kernel) = start, for the transform of a semi-Markov kernel at one complex point.
 
-    Sparse LU factors serve as the preconditioner, so that their result is checked by its residual.
+    The solution by sparse LU factors is checked by its residual, and refined if that is too large.
     """
-    transposed = sparse.csc_array(kernel.T, dtype=complex)
+    transposed, b = sparse.csc_array(kernel.T, dtype=complex), start + 0j
     try:
         factors = splu(sparse.eye_array(len(start), format="csc") - transposed)
-        return discounted(np.ones(len(start)), lambda x: transposed @ x, start + 0j, factors.solve)
+        return discounted(np.ones(len(start)), lambda x: transposed @ x, b, factors.solve, factors.solve(b))
     except (Unsuitable, RuntimeError) as reason:  # the second is SuperLU's word for a singular matrix
         raise ConvergenceError(
             f"the Markov renewal equations of {len(start):,} states were not solved: {reason}. "

@@ -57,7 +57,7 @@ class PassageTimeDistribution(ComputedDistribution):
     def _inflow(self, order: int) -> Array:
         """The inflow at the first regeneration, weighted by the time until then to this power."""
         _, inflow, residuals = self._entry
-        return inflow * (order == 0) + sum(residual_life_of.moment(order) for residual_life_of in residuals)
+        return inflow * (order == 0) + sum(residual.moment(order) for residual in residuals)
 
     @cached_property
     def _ending(self) -> Answer:
@@ -73,7 +73,7 @@ class PassageTimeDistribution(ComputedDistribution):
     @cached_property
     def delays(self) -> frozenset[float]:
         passage, _, residuals = self._entry
-        return kernels.delays(passage).union(*(residual_life_of.delays for residual_life_of in residuals))
+        return kernels.delays(passage).union(*(residual.delays for residual in residuals))
 
     @cached_property
     def is_atomic(self) -> bool:
@@ -87,7 +87,7 @@ class PassageTimeDistribution(ComputedDistribution):
     def tail_index(self) -> float:
         """A heavy tail shows only if its clock can reach a state in which nothing cancels it."""
         passage, _, residuals = self._entry
-        index = min((residual_life_of.tail_index for residual_life_of in residuals), default=math.inf)
+        index = min((residual.tail_index for residual in residuals), default=math.inf)
         for clock in passage.process.clocks.values():
             if not reachable(clock.inner.T, np.flatnonzero(clock.exits.sum(axis=1))).all():
                 index = min([index, *(law.tail_index for law in clock.laws)])
@@ -120,7 +120,7 @@ class PassageTimeDistribution(ComputedDistribution):
         for first in range(0, len(wanted), transform.batch):
             batch = wanted[first : first + transform.batch]
             points = s[batch].astype(complex)
-            joining = sum(residual_life_of.transform(points) for residual_life_of in residuals)
+            joining = sum(residual.transform(points) for residual in residuals)
             values[batch] = transform.transform(np.outer(inflow, np.ones_like(points)) + joining, points)
         return Computed(values, accuracy)
 

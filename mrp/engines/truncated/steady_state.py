@@ -11,7 +11,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from mrp.answer import Accuracy, Answer, estimate
+from mrp.answer import Accuracy, Answer, estimate, widened
 from mrp.distributions import Distribution
 from mrp.distributions.computed import TruncatedDistribution
 from mrp.engines.steady_state import SteadyState
@@ -157,7 +157,8 @@ class TruncatedSteadyState(SteadyState):
 
         def analysis(space: StateSpace, last: Iterate[object] | None) -> Iterate[Solved]:
             current = of_count(space, last)
-            moment, count = current.result.state.law_within_cuts(query).moment(k), current.quantities[label]
+            moment = current.result.state.law_within_cuts(query).moment_answer(k)
+            count = current.quantities[label]
             scale = moment / float(count.value) if moment < math.inf else 0.0
             hidden = {cut: scale * part for cut, part in count.hidden.items()}
             own = Quantity(moment, hidden, max(1, moment), WISH * moment or math.inf, scale * count.rounding)
@@ -167,4 +168,6 @@ class TruncatedSteadyState(SteadyState):
         final = self._truncation.converged(
             analysis, self._analysis.tol, label, lambda solved: request.solution(solved.state)
         )
-        return final.accuracy(label).answer(float(final.quantities[label].value))
+        within_cuts = final.quantities[label].value
+        assert isinstance(within_cuts, Answer)
+        return widened(within_cuts, final.accuracy(label))
