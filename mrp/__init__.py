@@ -1,6 +1,24 @@
 """Markov chains and Markov renewal processes: declare a model, check it, solve it, compare it.
 
-The names below, and the module `mrp.plots`, are the whole public interface.
+Declare a `Model`, or `load` one from a file. `Model.check` says whether it has a stationary distribution,
+`Model.solve` finds that, and `Model.compare` sets it beside generating-function results. `Model.ask` answers
+questions about means, probabilities, passage times and waits, and its help teaches them. A chain that you
+hold as a matrix is a `MarkovChain`, a `ContinuousChain` or a `MarkovRenewalProcess`.
+
+The names in `__all__`, and the module `mrp.plots`, are the whole public interface.
+
+Examples
+--------
+The M/D/1 queue at load 0.5:
+
+>>> import mrp
+>>> events = {
+...     "arrival": {"rate": 0.5, "then": "n += 1"},
+...     "departure": {"when": "n > 0", "after": "deterministic(1)", "then": "n -= 1"},
+... }
+>>> queue = mrp.Model(variables={"n": {}}, events=events)
+>>> queue.stability.verdict, round(queue.ask("mean(n)"), 6), queue.compare().agree
+('stable', 0.75, True)
 """
 
 from mrp.answer import Answer

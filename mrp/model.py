@@ -548,7 +548,8 @@ class Model(Printable):
 
         In the long run:
 
-        - ``mean(x)`` is the time average, and for a condition its probability.
+        - ``mean(x)`` is the time average, and for a condition its probability. Several closed classes are
+          weighted by the probability of ending in each.
         - ``mean(x, at=e)`` and ``mean(x, before=e)`` average just after, and just before, the firings of e.
         - ``throughput(e)`` is the number of firings per unit of time.
 
@@ -587,6 +588,8 @@ class Model(Printable):
             Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
         truncate : mapping of str to int, optional
             Fixed caps on variables or expressions, such as {"n": 200}.
+            From the start, values and their errors are then those of the capped model. In the long
+            run, the error is still measured against the model with no caps.
         max_states : int, optional
             The most states to build.
         prove : bool, optional
@@ -604,6 +607,8 @@ class Model(Printable):
             If a question cannot be read. The message points at the mistake.
         UnstableError
             If a question is about the long run, and the model is proved to have none.
+        NotUniqueError
+            If there are several closed classes, and a question needs one stationary distribution.
         ConvergenceError
             If `tol` is not reached, or not proved when that is asked for.
         StateLimitError
@@ -893,6 +898,7 @@ class Model(Printable):
             Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
         truncate : mapping of str to int, optional
             Fixed caps on variables or expressions, such as {"n": 200}.
+            From the start, values and their errors are then those of the capped model.
         prove : bool, optional
             True insists on a proved bound on the error of the mean, and False does not try for one.
         tol : float, optional

@@ -20,8 +20,8 @@ MarkovChain.stationary Law.cdf Law.quantile"""
 
 def public():
     for module in (mrp, chains, plots):
-        for name in module.__all__:
-            thing = getattr(module, name)
+        for exported in module.__all__:
+            name, thing = f"plots.{exported}" if module is plots else exported, getattr(module, exported)
             if not callable(thing):
                 continue
             yield name, thing

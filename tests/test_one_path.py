@@ -168,3 +168,37 @@ def test_a_warning_points_at_the_line_of_the_user():
     with warnings.catch_warnings(record=True, action="always") as caught:
         birth_death(2, 1).solve(truncate={"n": 5})
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_quantile_is_no_surer_than_its_distribution_function():
+    """The wait in M/M/1 has P(W > t) = 0.9 exp(-t / 10). A cap of 5 hides most of that."""
+    events = {
+        "arrival": {"rate": 0.9, "then": "n += 1"},
+        "departure": {"when": "n > 0", "rate": 1, "then": "n -= 1"},
+    }
+    queue = mrp.Model(variables={"n": {}}, events=events, lines={"jobs": {"count": "n", "serving": "n > 0"}})
+    for cap in (5, 40, 150):
+        answer = queue.ask("quantile(wait(jobs), 0.95)", truncate={"n": cap})
+        assert abs(answer - 10 * math.log(18)) <= answer.error
+    assert answer.error < 0.1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda queue: queue.solve(watch=3), "function of a Solution"),
+        (lambda queue: queue.solve(watch=lambda solution: 3), "numbers by name"),
+        (lambda queue: queue.compare(pgf=3, of="n"), "function of z"),
+        (lambda queue: queue.solve().mean("n", at="up", before="down"), "at='down', before=True"),
+        (lambda queue: queue.first_passage("n == 2").quantile("a"), "level must be a number"),
+        (lambda queue: queue.first_passage("n == 2").quantile([0.5, 95]), "not 95"),
+        (lambda queue: queue.first_passage("n == 2").cdf("a"), "time must be a number"),
+        (lambda queue: queue.first_passage("n == 2").cdf(1, tol=-1), "tol must be"),
+        (lambda queue: queue.first_passage("n == 2").lst("a"), "must be a number"),
+        (lambda queue: queue.first_passage("n == 2").sample(-1), "at least 0"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_refused_by_name(call, message):
+    events = {"up": {"rate": 1, "then": "n += 1"}, "down": {"when": "n > 0", "rate": 2, "then": "n -= 1"}}
+    with pytest.raises(mrp.InputError, match=message):
+        call(mrp.Model(variables={"n": {}}, events=events))

@@ -103,15 +103,18 @@ class Distribution(Law):
     def _quantile_answers(self, levels: Array, tol: float) -> list[Answer]:
         """Quantiles, whose error is how far they move when each level moves by the error of the cdf."""
         times = self.quantile(levels, tol)
-        finite = times[np.isfinite(times)]
-        doubt = self.computed_cdf(finite, tol).accuracy.absolute if len(finite) else 0.0
+        is_finite = np.isfinite(times)
+        doubt = self.computed_cdf(times[is_finite], tol).accuracy.absolute if is_finite.any() else 0.0
         earliest = latest = times
         if doubt:
-            nearby = np.clip([levels - doubt, levels + doubt], levels / 2, (1 + levels) / 2)
+            lower, upper = levels - doubt, levels + doubt
+            nearby = [np.where(lower > 0, lower, levels), np.where(upper < 1, upper, levels)]
             earliest, latest = self.quantile(nearby, tol)
+            earliest = np.where(lower > 0, earliest, 0.0)
         with np.errstate(invalid="ignore"):
             spread = np.maximum(times - earliest, latest - times)
             errors = np.nan_to_num(spread + _BISECTED * times, posinf=0)
+        errors[is_finite & (levels + doubt >= 1)] = math.inf  # the level may be reached at any later time
         return [estimate(error).answer(time) for time, error in zip(times, errors, strict=True)]
 
     # The distribution function and its inverse, from the transform.

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from numbers import Real
 from typing import overload
 
 import numpy as np
@@ -147,7 +148,8 @@ class Law(ABC):
         >>> round(float(mrp.exponential(rate=1).cdf(1)), 6)
         0.632121
         """
-        times = np.asarray(t, dtype=float)
+        times = _numbers("a time", t)
+        _check_tolerance(tol)
         if np.isnan(times).any():
             raise InputError("a time must be a number, not NaN.")
         probabilities = np.zeros(times.shape)
@@ -189,6 +191,7 @@ class Law(ABC):
         0.693147
         """
         levels = checked_levels(p)
+        _check_tolerance(tol)
         return self._quantile(levels.ravel(), tol).reshape(levels.shape)[()]
 
     def expect(self, function: Callable[[Array], Array]) -> float | Array:
@@ -238,6 +241,8 @@ class Law(ABC):
         >>> mrp.deterministic(2).sample(3, seed=1).tolist()
         [2.0, 2.0, 2.0]
         """
+        if isinstance(size, Real) and size < 0:
+            raise InputError(f"the size of a sample must be at least 0, not {size}.")
         return self._sample(size, np.random.default_rng(seed))
 
     def __repr__(self) -> str:
@@ -285,14 +290,28 @@ def checked_order(k: float) -> int:
 
 def checked_levels(p: ArrayLike) -> Array:
     """The levels of quantiles as an array, or else an InputError."""
-    levels = np.asarray(p, dtype=float)
-    if not ((levels > 0) & (levels < 1)).all():
-        raise InputError(f"a quantile's level must lie strictly between 0 and 1, not {levels}.")
+    levels = _numbers("a quantile's level", p)
+    if (outside := levels[~((levels > 0) & (levels < 1))]).size:
+        raise InputError(f"a quantile's level must lie strictly between 0 and 1, not {outside[0]:g}.")
     return levels
+
+
+def _numbers(what: str, values: ArrayLike) -> Array:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, or an array of numbers; found {values!r}.") from None
+
+
+def _check_tolerance(tol: object) -> None:
+    if not isinstance(tol, Real) or tol < 0:
+        raise InputError(f"tol must be a small positive number, such as 1e-9; found {tol!r}.")
 
 
 def _elementwise(transform: Callable[[Array], Array], s: ArrayLike) -> Array:
     """A transform of flat arrays applied to points of any shape. Real points give real values."""
+    if np.asarray(s).dtype.kind in "SU":
+        raise InputError(f"the argument of a transform must be a number, or an array of them; found {s!r}.")
     points = np.asarray(s) * 1.0
     if not points.size:
         return points

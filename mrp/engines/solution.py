@@ -12,6 +12,7 @@ from mrp.answer import series
 from mrp.display import Printable, answer_table, error_heading, rough
 from mrp.distributions import Law
 from mrp.engines.steady_state import SteadyState, Truncation
+from mrp.errors import InputError
 from mrp.language.program import Events, Program
 from mrp.queries.types import Interval, Sojourn, SteadyMean, SteadyQuery, Throughput, observation_at
 from mrp.stability.report import Stability
@@ -379,6 +380,8 @@ class SteadyRequest:
         """The request for the mean of each measure, over time or at the event of the context."""
         observation = observation_at(program, context.at)
         queries = tuple(SteadyMean(name, node, observation) for name, node in program.reported.items())
+        if watch is not None and not callable(watch):
+            raise InputError(f"watch must be a function of a Solution; found {watch!r}.")
         return cls(queries, context, watch)
 
     def solution(self, steady: SteadyState) -> Solution:

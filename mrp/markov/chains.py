@@ -63,7 +63,7 @@ class Chain(LabelledProcess):
         --------
         >>> import mrp
         >>> machine = mrp.ContinuousChain.from_edges([("up", "down", 1), ("down", "up", 9)])
-        >>> machine.stationary().to_dict()
+        >>> machine.stationary().round(6).to_dict()
         {'up': 0.9, 'down': 0.1}
         """
         if isinstance(edges, pd.DataFrame):
@@ -407,7 +407,7 @@ class ContinuousChain(Chain):
     --------
     >>> import mrp
     >>> machine = mrp.ContinuousChain({"up": {"down": 1}, "down": {"up": 9}})
-    >>> machine.stationary().to_dict()
+    >>> machine.stationary().round(6).to_dict()
     {'up': 0.9, 'down': 0.1}
     """
 

@@ -59,7 +59,7 @@ def read_chain(
     ...     path = pathlib.Path(folder, "machine.csv")
     ...     _ = path.write_text("from,to,rate\nup,down,1\ndown,up,9\n")
     ...     machine = mrp.read_chain(path)
-    >>> machine.stationary().to_dict()
+    >>> machine.stationary().round(6).to_dict()
     {'up': 0.9, 'down': 0.1}
     """
     if kind not in (None, *KINDS):

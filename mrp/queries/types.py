@@ -38,6 +38,10 @@ OVER_TIME = Observation()
 
 def observation_at(program: Program, at: Events | None, before: bool = False) -> Observation:
     """The observation that the public arguments `at` and `before` ask for."""
+    if isinstance(before, str):
+        raise InputError(
+            f"before is True or False. To look just before {before}, give at={before!r}, before=True."
+        )
     if at is not None:
         return Observation(tuple(program.events(at)), before, at)
     if before:

@@ -158,7 +158,7 @@ def first_passage(graph: Graph, start: Array, target: Array) -> Distribution:
     return PassageTimeDistribution(prepare)
 
 
-def following(
+def palm_passage_time(
     equilibrium: Equilibrium,
     entries: Sequence[Move],
     rate: float,
@@ -205,7 +205,7 @@ def interval(equilibrium: Equilibrium, actions: list[int], rate: float) -> Distr
     """The stationary time from one of these actions to the next. They fire at this rate."""
     moves = equilibrium.graph.moves
     marks = [np.zeros(len(move.sources), dtype=int) if move.action in actions else None for move in moves]
-    return following(
+    return palm_passage_time(
         equilibrium,
         [move for move in moves if move.action in actions],
         rate,

@@ -103,6 +103,8 @@ class CrossCheck(Study[Comparison]):
         return result
 
     def _formulas(self, program: Program) -> list[_Formula]:
+        if self.pgf is not None and not callable(self.pgf):
+            raise InputError(f"{program.source}: pgf must be a function of z; found {self.pgf!r}.")
         if self.of is not None:
             return [] if self.pgf is None else [_Formula(self.pgf, self.of, self.at, "generating function")]
         if self.pgf is not None:

@@ -23,7 +23,7 @@ from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.attractors import thresholds
 from mrp.truncation.iterates import Iterate, Quantity
 
-_WISH = 10  # a small result is wished to within this many tolerances of its own size
+_RELATIVE_AIM = 10  # a small result is wished to within this many tolerances of its own size
 _UNSEEN = 1e-280  # the wish while all that is earned lies beyond the cuts: look as far as a float can tell
 _BOUNDLESS = 1e290
 
@@ -114,7 +114,7 @@ class _RewardAnalysis:
             hidden = {
                 cut: float(chance) * at_stake for cut, chance in zip(cuts, inside.crossing.value, strict=True)
             }
-        wish = _WISH * min(sizes) or math.inf
+        wish = _RELATIVE_AIM * min(sizes) or math.inf
         if len(cuts) == 1 and not inside.is_costly and not rewards.sizes.any():
             wish = _UNSEEN  # an inversion, or more cuts, would make so deep a look too slow
         quantity = Quantity(float(answers[-1]), hidden, max(1, min(sizes)), wish)

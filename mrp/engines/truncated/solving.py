@@ -71,8 +71,8 @@ class StationarySolver:
             return final.result
         estimated = cast(Iterate[Solved], final)
         proof = cache(lambda: self._bounded(estimated))
-        may_move = self._prove or self.truncation.automatic(estimated.active_cuts)
-        bounded = proof() if may_move else None  # otherwise it can wait until the errors are read
+        may_grow = self._prove or self.truncation.automatic(estimated.active_cuts)
+        bounded = proof() if may_grow else None  # otherwise it can wait until the errors are read
         return self._state(bounded.result.estimated if bounded else estimated, proof)
 
     def failure(

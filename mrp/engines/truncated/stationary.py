@@ -10,7 +10,7 @@ import numpy as np
 from mrp.display import Lazy
 from mrp.engines.finite.steady_state import Average, FiniteSteadyState, WatchedSteadyState
 from mrp.engines.solution import SteadyRequest
-from mrp.errors import ConvergenceError, NeverFires, NotUniqueError, abridged
+from mrp.errors import ConvergenceError, InputError, NeverFires, NotUniqueError, abridged
 from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Kind
 from mrp.queries.types import SteadyMean, SteadyQuery, Throughput
@@ -22,7 +22,7 @@ from mrp.truncation.tail_estimate import TailEstimates
 
 #: The total probability, of which each cut hides a part.
 MASS = Auxiliary("probability")
-WISH = 10  # a small mean is wished to within this many tolerances of its own size
+RELATIVE_AIM = 10  # a small mean is wished to within this many tolerances of its own size
 _RARE = 1e-4  # of all the firings: the cuts should reach well past where such an event is enabled
 _GUESSED_STATES = 2_000  # smaller spaces are solved directly, with no use for the last solution
 
@@ -118,7 +118,7 @@ class StationaryAnalysis:
         quantities[MASS] = Quantity(1.0, tails.mass, 1.0)
         for query, (mean, size, _) in averages.items():
             hidden, size = tails.effect(None if isinstance(query, Throughput) else query.expression, size)
-            wish = WISH * size or math.inf
+            wish = RELATIVE_AIM * size or math.inf
             for label in (each.label for each in self.request.queries if each == query):
                 quantities[label] = Quantity(mean, hidden, max(1, abs(mean)), wish, rounding * size)
         for name, value in watched.items():
@@ -144,6 +144,8 @@ class StationaryAnalysis:
             if is_first:
                 raise
             raise ConvergenceError(f"{error} Its mean appears to be infinite.") from None
+        if not hasattr(watched, "items"):
+            raise InputError(f"watch must return numbers by name, such as a dict; it gave {watched!r}.")
         return averages, {name: float(value) for name, value in watched.items()}, shown.asked
 
     def _rare_events(self, state: FiniteSteadyState, tails: TailEstimates) -> dict[Name, Quantity]:
@@ -157,7 +159,7 @@ class StationaryAnalysis:
                 )
                 hidden, size = tails.effect(intensity, mean)
                 wishes[Auxiliary(f"events.{action.name}")] = Quantity(
-                    mean, hidden, math.inf, WISH * size or math.inf
+                    mean, hidden, math.inf, RELATIVE_AIM * size or math.inf
                 )
         return wishes
 

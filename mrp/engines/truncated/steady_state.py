@@ -14,9 +14,10 @@ import pandas as pd
 from mrp.answer import Accuracy, Answer, estimate, widened
 from mrp.distributions import Distribution
 from mrp.distributions.computed import TruncatedDistribution
+from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState
 from mrp.engines.truncated.error_bounds import Bounded
-from mrp.engines.truncated.stationary import MASS, WISH, Solved, StationaryAnalysis
+from mrp.engines.truncated.stationary import MASS, RELATIVE_AIM, Solved, StationaryAnalysis
 from mrp.errors import notify
 from mrp.language.nodes import ONE, Node, apply, const
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery
@@ -25,7 +26,7 @@ from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.iterates import Iterate, Quantity
 from mrp.truncation.step_size import CHEAP_STATES
 
-_DOUBTED = 1000  # tolerances: a mean that the cuts were not grown for is solved again beyond this
+_REGROW_BEYOND = 1000  # tolerances: a mean that the cuts were not grown for is solved again beyond this
 
 
 class TruncatedSteadyState(SteadyState):
@@ -45,7 +46,7 @@ class TruncatedSteadyState(SteadyState):
         self._truncation, self._analysis, self._final = truncation, analysis, final
         self._is_automatic, self._proof = is_automatic, proof
         #: The regime inside the cuts.
-        self.finite = final.result.state
+        self.finite: FiniteSteadyState = final.result.state
 
     @property
     def space(self) -> StateSpace:
@@ -110,14 +111,14 @@ class TruncatedSteadyState(SteadyState):
         if not self._is_automatic or final.tails is None or query in self.queries:
             return mean
         error, size = self._hidden(query.expression, size)
-        if error <= _DOUBTED * tol * (size or 1):
+        if error <= _REGROW_BEYOND * tol * (size or 1):
             return mean
         outcome = self._truncation.grow(
             self._analysis_for(query), tol, max(CHEAP_STATES, 4 * final.space.size)
         )
         again = outcome if isinstance(outcome, Iterate) else outcome.best
         mean, error = again.quantities[query.label].value, again.error(query.label)
-        if not error <= _DOUBTED * tol * max(1, abs(mean)):
+        if not error <= _REGROW_BEYOND * tol * max(1, abs(mean)):
             notify(
                 f"the mean of {query.label} has an estimated error of {error:.1e}. "
                 "Declare it as a measure, so that the truncation grows for it."
@@ -161,7 +162,9 @@ class TruncatedSteadyState(SteadyState):
             count = current.quantities[label]
             scale = moment / float(count.value) if moment < math.inf else 0.0
             hidden = {cut: scale * part for cut, part in count.hidden.items()}
-            own = Quantity(moment, hidden, max(1, moment), WISH * moment or math.inf, scale * count.rounding)
+            own = Quantity(
+                moment, hidden, max(1, moment), RELATIVE_AIM * moment or math.inf, scale * count.rounding
+            )
             return replace(current, quantities={**current.quantities, label: own})
 
         request = self._analysis.request

@@ -26,7 +26,7 @@ from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Action, Kind, Queue
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage import Passage, entering
-from mrp.regenerative.passage_time import PassageTimeDistribution, following
+from mrp.regenerative.passage_time import PassageTimeDistribution, palm_passage_time
 from mrp.regenerative.tagged import lumping
 from mrp.regenerative.tagged.customer import TaggedCustomer
 from mrp.regenerative.tagged.line_changes import Changes, LineCounts
@@ -120,7 +120,7 @@ class LineFlows:
         arrival_rate = self.served + self.abandoned
         sink_of = np.where(np.arange(tagged_graph.size) == tagged.served, 0, -1)
         marks = entering(tagged_graph, sink_of)
-        time = following(self._equilibrium, arrivals, arrival_rate, tagged_graph, marks)
+        time = palm_passage_time(self._equilibrium, arrivals, arrival_rate, tagged_graph, marks)
         return _ConditionalOnService(time) if self.abandoned else time
 
     def _check_servers_are_shared(self) -> None:
