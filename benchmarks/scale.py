@@ -53,7 +53,7 @@ def largest():
 
 
 def _shares(file, parameters):
-    profile = cProfile.LevelDistribution()
+    profile = cProfile.Profile()
     method = profile.runcall(solve, file, parameters)[2]
     spent = {
         (Path(path).stem, name): times[3] for (path, _, name), times in pstats.Stats(profile).stats.items()
