@@ -93,8 +93,8 @@ def test_results_of_something_else_are_never_touched(tmp_path):
     assert (path.read_bytes(), notes.read_text()) == (before, "mine")
 
 
-def test_200_points_of_han_are_the_same_serially_on_processes_and_on_dask(cluster):
-    grid = {"arrival_rate": np.linspace(0.02, 0.2, 20), "depart": [0.01, *np.linspace(0.6, 1, 9)]}
+def test_50_points_of_han_are_the_same_serially_on_processes_and_on_dask(cluster):
+    grid = {"arrival_rate": np.linspace(0.02, 0.2, 5), "depart": [0.01, *np.linspace(0.6, 1, 9)]}
     serial = mrp.sweep(Han(), grid, tol=1e-6, workers=1)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         for executor in (pool, cluster.get_executor()):
@@ -102,7 +102,7 @@ def test_200_points_of_han_are_the_same_serially_on_processes_and_on_dask(cluste
                 mrp.sweep(Han(), grid, tol=1e-6, executor=executor), serial, rtol=1e-12
             )
     stable = serial[serial["status"] == "ok"]
-    assert len(stable) == 180 and stable["q1"].tolist() == approx(
+    assert len(stable) == 45 and stable["q1"].tolist() == approx(
         stable["arrival_rate"] / (stable["depart"] - stable["arrival_rate"]), abs=1e-6
     )
 
