@@ -27,6 +27,8 @@ SAFETY = 4.0  # for what a measured response may still gain further out
 UNMEASURED = 1e8  # the response assumed until one is measured: that of a queue at load 0.9999
 EARLY = 0.05  # with this share of a quantity hidden, an iterate says little about the next
 
+RELATIVE_AIM = 10  # a small result is wished to within this many tolerances of its own size
+
 Result = TypeVar("Result", covariant=True)
 
 

@@ -21,9 +21,8 @@ from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Graph, Move, reachable
 from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.attractors import thresholds
-from mrp.truncation.iterates import Iterate, Quantity
+from mrp.truncation.iterates import RELATIVE_AIM, Iterate, Quantity
 
-_RELATIVE_AIM = 10  # a small result is wished to within this many tolerances of its own size
 _UNSEEN = 1e-280  # the wish while all that is earned lies beyond the cuts: look as far as a float can tell
 _BOUNDLESS = 1e290
 
@@ -114,7 +113,7 @@ class _RewardAnalysis:
             hidden = {
                 cut: float(chance) * at_stake for cut, chance in zip(cuts, inside.crossing.value, strict=True)
             }
-        wish = _RELATIVE_AIM * min(sizes) or math.inf
+        wish = RELATIVE_AIM * min(sizes) or math.inf
         if len(cuts) == 1 and not inside.is_costly and not rewards.sizes.any():
             wish = _UNSEEN  # an inversion, or more cuts, would make so deep a look too slow
         quantity = Quantity(float(answers[-1]), hidden, max(1, min(sizes)), wish)

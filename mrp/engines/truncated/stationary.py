@@ -16,13 +16,12 @@ from mrp.language.program import Kind
 from mrp.queries.types import SteadyMean, SteadyQuery, Throughput
 from mrp.regenerative.equilibrium import ClosedClasses, Equilibrium
 from mrp.statespace.explore import InfiniteValue, StateSpace
-from mrp.truncation.iterates import Auxiliary, Iterate, Name, Quantity
+from mrp.truncation.iterates import RELATIVE_AIM, Auxiliary, Iterate, Name, Quantity
 from mrp.truncation.model_structure import ModelStructure
 from mrp.truncation.tail_estimate import TailEstimates
 
 #: The total probability, of which each cut hides a part.
 MASS = Auxiliary("probability")
-RELATIVE_AIM = 10  # a small mean is wished to within this many tolerances of its own size
 _RARE = 1e-4  # of all the firings: the cuts should reach well past where such an event is enabled
 _GUESSED_STATES = 2_000  # smaller spaces are solved directly, with no use for the last solution
 

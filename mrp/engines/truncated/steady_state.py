@@ -17,13 +17,13 @@ from mrp.distributions.computed import TruncatedDistribution
 from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState
 from mrp.engines.truncated.error_bounds import Bounded
-from mrp.engines.truncated.stationary import MASS, RELATIVE_AIM, Solved, StationaryAnalysis
+from mrp.engines.truncated.stationary import MASS, Solved, StationaryAnalysis
 from mrp.errors import notify
 from mrp.language.nodes import ONE, Node, apply, const
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery
 from mrp.statespace.explore import StateSpace
 from mrp.truncation.adaptive import AdaptiveTruncation
-from mrp.truncation.iterates import Iterate, Quantity
+from mrp.truncation.iterates import RELATIVE_AIM, Iterate, Quantity
 from mrp.truncation.step_size import CHEAP_STATES
 
 _REGROW_BEYOND = 1000  # tolerances: a mean that the cuts were not grown for is solved again beyond this
