@@ -2,9 +2,10 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mrp.arrays import Array, Sparse
 
@@ -38,6 +39,28 @@ def _numba() -> ModuleType:
     return numba
 
 
+class _ForgivingCache:
+    """numba's cache of one function, in which a damaged file or a full disk is only a miss."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *key: object) -> object:
+        try:
+            return self._cache.load_overload(*key)
+        except Exception:  # unpickling a damaged file may raise anything
+            with suppress(OSError):
+                self._cache.flush()  # so that the new code takes its place
+            return None
+
+    def save_overload(self, *entry: object) -> None:
+        with suppress(Exception):
+            self._cache.save_overload(*entry)
+
+
 @cache
 def compiled(
     function: Callable[..., _Result], is_lean: bool = False, is_inner: bool = False
@@ -58,9 +81,12 @@ def compiled(
         "no_cpython_wrapper": is_inner,
     }
     try:
-        return _numba().njit(function, cache=True, **options)
+        dispatcher = _numba().njit(function, cache=True, **options)
     except RuntimeError:  # no folder can be written at all
         return _numba().njit(function, **options)
+    if hasattr(dispatcher, "_cache"):  # it has none if compiling is switched off
+        dispatcher._cache = _ForgivingCache(dispatcher._cache)
+    return dispatcher
 
 
 lean = partial(compiled, is_lean=True)
