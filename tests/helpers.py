@@ -72,3 +72,13 @@ def exact_generator(rates):
 def exact_stationary(rates):
     columns = [list(column) for column in zip(*exact_generator(rates), strict=True)]
     return [float(x) for x in solve_exactly([*columns[1:], [1] * len(rates)], [0] * (len(rates) - 1) + [1])]
+
+
+def combined(name, **parameters):
+    """One of the small models in which several features meet."""
+    return mrp.load(ROOT / "tests" / "data" / "combined" / f"{name}.toml", **parameters)
+
+
+def covers(answer, exact, most):
+    """Whether an answer's stated error covers its true one, and is no larger than the `most`."""
+    return abs(answer - exact) <= answer.error + 1e-14 * abs(exact) and answer.error <= most

@@ -18,9 +18,10 @@ from mrp.arrays import Array
 from mrp.distributions.law import Law, checked_levels
 from mrp.distributions.quadrature import Function, Rule
 from mrp.errors import InputError
-from mrp.numerics import laplace_inversion, pgf_inversion
+from mrp.numerics import laplace_inversion, lattices, pgf_inversion
 from mrp.numerics.chebyshev import tail_sums
 from mrp.numerics.moments import numerical_moment
+from mrp.numerics.time_scales import Stage, TimeScales
 
 #: What a question can ask of a distribution at a point.
 Functional = Literal["cdf", "quantile", "moment", "lst"]
@@ -29,6 +30,7 @@ ROUNDING = bound(relative=1e-14)  # of a closed form
 _FFT_NOISE = 1e-12  # the most that rounding takes from the sum of coefficients found on a circle
 _FFT_SPURS = 4e-17  # the same for single coefficients, at which the rounding of a transform adds up
 _MOST_ATOMS = 2**16  # on a lattice, up to the time asked for, that are listed one by one
+_FEW_SPANS = 64  # in the mean of a law with atoms, whose lattice is then resolved as a fixed time is
 _ROUGH = 1e-4  # a tolerance that does for the first steps of a bisection
 _BISECTED = 1e-11  # the relative width at which a bisection stops
 
@@ -47,6 +49,8 @@ class Distribution(Law):
     abscissa: float | None = None
     #: The absolute error of the Poisson weights; 0 if even the smallest keep their digits.
     weight_error = 1e-16
+    #: The laws of the durations that this one is made of, if it is a compound one.
+    parts: "tuple[Distribution, ...]" = ()
 
     @cached_property
     def mass(self) -> float:
@@ -113,15 +117,18 @@ class Distribution(Law):
             earliest = np.where(lower > 0, earliest, 0.0)
         with np.errstate(invalid="ignore"):
             spread = np.maximum(times - earliest, latest - times)
-            errors = np.nan_to_num(spread + _BISECTED * times, posinf=0)
+            atoms = lattices.breakpoints(self.delays, 2 * times[is_finite].max(initial=0))
+            errors = np.nan_to_num(
+                spread + _BISECTED * times * ~(np.isin(times, atoms) & self.is_atomic), posinf=0
+            )
         errors[is_finite & (levels + doubt >= 1)] = math.inf  # the level may be reached at any later time
         return [estimate(error).answer(time) for time, error in zip(times, errors, strict=True)]
 
     # The distribution function and its inverse, from the transform.
 
     @cached_property
-    def _inversion(self) -> laplace_inversion.Inversion:
-        return laplace_inversion.Inversion(self._lst, self.delays)
+    def _inversion(self) -> Callable[[float, float], Array]:
+        return laplace_inversion.Inversion(self._lst, scales_of(self.parts)._replace(delays=self.delays))
 
     @cached_property
     def _lattice_cdfs(self) -> dict[int, Array]:
@@ -130,9 +137,9 @@ class Distribution(Law):
 
     def inverted_cdf(self, t: Array, tol: float) -> Array:
         """The distribution function by inverting the transform: as a power series if it is on a lattice."""
-        span = laplace_inversion.lattice_span(self.delays) if self.is_atomic else None
+        span = lattices.lattice_span(self.delays) if self.is_atomic else None
         if span and t.max() < _MOST_ATOMS * span:
-            steps = (t / span * (1 + laplace_inversion.SAME_TIME)).astype(int)
+            steps = (t / span * (1 + lattices.SAME_TIME)).astype(int)
             probabilities = self._lattice_cdf(span, int(steps.max()))[steps]
         else:
             probabilities = np.array([self._inversion(time, tol) for time in t])
@@ -177,7 +184,7 @@ class Distribution(Law):
         while high - low > _BISECTED * high:
             middle = (low + high) / 2
             low, high = (low, middle) if is_reached(middle) else (middle, high)
-        atoms = laplace_inversion.breakpoints(self.delays, 2 * high)
+        atoms = lattices.breakpoints(self.delays, 2 * high)
         nearest = float(atoms[np.abs(atoms - high).argmin()])
         return nearest if abs(nearest - high) <= 10 * _BISECTED * high else high
 
@@ -228,13 +235,36 @@ def tails(weights: Array, beyond: float) -> Array:
     return tail_sums(np.append(weights[1:], beyond))
 
 
+def scales_of(laws: Iterable[Distribution]) -> TimeScales:
+    """The time scales of a function that is shaped by durations with these laws."""
+    delays, stages, finest = set[float](), set[Stage](), math.inf
+    waiting = list(laws)
+    while waiting:
+        delays |= (law := waiting.pop()).delays
+        waiting += law.parts
+        if law.is_inverted or not 0 < law.mean < math.inf:  # what its transform hides, its parts must tell
+            continue
+        variation = max(law.moment(2) / law.mean**2 - 1, 1e-15)
+        if law.is_atomic:  # it blurs nothing at the frequency of its own lattice
+            span = lattices.lattice_span(law.delays) or 0.0
+            stages.add(Stage(span, 0.0) if span * _FEW_SPANS >= law.mean else Stage(law.mean, variation))
+            continue
+        # A narrow peak with a few outliers has a large variance, but its transform comes round all the same.
+        if (first_harmonic := law.lst(np.array([2j * math.pi / law.mean]))[0].real) > 0.5:
+            variation = min(variation, max(-math.log(first_harmonic) / (2 * math.pi**2), 1e-15))
+        stages.add(Stage(law.mean, min(variation, 1.0)))
+        finest = min(finest, law.mean * math.sqrt(min(variation, 1.0)))
+    return TimeScales(frozenset(delays), tuple(stages), finest=finest)
+
+
 class _FromTransform(Distribution):
     """A distribution of which the transform, and perhaps some moments, are given."""
 
     def __init__(
-        self, lst: Function, moment: Callable[[int], float | None], delays: frozenset[float]
+        self, lst: Function, moment: Callable[[int], float | None], parts: tuple[Distribution, ...]
     ) -> None:
-        self._transform, self._known_moment, self.delays = lst, moment, delays
+        self._transform, self._known_moment, self.parts = lst, moment, parts
+        self.delays = frozenset().union(*(part.delays for part in parts))
 
     def _lst(self, s: Array) -> Array:
         values = np.ones(len(s), dtype=complex)
@@ -260,7 +290,7 @@ def from_transform(
         `moment(k)` gives E[S^k] where it is known in closed form, and otherwise None. Moments that are not
         given are read numerically from the transform.
     parts : iterable of Law, optional
-        The laws that the duration is made of. They tell the inversion where atoms and kinks can lie.
+        The laws that the duration is made of. They tell the inversion where atoms, kinks and ripples can lie.
 
     Returns
     -------
@@ -273,5 +303,4 @@ def from_transform(
     >>> round(float(mrp.from_transform(lambda s: 1 / (1 + s)).cdf(1)), 7)
     0.6321206
     """
-    delays = (part.delays for part in parts if isinstance(part, Distribution))
-    return _FromTransform(lst, moment, frozenset().union(*delays))
+    return _FromTransform(lst, moment, tuple(part for part in parts if isinstance(part, Distribution)))

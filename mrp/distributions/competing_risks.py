@@ -19,18 +19,19 @@ from mrp.distributions.base import Distribution
 from mrp.distributions.families import deterministic
 from mrp.distributions.integrable import Atoms, Continuous, Integrable
 from mrp.errors import InputError
-from mrp.numerics.laplace_inversion import SAME_TIME
+from mrp.numerics.lattices import SAME_TIME
 
 
-def _joint_survival(others: Sequence[Integrable], t: Array, earlier: int) -> Array:
+def _joint_survival(others: Sequence[Integrable], t: Array, earlier: int | None = None) -> Array:
     """The probability that no other clock fires before one that is due at t.
 
-    The first `earlier` of the others were declared before it, and win a tie.
+    If t is an atom, it may tie with theirs. The first `earlier` of the others were declared before it, and
+    win.
     """
     survivals = []
     for position, law in enumerate(others):
         stretch = 1.0
-        if law.is_atomic:  # look just after t to count an atom there as fired, and just before it not to
+        if law.is_atomic and earlier is not None:  # just after t, an atom there has fired; just before, not
             stretch = 1 + SAME_TIME if position < earlier else 1 - SAME_TIME
         survivals.append(law.survival(t * stretch))
     return np.prod(survivals, axis=0)
@@ -67,7 +68,7 @@ class _Winning(Continuous):
 
     def _others_survive(self, t: Array) -> Array:
         """The probability that every other clock is still running at t."""
-        return _joint_survival(self._others, t, len(self._others))
+        return _joint_survival(self._others, t)
 
     def density(self, t: Array) -> Array:
         return self._law.density(t) * self._others_survive(t) / self.chance

@@ -52,7 +52,7 @@ class _Sum(Distribution):
     """The sum of a fixed number of independent copies of a law: its convolution power."""
 
     def __init__(self, law: Distribution, copies: int) -> None:
-        self._law, self._copies = law, copies
+        self._law, self._copies, self.parts = law, copies, (law,)
         self.delays, self.is_atomic, self.tail_index = law.delays, law.is_atomic, law.tail_index
         self.weight_error, self.abscissa = law.weight_error, law.abscissa
 
@@ -97,6 +97,7 @@ class _BusyPeriod(Distribution):
 
     def __init__(self, rate: float, service: Distribution) -> None:
         self._rate, self._service, self._load = rate, service, rate * service.mean
+        self.parts = (service,)
         self.delays, self.is_atomic, self.tail_index = service.delays, service.is_atomic, service.tail_index
 
     def __repr__(self) -> str:
@@ -162,7 +163,7 @@ class _DelayCycle(Distribution):
     """A delay cycle: a first duration, then one busy period for each arrival during it."""
 
     def __init__(self, rate: float, busy: Distribution, first: Distribution) -> None:
-        self._rate, self._busy, self._first = rate, busy, first
+        self._rate, self._busy, self._first, self.parts = rate, busy, first, (busy, first)
         self.delays, self.is_atomic = busy.delays | first.delays, busy.is_atomic and first.is_atomic
         self.tail_index = min(busy.tail_index, first.tail_index)
 

@@ -22,7 +22,7 @@ from mrp.distributions.quadrature import (
     poisson_matrix,
     poisson_mixture,
 )
-from mrp.numerics.laplace_inversion import SAME_TIME
+from mrp.numerics.lattices import SAME_TIME
 
 _FAR_TAIL = 10.0 ** -np.arange(75, 301, 15)  # covered only where the law is no more than ...
 _FAR_STRETCH = 1e3  # ... this many times as far out as at the last mark of the nearer tail

@@ -16,6 +16,8 @@ from mrp.distributions.law import Law
 from mrp.errors import InputError
 
 _ROUNDING = 1e-12  # of the mean: a support that starts so little below 0 starts at 0
+_UNLISTED = 1e-15  # the probability in each tail of a discrete law that may be left off
+_MOST_VALUES = 1_000_000
 
 
 class _Frozen(Continuous):
@@ -63,25 +65,39 @@ class _Frozen(Continuous):
 
 
 class _FrozenAtoms(Atoms):
-    """A frozen discrete distribution of scipy.stats, listed up to `high`."""
+    """A discrete distribution of scipy.stats, whose `points` may leave off a far tail."""
 
-    def __init__(self, name: str, frozen: Any, high: float) -> None:
-        # scipy finds no mass at k + loc where taking loc off again does not give exactly k.
-        family, shapes = frozen.dist, frozen.args[: frozen.dist.numargs]
-        unshifted = family(*shapes, **{key: value for key, value in frozen.kwds.items() if key != "loc"})
-        shift = frozen.kwds.get("loc", sum(frozen.args[family.numargs :]))
-        points = (
-            family.xk if hasattr(family, "xk") else np.arange(unshifted.support()[0], round(high - shift) + 1)
-        )
-        masses = unshifted.pmf(points)
-        super().__init__(name, points[masses > 0] + float(shift), masses[masses > 0])
-        self._frozen, self._is_whole = frozen, high >= frozen.support()[1]
-        self.weight_error, self.abscissa = (0.0, math.inf) if self._is_whole else (1e-15, None)
+    def __init__(self, name: str, frozen: Any, points: Array, masses: Array) -> None:
+        super().__init__(name, points[masses > 0], masses[masses > 0])
+        self._frozen, self._is_whole = frozen, points[-1] >= frozen.support()[1]
+        self.weight_error, self.abscissa = (0.0, math.inf) if self._is_whole else (_UNLISTED, None)
 
     def _moment(self, k: int) -> float:
         listed = super()._moment(k)
         unlisted = self.masses[-1] * self.values[-1] ** k * len(self.values)  # roughly
         return listed if self._is_whole or unlisted < 1e-11 * listed else float(self._frozen.moment(k))
+
+
+def _listed(name: str, frozen: Any) -> tuple[Array, Array]:
+    """The whole numbers that hold all but a negligible part of a discrete distribution, and their masses."""
+    (low, high), centre, reach = frozen.support(), math.floor(frozen.mean()), 1
+    while True:
+        first, last = max(centre - reach, low), min(centre + reach, high)
+        if last - first > _MOST_VALUES:
+            raise InputError(f"{name} has more than a million values. Use a continuous law.")
+        if (first == low or frozen.cdf(first) < _UNLISTED) and (last == high or frozen.sf(last) < _UNLISTED):
+            points = np.arange(first, last + 1.0)
+            return points, frozen.pmf(points)
+        reach += 1 + reach // 8
+
+
+def _listed_unshifted(name: str, frozen: Any) -> tuple[Array, Array]:
+    """The same for a frozen distribution, which finds no mass at k + loc unless less loc is exactly k."""
+    family, shapes = frozen.dist, frozen.args[: frozen.dist.numargs]
+    unshifted = family(*shapes, **{key: value for key, value in frozen.kwds.items() if key != "loc"})
+    shift = frozen.kwds.get("loc", sum(frozen.args[family.numargs :]))
+    points, masses = (family.xk, family.pk) if hasattr(family, "xk") else _listed(name, unshifted)
+    return points + float(shift), masses
 
 
 class _Renamed:
@@ -91,6 +107,9 @@ class _Renamed:
         self._variable, self.support, self.mean = variable, variable.support, variable.mean
         self.pdf, self.cdf, self.sf = variable.pdf, variable.cdf, variable.ccdf
         self.ppf, self.isf, self.moment = variable.icdf, variable.iccdf, variable.moment
+
+    def pmf(self, points: Array) -> Array:
+        return self._variable.pmf(points)
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Array:
         return self._variable.sample(size, rng=random_state)
@@ -139,16 +158,12 @@ def as_distribution(value: Any) -> Distribution | None:
         is_discrete = not hasattr(value.dist, "pdf")
     else:
         return None
-    (low, high), mean = frozen.support(), frozen.mean()
+    low, mean = frozen.support()[0], frozen.mean()
     slack = 0.0 if is_discrete else _ROUNDING
     if np.ndim(mean) or not 0 <= mean < math.inf or not low >= -slack * mean:
         raise InputError(f"{name} is no duration: it needs values of at least 0 and a finite mean.")
     if not is_discrete:
         return _Frozen(name, frozen)
-    high = high if is_newer else min(high, frozen.isf(1e-15) + 1)
-    if not high - low < 1e6:
-        raise InputError(f"{name} has more than a million values. Use a continuous law.")
-    if is_newer:
-        masses = value.pmf(points := np.arange(low, high + 1.0))
-        return Atoms(name, points[masses > 0], masses[masses > 0])
-    return _FrozenAtoms(name, value, high)
+    return _FrozenAtoms(
+        name, frozen, *(_listed(name, frozen) if is_newer else _listed_unshifted(name, frozen))
+    )

@@ -135,3 +135,11 @@ def test_bad_laws_say_what_is_wrong(text, message):
 )
 def test_scipy_laws_keep_their_moments_when_shifted_or_bounded(frozen, order, expected):
     assert mrp.law(frozen).moment(order) == approx(expected, rel=1e-9)
+
+
+def test_a_discrete_law_is_judged_by_its_number_of_values():
+    assert mrp.law(stats.make_distribution(stats.poisson)(mu=4)).moment(2) == approx(20, rel=1e-12)
+    assert mrp.law(stats.rv_discrete(values=([37, 3_600_000], [0.5, 0.5]))).mean == 1_800_018.5
+    assert mrp.law(stats.poisson(5e6)).mean == approx(5e6, rel=1e-7)
+    with pytest.raises(mrp.InputError, match="million values"):
+        mrp.law(stats.randint(0, 10**7))
