@@ -1,13 +1,21 @@
 """One layout for every result, as text in a terminal and as HTML in a notebook."""
 
 import html
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeVar, overload
 
 import pandas as pd
+from tqdm import tqdm
 
 Item = TypeVar("Item")
+
+
+class ProgressBar(tqdm):
+    """tqdm's bar, with a lock for threads only. Its own is a semaphore, which a stopped worker would leak."""
+
+    _lock = threading.RLock()
 
 
 def number(value: object) -> str:

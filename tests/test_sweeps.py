@@ -15,7 +15,7 @@ import mrp
 from chains import Han
 from mrp.cli import main
 from mrp.sweeps import fingerprint, running
-from tests.helpers import MODELS
+from tests.helpers import MODELS, combined
 
 QUEUE = mrp.load(MODELS / "mg1.toml")
 GRID = {"lam": [0.1, 0.5, 1.0, -1], "service": ["deterministic(1)", mrp.exponential(mean=1)]}
@@ -158,3 +158,7 @@ def test_laws_of_one_name_do_not_share_a_file(tmp_path, monkeypatch, laws, by_na
 def test_a_repeated_value_is_solved_on_dask(cluster):
     table = mrp.sweep(Han(), {"arrival_rate": [0.1, 0.1, 0.1]}, executor=cluster.get_executor())
     assert table["q1"].tolist() == approx([0.2] * 3)
+
+
+def test_a_dask_client_is_an_executor(cluster):
+    assert mrp.sweep(combined("queue"), {"lam": [0.5]}, executor=cluster)["n"][0] == approx(1)

@@ -10,9 +10,9 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-from tqdm import tqdm
 
 from mrp.catalogue import CatalogueModel, compiled, declaration
+from mrp.display import ProgressBar
 from mrp.engines.interface import TOLERANCE, Caps, SolverOptions
 from mrp.engines.solution import context_of
 from mrp.errors import (
@@ -33,7 +33,7 @@ from mrp.model import Model
 from mrp.queries.parser import QuestionParser
 from mrp.statespace.cuts import parse_cuts
 from mrp.sweeps.fingerprint import fingerprints, identity, opaque_laws
-from mrp.sweeps.running import failure, locally, on_executor
+from mrp.sweeps.running import failure, runner
 
 STATUSES = {
     UnstableError: "unstable",
@@ -76,8 +76,8 @@ def sweep(
     max_states : int, optional
         The most states to build at one point.
     executor : concurrent.futures.Executor, optional
-        Runs the points, as a Dask client's `get_executor()` can. By default, local processes are started once
-        the work proves long enough.
+        Runs the points. A Dask `Client` will also do. By default, local processes are started once the work
+        proves long enough.
     workers : int, optional
         The most local processes. By default, one for each core.
     output : str or path, optional
@@ -114,8 +114,7 @@ def sweep(
     program = compiled(model).program
     program.events(at or [])
     parse_cuts(program, truncate)
-    if workers is not None and workers < 1:
-        raise InputError(f"workers must be at least 1; found {workers}.")
+    run = runner(executor, workers)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     options = {"tol": tol, "truncate": truncate and dict(truncate), "at": at, "max_states": max_states}
     solve = partial(_solve_point, model, options)
@@ -156,9 +155,9 @@ def sweep(
         rows = journal.rows if journal else {}
         left = {number: point for number, point in enumerate(points) if number not in rows}
         progress = stack.enter_context(
-            tqdm(total=len(points), initial=len(rows), unit="point", disable=None, delay=0.5)
+            ProgressBar(total=len(points), initial=len(rows), unit="point", disable=None, delay=0.5)
         )
-        finished = on_executor(executor, solve, left) if executor else locally(solve, left, workers)
+        finished = run(solve, left)
         for number, result in stack.enter_context(contextlib.closing(finished)):
             rows[number] = row(number, result)
             if journal:
@@ -228,7 +227,7 @@ def _has_same_values(stored: Row, solved: Row, measures: Iterable[str], tol: flo
 def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], point: Row) -> Row:
     """The row of one point: its measures, results and errors, or why it has none."""
     row: Row = {"measures": {}, "error": 0.0, "is_proved": True}
-    with warnings.catch_warnings(action="ignore", category=MrpWarning):  # the row says it instead
+    with warnings.catch_warnings(record=True, action="always", category=MrpWarning) as caveats:  # for the row
         try:
             solution = model.with_parameters(**point).solve(**options)
             status = "ok" if solution.stability == "stable" else solution.stability
@@ -244,7 +243,9 @@ def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], poin
                     "error": max(solution.truncation.error.values()),
                     "is_proved": solution.truncation.is_proved,
                 }
-            return _with_results(row, solution.results)
+            row = _with_results(row, solution.results)
+            notices = (str(each.message) for each in caveats if each.category is MrpWarning)
+            return row | {"reason": " ".join(dict.fromkeys(filter(None, [reason, *notices])))}
         except Exception as error:  # one point must not end the run
             failed = failure(STATUSES.get(type(error), "failed"), error)
         with contextlib.suppress(Exception):  # a result about the short run needs no stationary distribution
