@@ -9,7 +9,7 @@ import keyword
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -46,11 +46,27 @@ from mrp.language.program import (
     measured,
     plain,
 )
+from mrp.language.ranges import Ranges
+from mrp.language.turnover import turnover
 
 _Default = TypeVar("_Default")
 
 # The operations that give whole numbers from whole numbers.
 _WHOLE = (*COMPARISONS, "var", "add", "sub", "mul", "min", "max", "abs", "if", "select", "index", "floordiv")
+
+
+class _Effect(NamedTuple):
+    """What an event does: the `updates` in all, and the `assignments` that make them, in order."""
+
+    updates: dict[int, Node]
+    assignments: list[dict[int, Node]]
+
+
+class _Lines(NamedTuple):
+    """A model's lines, and the ranges of its variables."""
+
+    by_name: Mapping[str, Queue]
+    ranges: Ranges
 
 
 def compile_model(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
@@ -82,6 +98,12 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
         if lowering.uses[name] <= loop_names:
             lowering.value(name, {})
 
+    ranges = Ranges(
+        {k: (slot.low, math.inf if slot.high is None else slot.high) for k, slot in enumerate(slots)}
+    )
+    lines = _Lines(
+        {name: _compile_line(name, each, lowering) for name, each in tables["lines"].items()}, ranges
+    )
     actions: list[Action] = []
     families: dict[str, tuple[int, ...]] = {}
     for name, declared in tables["events"].items():
@@ -90,7 +112,7 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
             event = coerce(Event, declared)
         for label, scope, kept in _family_members(name, event, lowering):
             loop_names |= scope.keys()
-            actions.append(_compile_event(label, event, lowering, scope, kept))
+            actions.append(_compile_event(label, event, lowering, scope, kept, lines))
             if len(actions) > limits.EVENTS:
                 raise InputError(f"events.{name}: the model has more than {limits.EVENTS:,} events.")
         family = name.partition("[")[0] if tables["prism"] else name  # the commands of one action
@@ -113,8 +135,13 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
     program = Program(
         source, tuple(slots), tuple(actions), lowering, families, measures, references, tables["results"]
     )
-    lines = {name: _compile_line(name, declared, program) for name, declared in tables["lines"].items()}
-    program = replace(program, lines=lines, prism=tables["prism"])
+    queues = {}
+    for name, line in lines.by_name.items():
+        abandon = replace(program, source=f"lines.{name}.abandon").events(
+            coerce(Line, tables["lines"][name]).abandon
+        )
+        queues[name] = replace(line, abandon=tuple(abandon))
+    program = replace(program, lines=queues, prism=tables["prism"])
     with located("init"):
         if init := tables["prism"].get("init"):
             return _with_uniform_start(program, scalar(lowering.value(init, {})))
@@ -144,8 +171,8 @@ def _with_uniform_start(program: Program, condition: Node) -> Program:
     return program.starting_in(table, np.full(table.shape[1], 1 / table.shape[1]))
 
 
-def _compile_line(name: str, declared: object, program: Program) -> Queue:
-    """Check the declaration of a line, and lower its expressions."""
+def _compile_line(name: str, declared: object, lowering: Lowering) -> Queue:
+    """Check the declaration of a line, and lower its expressions. Its events are not yet known."""
     with located(f"lines.{name}"):
         line = coerce(Line, declared)
         if line.count is None or line.serving is None:
@@ -155,9 +182,8 @@ def _compile_line(name: str, declared: object, program: Program) -> Queue:
     nodes = []
     for key in ("count", "serving"):
         with located(f"lines.{name}.{key}"):
-            nodes.append(plain(scalar(program.lowering.value(getattr(line, key), {}))))
-    abandon = replace(program, source=f"lines.{name}.abandon").events(line.abandon)
-    return Queue(name, nodes[0], nodes[1], line.order, tuple(abandon))
+            nodes.append(plain(scalar(lowering.value(getattr(line, key), {}))))
+    return Queue(name, nodes[0], nodes[1], line.order, ())
 
 
 def _declare_variable(name: str, variable: Variable, lowering: Lowering, slots: list[Slot]) -> None:
@@ -194,7 +220,9 @@ def _family_members(name: str, event: Event, lowering: Lowering) -> Iterator[tup
             yield f"{name}[{','.join(str(integer(value)) for value in scope.values())}]", scope, kept
 
 
-def _compile_event(name: str, event: Event, lowering: Lowering, scope: Scope, kept: Node) -> Action:
+def _compile_event(
+    name: str, event: Event, lowering: Lowering, scope: Scope, kept: Node, lines: _Lines
+) -> Action:
     """Compile one event, or the member of a family with this `scope` and the loop's condition `kept`."""
     where = f"events.{name}"
     kinds = [kind for kind in Kind if getattr(event, kind.value) is not None]
@@ -219,17 +247,25 @@ def _compile_event(name: str, event: Event, lowering: Lowering, scope: Scope, ke
         timing = lowering.value(getattr(event, kind.value), scope)
         intensity = plain(functions.law(timing) if kind is Kind.CLOCK else scalar(timing))
 
-    def assigned(key: str, text: object, earlier: Mapping[int, Node]) -> dict[int, Node]:
+    def assigned(key: str, text: object, earlier: _Effect) -> _Effect:
         with located(f"{where}.{key}"):
             if not isinstance(text, str):
                 raise InputError(f'expected assignments in quotes, like "n += 1"; found {text!r}.')
-            new_values = lowering.assign(text, scope, earlier)
-            return {slot: plain(node, DRAWN) for slot, node in new_values.items() if node is not var(slot)}
+            assignments = lowering.assignments(text, scope)
+            new_values = lowering.composed(assignments, earlier.updates)
+            updates = {slot: plain(node, DRAWN) for slot, node in new_values.items() if node is not var(slot)}
+            return _Effect(updates, [*earlier.assignments, *assignments])
 
-    updates = assigned("then", event.then, {})
+    def branch(chance: Node, effect: _Effect, key: str) -> Branch:
+        # Outside a slot, a customer who is taken out and put back has only been fed back.
+        assignments = effect.assignments if kind is Kind.STEP else [effect.updates]
+        found = {name: turnover(line, assignments, lines.ranges) for name, line in lines.by_name.items()}
+        return Branch(chance, effect.updates, key, {name: each for name, each in found.items() if each})
+
+    common = assigned("then", event.then, _Effect({}, []))
     if not isinstance(event.outcomes, list | tuple):
         raise InputError(f"{where}.outcomes: expected a list of {{ probability = ..., then = ... }}.")
-    branches = [] if event.outcomes else [Branch(ONE, updates, "then")]
+    branches = [] if event.outcomes else [branch(ONE, common, "then")]
     for number, declared_outcome in enumerate(event.outcomes):
         key = f"outcomes[{number}]"
         with located(f"{where}.{key}"):
@@ -239,12 +275,12 @@ def _compile_event(name: str, event: Event, lowering: Lowering, scope: Scope, ke
             chance = plain(
                 scalar(lowering.value(outcome.probability, scope)), ELAPSED if kind is Kind.CLOCK else None
             )
-        outcome_updates = assigned(f"{key}.then", outcome.then, updates)
+        effect = assigned(f"{key}.then", outcome.then, common)
         branches.append(
-            Branch(substitute(chance, updates), outcome_updates, f"{key}.then" if outcome.then else "then")
+            branch(substitute(chance, common.updates), effect, f"{key}.then" if outcome.then else "then")
         )
     action = Action(name, kind, guard, intensity, tuple(branches))
-    if action.uses_elapsed and any(DRAWN in branch.chance.reads for branch in branches):
+    if action.uses_elapsed and any(DRAWN in each.chance.reads for each in branches):
         raise InputError(f"{where}.outcomes: the probabilities cannot read both elapsed and what was drawn.")
     if kind is not Kind.CLOCK:
         return replace(action, intensity=apply("mul", intensity, copies))

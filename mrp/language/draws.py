@@ -13,8 +13,9 @@ import numpy as np
 from mrp.arrays import Array
 from mrp.distributions.arguments import SUMS_TO_ONE
 from mrp.errors import InputError
-from mrp.language.nodes import DRAWN, Node, apply, const, intern, reduce, walk
+from mrp.language.nodes import DRAWN, ONE, Node, apply, const, intern, reduce, walk
 
+TABULATED = "tabulated"
 ARGUMENTS = {
     "poisson": ("mean",),
     "binomial": ("count", "chance"),
@@ -37,6 +38,19 @@ def draw(family: str, args: Sequence[Node], serial: int) -> Node:
     return intern("draw", args, (family, serial))
 
 
+class Table:
+    """The probabilities of the values 0, 1, 2 and so on, for a draw that the package itself makes."""
+
+    def __init__(self, chances: Array) -> None:
+        self.values = np.flatnonzero(chances)
+        self.chances = chances[self.values]
+
+
+def tabulated(chances: Array) -> Node:
+    """Return the node of a draw from a long list of fixed probabilities."""
+    return intern("draw", [ONE], (TABULATED, Table(chances)))
+
+
 def among(roots: Iterable[Node]) -> list[Node]:
     """List the draws in these expressions, each after those that its arguments read."""
     return [node for node in walk(root for root in roots if DRAWN in root.reads) if node.op == "draw"]
@@ -44,6 +58,8 @@ def among(roots: Iterable[Node]) -> list[Node]:
 
 def mean(node: Node) -> Node:
     """Return the expression for the mean of a draw, given its arguments."""
+    if node.value[0] == TABULATED:
+        return const(node.value[1].values @ node.value[1].chances)
     if node.value[0] == "choice":
         return reduce("add", [apply("mul", chance, const(k)) for k, chance in enumerate(node.args)])
     return reduce("mul", node.args)

@@ -6,7 +6,7 @@ The work is counted, so that no model can take unbounded time to read.
 
 import ast
 import graphlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -85,16 +85,22 @@ class Lowering:
             return intern("law", value=law)
         raise InputError(f"expected a number, a list, a law or an expression in quotes, not {declared!r}.")
 
-    def assign(self, text: str, scope: Scope, earlier: Mapping[int, Node]) -> dict[int, Node]:
-        """Lower the assignments in `text`, which follow the updates `earlier`.
+    def assignments(self, text: str, scope: Scope) -> list[dict[int, Node]]:
+        """Lower the assignments in `text`. Each gives new values in terms of the state just before itself."""
+        lowered = (
+            self._assignment_pairs(to, self._lower(tree, scope), scope)
+            for to, tree in syntax.assignments(text)
+        )
+        return [{cell.value: node for cell, node in pairs} for pairs in lowered]
 
-        The result gives the new value of each assigned slot in terms of the state before the event.
-        """
+    def composed(
+        self, assignments: Sequence[Mapping[int, Node]], earlier: Mapping[int, Node]
+    ) -> dict[int, Node]:
+        """The new value of each slot after the updates `earlier` and then these, from the first state."""
         values = dict(earlier)
-        for target, tree in syntax.assignments(text):
-            pairs = self._assignment_pairs(target, self._lower(tree, scope), scope)
-            self._count_steps(sum(1 + (len(node.order) if values else 0) for _, node in pairs))
-            values |= {cell.value: substitute(node, values) for cell, node in pairs}
+        for assignment in assignments:
+            self._count_steps(sum(1 + (len(node.order) if values else 0) for node in assignment.values()))
+            values |= {slot: substitute(node, values) for slot, node in assignment.items()}
         return values
 
     def _assignment_pairs(self, target: ast.expr, new: Value, scope: Scope) -> list[tuple[Node, Node]]:

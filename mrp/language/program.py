@@ -8,7 +8,7 @@ import enum
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,16 @@ class Slot:
         return self.is_hidden and self.high == COUNTLESS
 
 
+class Turnover(NamedTuple):
+    """For an outcome that may both bring customers to a line and remove some: the number of `departures`.
+
+    `newcomers` is the number of arrivals that are in service early enough to be among those.
+    """
+
+    departures: Node
+    newcomers: Node
+
+
 @dataclass(frozen=True, eq=False)
 class Branch:
     """One outcome of an event: its probability, and the new value of each slot that it changes.
@@ -72,11 +82,16 @@ class Branch:
     chance: Node
     updates: Mapping[int, Node]
     key: str  # where its assignments stand in the event, for messages
+    turnovers: Mapping[str, Turnover] = field(default_factory=dict)  # by line
 
     @cached_property
     def draws(self) -> list[Node]:
         """The random draws in this outcome, each after those that its arguments read."""
         return draws.among([self.chance, *self.updates.values()])
+
+    def also(self, updates: Mapping[int, Node]) -> "Branch":
+        """The same outcome, with more variables assigned."""
+        return replace(self, updates={**self.updates, **updates})
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +157,7 @@ class Program:
     lines: Mapping[str, Queue] = field(default_factory=dict)
     prism: Mapping[str, Any] = field(default_factory=dict)  # the labels and rewards of a PRISM file
     is_concurrent: bool = False  # several clocks may run at once, so it is only explored and never solved
-    original: "Program | None" = None  # if its clocks have been translated into phases
+    original: "Program | None" = None  # if its clocks have been translated into hidden variables
 
     @property
     def visible(self) -> dict[str, Node]:
@@ -254,12 +269,20 @@ class Program:
             a.intensity.op == "div" and a.intensity.args[1] is shared for a in self.actions if a.branches
         )
 
+    @property
+    def is_visited(self) -> Node:
+        """The condition that a state counts as reached: no declared immediate event fires in it.
+
+        Time passes in such a state, unless it lies between two clocks that are due together.
+        """
+        return apply("eq", (self.original or self).is_passing, ZERO)
+
     def frozen(self, condition: Node) -> "Program":
-        """Return a copy in which the tangible states that satisfy a condition are absorbing."""
-        moving = apply("if", self.is_passing, ONE, apply("eq", condition, ZERO))
+        """Return a copy in which the states that are visited, and satisfy a condition, are absorbing."""
+        moving = apply("if", (self.original or self).is_passing, ONE, apply("eq", condition, ZERO))
         actions = (
             each
-            if each.kind is Kind.IMMEDIATE
+            if each.kind is Kind.IMMEDIATE and not self.original
             else replace(each, guard=apply("if", moving, each.guard, ZERO))
             for each in self.actions
         )

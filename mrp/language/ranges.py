@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrp.language.draws import TABULATED
 from mrp.language.nodes import ARITHMETIC, COMPARISONS, ZERO, Node, apply, const, distribute, rewrite, var
 
 INF = math.inf
@@ -153,6 +154,8 @@ class Ranges:
             return Enclosure(0.0, 1.0 if op == "lst" else INF)
         a, b = parts[0], parts[-1]
         plain = [self.at_order(part, 0.0) for part in parts]
+        if op == "draw" and node.value[0] == TABULATED:
+            return _hull(node.value[1].values[[0, -1]].tolist())
         if op == "draw":
             most = {"binomial": plain[0].high, "choice": len(parts) - 1.0}.get(node.value[0], INF)
             return Enclosure(float(node.value[0] == "geometric"), max(most, 0.0))

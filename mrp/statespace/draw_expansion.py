@@ -18,7 +18,7 @@ from mrp.errors import StateLimitError
 from mrp.language import draws
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import DRAWN, ONE, ZERO, Node, apply, const, reduce, rewrite
-from mrp.language.program import Branch, Program
+from mrp.language.program import Branch, Program, Turnover
 from mrp.language.ranges import Ranges
 from mrp.statespace.cuts import bounds
 
@@ -46,6 +46,14 @@ def expanded(frame: Frame, weight: Floats, nodes: list[Node]) -> tuple[Frame, Fl
         if node in frame.drawn:
             continue
         family = node.value[0]
+        if family == draws.TABULATED:
+            table = node.value[1]
+            _check_size(family, frame.size * len(table.values))
+            rows, taken = ragged(np.full(frame.size, len(table.values)))
+            frame, share = frame.only(rows), share[rows] * table.chances[taken]
+            weight = (np.asarray(weight)[rows] if np.ndim(weight) else weight) * table.chances[taken]
+            frame.drawn[node] = table.values[taken]
+            continue
         args = np.array([frame.numbers(arg) for arg in node.args])
         firsts, group = distinct(args)
         args = args[:, firsts]
@@ -57,10 +65,7 @@ def expanded(frame: Frame, weight: Floats, nodes: list[Node]) -> tuple[Frame, Fl
             size = counts[group].sum()
             if size <= _FEW_VALUES:
                 break
-        if size > _MOST_VALUES:
-            raise StateLimitError(
-                f"{family}() can take {size:.1e} values in all, which is too many to follow."
-            )
+        _check_size(family, size)
         case, offset = ragged(counts.astype(np.int64))
         values = np.where(valid[case], low[case] + offset, np.nan)
         chances = np.where(valid[case], draws.chances(family, args[:, case], np.nan_to_num(values)), 1.0)
@@ -78,6 +83,11 @@ def expanded(frame: Frame, weight: Floats, nodes: list[Node]) -> tuple[Frame, Fl
         if tail > _DEEP and family != "choice":
             dropped += 3 * tail  # outside the window, unlikely alone, and unlikely together
     return frame, weight, dropped
+
+
+def _check_size(family: str, size: float) -> None:
+    if size > _MOST_VALUES:
+        raise StateLimitError(f"{family}() can take {size:.1e} values in all, which is too many to follow.")
 
 
 Values = Callable[[Node], list[tuple[Node, Node]]]  # lists a draw's values, each with its probability
@@ -98,7 +108,8 @@ def _split_branches(program: Program, values_of: Values) -> Program:
             fixed = partial(rewrite, change=partial(_swapped, first, value))
             updates = {slot: fixed(node) for slot, node in old.updates.items()}
             if (chance := apply("mul", fixed(old.chance), chance)).op != "const" or chance.value > TAIL:
-                yield from branches(Branch(chance, updates, old.key))
+                turnovers = {line: Turnover(*map(fixed, each)) for line, each in old.turnovers.items()}
+                yield from branches(Branch(chance, updates, old.key, turnovers))
 
     actions = []
     for action in program.actions:
@@ -148,6 +159,8 @@ def listed(program: Program) -> Program:
         family = node.value[0]
         if family == "choice":
             return [(const(k), chance) for k, chance in enumerate(node.args)]
+        if family == draws.TABULATED:
+            raise StateLimitError("a clock that is counted in ticks takes too many values")
         highs = np.array([[ranges.interval(arg).high] for arg in node.args])
         if not np.isfinite(highs[0, 0]):
             raise StateLimitError(f"the arguments of {family}() have no bound")

@@ -4,6 +4,7 @@ As in a generalised stochastic Petri net (Ajmone Marsan, Conte and Balbo, 1984),
 immediate event fires in it, and otherwise tangible. Both kinds are kept here.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -111,11 +112,13 @@ def explore(
     starts: Array | None = None,
     max_states: int = MAX_STATES,
     lenient: bool = False,
+    max_rounds: float = math.inf,
 ) -> StateSpace:
     """Generate the reachability graph from the table of states `starts` (default: the program's own).
 
     The cuts must bound every variable. If `lenient`, transitions that are mistakes in the model are left
-    out instead of being reported. Raises StateLimitError beyond `max_states` states.
+    out instead of being reported. Raises StateLimitError beyond `max_states` states, or if a search
+    that is not compiled takes more than `max_rounds` frontiers.
     """
     starts = program.start() if starts is None else starts
     for cut in cuts:
@@ -126,7 +129,7 @@ def explore(
     highs = [high for high in ceilings(program, cuts) if high is not None]
     assert len(highs) == len(program.slots)
     search = Search(program, cuts, Packing([slot.low for slot in program.slots], highs), max_states, lenient)
-    keys, moves, vanishing, numbers = search.by_frontier(starts) or search.by_box(starts)
+    keys, moves, vanishing, numbers = search.by_frontier(starts, max_rounds) or search.by_box(starts)
     table = search.packing.unpack(keys)
     graph = replace(_graph(program, table, moves, vanishing), dropped=search.dropped)
     return StateSpace(program, cuts, table, graph, numbers, search.packing)

@@ -58,7 +58,7 @@ class Search:
         self._edge_limit = _EDGES_PER_STATE * max(limit, MAX_STATES)
         self._chunk = _DRAWING_CHUNK if program.has_draws else _CHUNK
 
-    def by_frontier(self, starts: Array) -> _Reachable | None:
+    def by_frontier(self, starts: Array, max_rounds: float) -> _Reachable | None:
         """Search breadth first from `starts`. Return None once `by_box` would be cheaper."""
         if self.packing.box > self.limit:
             for slot, high in enumerate(ceilings(self.program, self.cuts)):
@@ -74,6 +74,8 @@ class Search:
         may_compile = True
         while done < numbering.size:
             frontiers += 1
+            if frontiers > max_rounds:
+                self._refuse(f"{max_rounds:,} steps from its start to some state")
             cost_in_box_states = _FRONTIER_COST * frontiers + _HASHING_COST * numbering.size
             if self.packing.box <= min(self.limit, cost_in_box_states):
                 self._pieces, self._edges = {}, 0

@@ -93,8 +93,7 @@ def test_a_slot_that_serves_one_and_brings_others_counts_both():
     slots = model("n", step(1, "n = max(n - 1, 0) + poisson(0.7)"), lines=line())
     assert slots.ask("mean(response(q))") == approx((0.7 + 0.49 / 0.6) / 0.7, rel=1e-8)
     both = model("n", step(1, "n += poisson(0.2) - binomial(min(n, 1), 0.5)"), lines=line())
-    with pytest.raises(mrp.InputError, match="cannot be told apart"):
-        both.ask("mean(wait(q))")
+    assert both.ask("mean(response(q))") == approx((2 - 0.2) / (2 * (0.5 - 0.2)), rel=1e-8)
 
 
 def test_priorities_with_and_without_interruption():

@@ -57,7 +57,7 @@ def _log_comb(n: Array, k: Array) -> Array:
     return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
 
 
-def _hypergeometric(chosen_ahead: Array, ahead: Array, behind: Array, chosen: Array) -> Array:
+def hypergeometric(chosen_ahead: Array, ahead: Array, behind: Array, chosen: Array) -> Array:
     """Return the probability that, of `chosen` customers drawn at random, `chosen_ahead` were ahead."""
     others = ahead + behind
     log_ways = _log_comb(ahead, chosen_ahead) + _log_comb(behind, chosen - chosen_ahead)
@@ -133,7 +133,7 @@ class TaggedCustomer:
         most = np.minimum(abandoned, ahead)
         case, excess = ragged(np.where(may_stay, most - fewest + 1, 0))
         gone_ahead = excess + fewest[case]
-        chances = stay_chances[case] * _hypergeometric(gone_ahead, ahead[case], behind[case], abandoned[case])
+        chances = stay_chances[case] * hypergeometric(gone_ahead, ahead[case], behind[case], abandoned[case])
         remaining = (waiting - abandoned)[case]
         return _Waiting(
             before.edges[case], before.sources[case], ahead[case] - gone_ahead, remaining, chances
@@ -235,6 +235,11 @@ class TaggedCustomer:
 
         Weighted by their stationary flows, these edges give the Palm distribution of arriving customers.
         """
+        if (passing := changes.passed > 0).any():
+            through = replace(
+                move, targets=np.full(len(passing), self.started), weights=move.weights * changes.passed
+            )
+            yield through.only(passing)
         has_arrivals = changes.arrived > 0
         move, changes = move.only(has_arrivals), changes.only(has_arrivals)
         if not len(move.sources):

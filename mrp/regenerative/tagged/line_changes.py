@@ -5,35 +5,47 @@ First some customers leave, then some arrive, and then service admits or interru
     change in count   = arrived - ended - abandoned,
     change in serving = admitted - ended.
 
-A move is taken to bring customers or to remove them, but not both, unless its random draws tell them apart.
+A move is taken to bring customers or to remove them, but not both, unless its outcome has a `Turnover`. Then
+some may also pass straight through: they arrive, and are served before any time has gone by.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mrp.arrays import Array
 from mrp.errors import InputError
-from mrp.language import draws
 from mrp.language.evaluation import Frame
-from mrp.language.nodes import ZERO, Node, rewrite, substitute
-from mrp.language.program import Program, Queue
+from mrp.language.nodes import ZERO
+from mrp.language.program import Branch, Program, Queue, Slot
 
 
 class Changes(NamedTuple):
     """For each edge of a move, how many customers end their service, abandon, arrive and enter service.
 
-    `admitted` is below 0 where services are interrupted.
+    `admitted` is below 0 where services are interrupted. Those who `passed` straight through are counted in
+    none of the others.
     """
 
     ended: Array
     abandoned: Array
     arrived: Array
     admitted: Array
+    passed: Array
 
     def only(self, keep: Array) -> "Changes":
         """Select the changes on the masked edges."""
         return Changes(*(each[keep] for each in self))
+
+
+class LineEdges(NamedTuple):
+    """Some edges of one action, and what each does to a line."""
+
+    action: int
+    sources: Array
+    targets: Array
+    changes: Changes
 
 
 class LineCounts:
@@ -44,7 +56,7 @@ class LineCounts:
     """
 
     def __init__(self, program: Program, line: Queue, table: Array, lasting: Array) -> None:
-        self.program, self.line, self.table = program, line, table
+        self.program, self.line, self.table, self.lasting = program, line, table, lasting
         count, serving = (Frame(table).numbers(node) for node in (line.count, line.serving))
         for name, values in (("count", count), ("serving", serving)):
             wrong = lasting & ~((values >= 0) & (values == np.floor(values)))
@@ -71,17 +83,25 @@ class LineCounts:
             text = text.replace("@", f"in state {self.program.describe(state)}")
             raise InputError(f"{self.program.source}, lines.{self.line.name}: {text}")
 
-    def of(self, action: int, branch: int, sources: Array, targets: Array) -> Changes:
-        """Return what one branch of an action does to the line on each of these edges.
+    def newcomers(self, sources: Array, targets: Array, departed: Array, tallied: Array) -> Array:
+        """How many of those who arrive on each edge are in service in time to be among the `departed`.
+
+        They are as many as were `tallied`, or as it takes to make up the departures, unless others wait.
+        """
+        arrived = self.count[targets] - self.count[sources] + departed
+        needed = np.maximum(tallied, departed - self.serving[sources])
+        return np.where(self.waiting[sources] > 0, 0, needed.clip(0, arrived))
+
+    def departed(self, sources: Array, targets: Array, tallied: Array | int = 0) -> Array:
+        """How many leave on each edge: those that were `tallied`, and at least the fall in the count."""
+        return np.maximum(self.count[sources] - self.count[targets], tallied)
+
+    def edges(self, action: int, sources: Array, targets: Array, departed: Array, passed: Array) -> LineEdges:
+        """Return what an action does to the line on each edge, on which `passed` of the `departed` are new.
 
         Raises InputError if more customers abandon than are waiting, or more finish than are in service.
         """
-        net = self.count[targets] - self.count[sources]
-        if action >= 0 and self.program.actions[action].branches[branch].draws:
-            departed = self._departures_with_draws(action, branch, sources, net)
-        else:
-            departed = np.maximum(-net, 0)
-        name, nobody = self.program.actions[action].name, np.zeros(len(net), dtype=np.int64)
+        name, nobody, departed = self.program.actions[action].name, 0 * departed, departed - passed
         if action in self.line.abandon:
             ended, abandoned = nobody, departed
             text = f"by {name}, more give up than are waiting @."
@@ -91,37 +111,28 @@ class LineCounts:
             advice = "Correct `serving`, or list it under `abandon`."
             text = f"{name} ends more services than are under way @. {advice}"
             self._refuse(departed > self.serving[sources], text, sources)
+        arrived = self.count[targets] - self.count[sources] + departed
         admitted = self.serving[targets] - self.serving[sources] + ended
-        return Changes(ended, abandoned, arrived=net + departed, admitted=admitted)
+        return LineEdges(action, sources, targets, Changes(ended, abandoned, arrived, admitted, passed))
 
-    def _departures_with_draws(self, number: int, branch: int, sources: Array, net: Array) -> Array:
-        """Count those who leave by an action whose one assignment may both remove customers and bring others.
 
-        The `net` change is split into a fixed part, which is left when every draw is 0, and a drawn part. So
-        `n += poisson(2) - 1` is one departure and a batch of arrivals.
-        """
-        action, counted_slots = self.program.actions[number], self.line.count.reads
-        count_after = substitute(self.line.count, action.branches[branch].updates)
-        count_draws = draws.among([count_after])
-        draws_read_count = any(not draw.reads.isdisjoint(counted_slots) for draw in count_draws)
+def tallying(program: Program, line: Queue) -> Program:
+    """The program with two more variables, which each outcome that has a turnover sets to its two numbers."""
+    first = len(program.slots)
 
-        def without_selection(node: Node) -> Node:
-            return ZERO if node.op == "select" and node.args[0].op == "draw" else node
+    def tallied(branch: Branch, may_pass: bool) -> Branch:
+        if (turnover := branch.turnovers.get(line.name)) is None:
+            return branch
+        return branch.also({first: turnover.departures, first + 1: turnover.newcomers if may_pass else ZERO})
 
-        def without_draw(node: Node) -> Node:
-            return ZERO if node.op == "draw" else node
-
-        count_without_draws = rewrite(rewrite(count_after, without_selection), without_draw)
-        fixed_change = Frame(self.table, sources).numbers(count_without_draws) - self.count[sources]
-        drawn_change = net - fixed_change
-        if not draws_read_count and (drawn_change >= 0).all():  # the draws bring customers
-            return np.maximum(-fixed_change, 0).astype(np.int64)
-        if not draws_read_count and (drawn_change <= 0).all():  # the draws remove customers
-            return (np.maximum(fixed_change, 0) - net).astype(np.int64)
-        if len(count_draws) > 1 and (net < 0).any():
-            text = (
-                f"{action.name} draws both arrivals and departures, as @, and they cannot be told apart. "
-                "Let it set a variable, and have an immediate event bring the arrivals."
-            )
-            self._refuse(net > 0, text, sources)
-        return np.maximum(-net, 0)
+    actions = tuple(
+        replace(
+            action, branches=tuple(tallied(branch, number not in line.abandon) for branch in action.branches)
+        )
+        for number, action in enumerate(program.actions)
+    )
+    tallies = (
+        Slot(f"the {what} of {line.name}", 0, None, 0, is_hidden=True) for what in ("departures", "newcomers")
+    )
+    mixture = program.mixture and (np.pad(program.mixture[0], ((0, 2), (0, 0))), program.mixture[1])
+    return replace(program, slots=(*program.slots, *tallies), actions=actions, mixture=mixture)

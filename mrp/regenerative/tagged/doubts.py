@@ -1,0 +1,101 @@
+"""Notices for a line whose declaration may not mean what it seems to.
+
+A line knows how many are there, and not who they are. Its discipline says who is served next and who
+finishes. Where the events suggest another order than that, the mean response time still follows from Little's
+law, but its distribution may be that of another system.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mrp.errors import notify
+from mrp.language.program import Kind, Program
+from mrp.language.ranges import Ranges
+from mrp.regenerative.tagged.line_changes import LineCounts, LineEdges
+from mrp.statespace.cuts import bounds
+
+
+def check_patience(program: Program) -> None:
+    """Warn of a line in order of arrival whose customers each have a general clock for their patience."""
+    for line in program.lines.values():
+        for action in (program.actions[number] for number in line.abandon if line.order != "random"):
+            if action.kind is Kind.CLOCK and Ranges(bounds(program)).interval(action.copies).high > 1:
+                notify(
+                    f"{program.source}, lines.{line.name}: the copies of {action.name} belong to nobody in "
+                    "particular. When a service starts, one chosen at random is cancelled, and not that of "
+                    f"the customer whom the {line.order} order serves. So this is not the textbook's queue "
+                    "with general patience (M/M/1+G). With exponential patience, it is."
+                )
+
+
+def check_order(counts: LineCounts, edges: Sequence[LineEdges]) -> None:
+    """Warn if what happens on these edges suggests that customers are not served as the line's order says."""
+    program, line = counts.program.original or counts.program, counts.line
+    doubt = (
+        _of_patience(program, counts, edges)
+        or _of_stations(program, counts, edges)
+        or _of_retrials(program, counts, edges)
+    )
+    if doubt:
+        notify(f"{program.source}, lines.{line.name}: {doubt}")
+
+
+def _of_patience(program: Program, counts: LineCounts, edges: Sequence[LineEdges]) -> str:
+    for each in edges:
+        is_choice = (each.changes.abandoned > 0) & (counts.waiting[each.sources] > each.changes.abandoned)
+        if is_choice.any() and (action := program.actions[each.action]).kind is Kind.CLOCK:
+            return (
+                f"{action.name} is a general clock, but any waiting customer is taken to be as likely to "
+                "give up by it, however long it has waited. So the times are not those of the textbook's "
+                "queue with patience."
+            )
+    return ""
+
+
+def _of_stations(program: Program, counts: LineCounts, edges: Sequence[LineEdges]) -> str:
+    line, table = counts.line, counts.table
+    slots = sorted(line.count.reads)
+    if len(slots) < 2:
+        return ""
+    names = ", ".join(program.slots[slot].name for slot in slots)
+    advice = f"Only the mean response time is sure to be right. Declare a line for each of {names}."
+    for each in edges:
+        is_inside = (counts.count[each.sources] == counts.count[each.targets]) & (
+            counts.serving[each.sources] > 1
+        )
+        steps = table[slots][:, each.targets] - table[slots][:, each.sources]
+        moves_on = (steps[np.isin(slots, list(line.serving.reads))] < 0).any(axis=0) & (steps > 0).any(axis=0)
+        if (is_inside & moves_on).any() and (
+            action := program.actions[each.action]
+        ).kind is not Kind.IMMEDIATE:
+            return (
+                f"{action.name} moves customers on within the line, as between stations in a row, but any "
+                f"customer in service is taken to be as likely to finish next. {advice}"
+            )
+    seen = np.concatenate([each.sources[counts.lasting[each.sources]] for each in edges])
+    holds_waiting = (table[slots][:, seen] > counts.serving[seen]) & (
+        table[slots][:, seen] <= counts.count[seen]
+    )
+    if holds_waiting.any(axis=1).sum() > 1:
+        return f"its customers wait in several variables, but are taken to have one order. {advice}"
+    return ""
+
+
+def _of_retrials(program: Program, counts: LineCounts, edges: Sequence[LineEdges]) -> str:
+    """Whether an arrival takes an idle server however many wait, while those are let in by another event."""
+    overtaken: set[int] = set()
+    retrial = ""
+    for each in edges:
+        ended, _, arrived, admitted, _ = each.changes
+        waiting, starts = counts.waiting[each.sources], (admitted > 0) & (ended == 0)
+        overtaken.update(waiting[starts & (arrived == admitted) & counts.lasting[each.sources]].tolist())
+        if (starts & (arrived == 0) & counts.lasting[each.sources]).any():
+            retrial = program.actions[each.action].name
+    if not retrial or not {0, 1} <= overtaken:
+        return ""
+    return (
+        f"an arrival takes an idle server while others wait for {retrial}, as in a retrial orbit, but the "
+        f"next to be served is taken from the whole line in {counts.line.order} order. Only the mean times "
+        "are sure to be right."
+    )
