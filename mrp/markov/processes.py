@@ -22,6 +22,9 @@ from mrp.regenerative.kernels import Kernel
 from mrp.regenerative.passage import Passage, entering
 from mrp.regenerative.process import RegenerativeProcess
 from mrp.regenerative.residual_life import mid_run_rates
+from mrp.regenerative.resonance import time_scales
+from mrp.regenerative.reward_structure import RewardStructure
+from mrp.regenerative.rewards import TransientRewards
 from mrp.statespace.classes import ClassStructure
 from mrp.statespace.explore import ONE_STEP, StateSpace
 from mrp.statespace.graph import GeneralClock, Graph, Move, reachable
@@ -124,7 +127,8 @@ class RenewalProcess(GivenProcess):
         return solved._replace(vector=times / times.sum())
 
     def transient(self, start: Array, times: Array) -> Array:
-        return self.kernel.distributions(start, times, TOLERANCE)
+        scales = time_scales(RegenerativeProcess(self.graph, self.on_graph(start) > 0))
+        return self.kernel.distributions(start, times, TOLERANCE, scales)
 
 
 class SemiMarkovProcess(RenewalProcess):
@@ -155,6 +159,15 @@ class SemiMarkovProcess(RenewalProcess):
 
         vanishing = np.arange(size + len(pairs)) < size
         return Graph("process", moves, vanishing, {0: GeneralClock("sojourn", ~vanishing, starting)}, str)
+
+    def transient(self, start: Array, times: Array) -> Array:
+        """With atoms, the graph itself is followed, since there are methods in the time domain for that."""
+        if not any(law.is_atomic for law in self._laws):
+            return super().transient(start, times)
+        graph = self.graph
+        nothing = RewardStructure(graph, np.zeros(graph.size))
+        by_copy = TransientRewards(graph, self.on_graph(start), [], nothing, TOLERANCE).distributions(times)
+        return by_copy @ (graph.adjacency()[: len(start), len(start) :] > 0).T
 
 
 class EmbeddedProcess(RenewalProcess):

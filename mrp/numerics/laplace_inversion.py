@@ -7,61 +7,33 @@ lie only at sums of the known deterministic delays. Within reach of one, F is ex
 further inside the same smooth piece. The terms double until two results agree, and serve every t of one
 octave.
 
-Two results can also agree because neither sees atoms that lie close together. So unless the terms
-reach the frequencies at which the delays resonate, the ripple at those frequencies is measured too.
+Two results can also agree because neither sees what is finer than both. So the terms begin at the number that
+the `TimeScales` call for, and nothing is extrapolated until the reach is as short as their finest. Unless the
+terms reach the frequencies at which the delays resonate, the ripple at those frequencies is measured too.
 """
 
 import math
-from collections.abc import Callable, Iterable
-from fractions import Fraction
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.special import erfc
 
 from mrp.arrays import Array
 from mrp.errors import ConvergenceError
+from mrp.numerics.lattices import SAME_TIME, breakpoints, lattice_span
+from mrp.numerics.time_scales import Stage, TimeScales
 
 TOLERANCE = 1e-8
-SAME_TIME = 1e-12  # relative: 0.1 + 0.2 and 0.3 are one instant
 _DAMPING = 25.0  # a * period: aliasing is exp(-25), and rounding grows by at most exp(25 / 4)
 ALIASING = math.exp(-_DAMPING)  # the share of F, a few times later, that is added to F(t)
 _REACH = 17.0  # in units of period / terms: beyond it the filter's kernel is below 1e-10
 _STENCIL = 1 + np.arange(6) / 2  # where a piece is sampled for extrapolation, in reaches
-_MOST_BREAKS = 20_000  # more than these are too dense to step between
-_FINEST_SPAN = 100_000  # the most spans of a lattice in the shortest delay
+_FIRST_TERMS, _WORTH_TESTING = 256, 1024  # beyond the second, it pays to ask whether ripples have faded
+_RESOLVED = 4  # times the finest scale: within such a reach, a fast change beside a breakpoint shows
 _COVERED = 8  # terms for each cycle of a resonance, so that even the coarser series has its harmonics
 _LEAST_BAND = 128  # terms, to tell a ripple near t from one elsewhere; fewer are quicker to resolve
 _HARMONICS = 4  # a ripple is at most this many times the size of its first harmonic
-
-
-@lru_cache(maxsize=64)
-def lattice_span(delays: frozenset[float], exact: bool = True) -> float | None:
-    """The longest time of which all the delays are multiples; unless `exact`, nearly multiples."""
-    lengths, parts = sorted(delay for delay in delays if delay > 0), 1
-    for length in lengths:
-        ratio = length / lengths[0]
-        fraction = Fraction(ratio).limit_denominator(_FINEST_SPAN if exact else 1000)
-        parts = math.lcm(parts, fraction.denominator)
-        if parts > _FINEST_SPAN or (exact and abs(fraction - ratio) > 1e-14 * ratio):
-            return None
-    return lengths[0] / parts if lengths else None
-
-
-@lru_cache(maxsize=64)
-def breakpoints(delays: frozenset[float], limit: float) -> Array:
-    """The sums of the delays up to `limit`, 0 included; only the earliest if they are very many."""
-    steps = np.array(sorted(delay for delay in delays if delay > 0))
-    if len(steps) == 1:
-        return steps[0] * np.arange(int(min(limit / steps[0], _MOST_BREAKS)) + 1)
-    points = newest = np.zeros(1)
-    while len(newest) and len(points) < _MOST_BREAKS and len(newest) * len(steps) < 100 * _MOST_BREAKS:
-        sums = np.sort((newest[:, None] + steps).ravel())
-        sums = sums[(sums <= limit) & (np.diff(sums, prepend=0) > SAME_TIME * sums)]
-        nearest = np.searchsorted(points, sums * (1 - SAME_TIME))
-        newest = sums[np.append(points, np.inf)[nearest] > sums * (1 + SAME_TIME)]
-        points = np.sort(np.concatenate([points, newest]))
-    return points
 
 
 def _filter(share: Array) -> Array:
@@ -72,54 +44,52 @@ def _filter(share: Array) -> Array:
 class Inversion:
     """The distribution function with a given Laplace-Stieltjes transform, to be called at a time t.
 
-    `transform` maps an array of s to values, or to an array of values for each s. Atoms and kinks may lie
-    only at sums of the `delays`. A call raises ConvergenceError if it needs more than `most_terms` terms.
+    `transform` maps an array of s to values, or to an array of values for each s, and `scales` says what may
+    lie hidden at high frequencies. A call raises ConvergenceError if it needs more than `most_terms` terms.
     """
 
     def __init__(
-        self, transform: Callable[[Array], Array], delays: Iterable[float] = (), most_terms: int = 2**18
+        self, transform: Callable[[Array], Array], scales: TimeScales, most_terms: int = 2**18
     ) -> None:
-        self._transform = transform
-        self.delays = frozenset(delays)
-        self._most_terms = max(most_terms, 256)
+        self._transform, self.scales = transform, scales
+        self._most_terms = max(most_terms, _FIRST_TERMS)
         self._samples: dict[float, Array] = {}
         self._bands: dict[tuple[float, int, int], Array] = {}
-        lengths = sorted(delay for delay in self.delays if delay > 0)
-        spans = {lattice_span(self.delays, exact=False), *lengths[:3], *lengths[-1:]}
-        self._resonances = sorted(1 / span for span in spans if span)
+        self._has_faded = scales.has_faded and cache(scales.has_faded)
+        lengths = sorted(delay for delay in scales.delays if delay > 0)
+        spans = {lattice_span(each, exact=False) for each in (scales.delays, scales.nearly_fixed)}
+        self._resonances = sorted(1 / span for span in {*spans, *lengths[:3], *lengths[-1:]} if span)
 
-    def __call__(self, t: float, tol: float = TOLERANCE) -> Array:
+    def __call__(self, t: float, tol: float = TOLERANCE, most_terms: float = math.inf) -> Array:
         """F(t), continuous from the right, to an estimated absolute error of `tol`."""
         if t == 0:
             return self._transform(np.array([1e100 + 0j]))[0].real
-        period = 4 * 2.0 ** math.ceil(math.log2(t))
-        breaks = breakpoints(self.delays, period / 2)
+        period, most_terms = 4 * 2.0 ** math.ceil(math.log2(t)), min(most_terms, self._most_terms)
+        breaks = breakpoints(self.scales.delays, period / 2)
         after = int(np.searchsorted(breaks, t * (1 + SAME_TIME), side="right"))
         left = breaks[after - 1]
         right = breaks[after] if after < len(breaks) else period / 2
-        terms = 256
-        for cycles in (period * frequency for frequency in self._resonances):
-            while cycles * 3 // 4 < _LEAST_BAND and terms < min(_COVERED * cycles, self._most_terms):
-                terms *= 2
+        edge, side = (left, 1) if t - left < right - t else (right, -1)
+        terms, resonances = self._first_terms(t, period, most_terms)
         while True:
             reach = _REACH * period / terms
             # An atom exactly at t leaves the series steady at mid-jump, so look beside t as well.
             probes = t + reach / 40 * np.array([0.0, -1.0, 1.0])
             fine, coarse = (self._series(probes, period, n) for n in (terms, terms // 2))
             value, error = fine[0], float(np.abs(fine - coarse).max())
-            if error > tol and right - left > 2 * reach * (_STENCIL[-1] + 1):
-                edge, side = (left, 1) if t - left < right - t else (right, -1)
+            has_room = right - left > 2 * reach * (_STENCIL[-1] + 1)
+            if error > tol and has_room and abs(t - edge) < 2 * reach <= 2 * _RESOLVED * self.scales.finest:
                 fine, coarse = (self._one_sided(t, edge, side, period, n) for n in (terms, terms // 2))
                 if (change := float(np.abs(fine - coarse).max())) < error:
                     value, error = fine, change
             more = 2 * terms
-            for cycles in (period * frequency for frequency in self._resonances):
+            for cycles in resonances:
                 if error <= tol and _COVERED * cycles > terms:
                     error = max(error, self._ripple(t, period, round(cycles), terms))
                     more = max(more, 2 ** math.ceil(math.log2(_COVERED * cycles)))
             if error <= tol:
                 return value
-            if more > self._most_terms:
+            if more > most_terms:
                 raise ConvergenceError(
                     f"the distribution function at t = {t:g} reached an error of {error:.1e}, not {tol:g}, "
                     f"with {terms:,} values of its transform. Pass a larger tol.",
@@ -127,6 +97,33 @@ class Inversion:
                     error,
                 )
             terms = more
+
+    def _first_terms(self, t: float, period: float, most_terms: float) -> tuple[int, list[float]]:
+        """The terms that reach every ripple left at time t, and the cycles in a period of any beyond.
+
+        Raises ConvergenceError if a process may ripple in a way that no affordable number would show.
+        """
+        scales, terms = self.scales, _FIRST_TERMS
+        needed = max((scales.terms_for(stage, t, period) for stage in scales.stages), default=0.0)
+        wished = scales.terms_for(Stage(1 / scales.rate, 1.0), t, period) if scales.rate else 0.0
+        while terms < max(needed, wished):
+            # Every time of this octave is at least an eighth of the period.
+            has_faded = self._has_faded if max(needed, wished) > _WORTH_TESTING else None
+            if has_faded and has_faded(period / 8, scales.frequency(terms, period)):
+                return terms, []
+            if 2 * terms > most_terms:
+                if terms < needed and (self._has_faded or most_terms < self._most_terms):
+                    raise ConvergenceError(
+                        f"at t = {t:g}, cycles of nearly fixed length may still show, and they are too many "
+                        "to resolve. Ask for an earlier time, or for the long run, or use the simulator."
+                    )
+                break
+            terms *= 2
+        resonances = [period * frequency for frequency in self._resonances]
+        for cycles in resonances:
+            while cycles * 3 // 4 < _LEAST_BAND and terms < min(_COVERED * cycles, most_terms):
+                terms *= 2
+        return terms, resonances
 
     def _ripple(self, t: float, period: float, cycles: int, terms: int) -> float:
         """The size, near t, of the part of F that oscillates about this many times in a period."""

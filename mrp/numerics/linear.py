@@ -28,6 +28,7 @@ from mrp.numerics.matrix_free import BalanceOperator, MatrixFreeBalance
 METHODS = ("auto", "gth", "lu", "gauss-seidel", "gmres")
 _DIRECT_STATES = 100_000  # up to here a two-dimensional chain is eliminated without trying sweeps first
 _QUICK_WIDTH = 700  # with separators this small, eliminating is as quick as making every entry accurate
+_FEW_SUCCESSORS = 3  # of a state, on average: with more, hardly any have only one
 _MOST_STEPS = 5_000  # of an iteration: minutes, on a million states
 _MOST_MATRIX_FREE_STEPS = 2_500  # these cost ten times as much
 _ELIMINATED = 1e-15  # the relative error of an elimination
@@ -86,6 +87,8 @@ def _plan(
     ]
     if method in ("auto", "gth"):
         yield "banded GTH", elimination.band
+        if elimination.size > SMALL and np.bincount(elimination.rates.indices).mean() < _FEW_SUCCESSORS:
+            yield "contraction", partial(_by_contraction, elimination.rates)
     if method != "auto":
         yield from [iterative] if method == "gauss-seidel" else direct
     elif elimination.is_cheap or (componentwise and elimination.width <= _QUICK_WIDTH):
@@ -94,6 +97,30 @@ def _plan(
         yield from [*direct, iterative]
     else:
         yield from [iterative, *direct]
+
+
+def _by_contraction(rates: Sparse) -> StationaryVector:
+    """Eliminate the states that have one successor, as those of a countdown do, and then the few others.
+
+    That makes no fill, however many such paths fan out from one state.
+    """
+    rows, size = rates.tocsr(), rates.shape[0]
+    is_passed = np.diff(rows.indptr) == 1
+    is_passed[0] = False  # so that every path ends
+    if is_passed.mean() < 0.9:
+        raise Unsuitable("too few states have one successor")
+    end = np.where(is_passed, rows.indices[rows.indptr[:-1]], np.arange(size))
+    while is_passed[end].any():
+        end = end[end]
+    ends = sparse.csr_array((np.ones(size), (np.arange(size), end)), (size, size))[:, ~is_passed]
+    if (solved := stationary(rows[~is_passed] @ ends)).error:
+        raise Unsuitable("the others are too many to eliminate")
+    x, paths = np.zeros(size), rows[is_passed]
+    x[~is_passed] = solved.vector
+    x[is_passed] = AbsorbingChain(paths[:, is_passed], paths @ (1.0 * ~is_passed)).solve(
+        (x @ rows)[is_passed], left=True
+    )
+    return _normalised(rates, x, solved.method)
 
 
 def _normalised(rates: Sparse, x: Array, method: str) -> StationaryVector:

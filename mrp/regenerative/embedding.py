@@ -12,7 +12,7 @@ import numpy as np
 
 from mrp.arrays import Array, Floats
 from mrp.language.program import Kind
-from mrp.numerics.laplace_inversion import lattice_span
+from mrp.numerics.lattices import lattice_span
 from mrp.regenerative.process import RegenerativeProcess
 from mrp.statespace.classes import ClassStructure
 from mrp.statespace.graph import Edges, Graph, Move

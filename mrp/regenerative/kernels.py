@@ -25,16 +25,19 @@ from scipy import sparse, special
 from mrp.answer import EXACT, Computed
 from mrp.arrays import Array, Floats, Matrix, Sparse
 from mrp.distributions import Distribution
-from mrp.distributions.base import inversion_error
+from mrp.distributions.base import inversion_error, scales_of
 from mrp.distributions.quadrature import poisson_edges, poisson_matrix, poisson_span
 from mrp.errors import StateLimitError
 from mrp.numerics import uniformisation
 from mrp.numerics.elimination import with_root, without_loops
 from mrp.numerics.gmres import discounted_visits
-from mrp.numerics.laplace_inversion import SAME_TIME, Inversion
+from mrp.numerics.laplace_inversion import Inversion
+from mrp.numerics.lattices import SAME_TIME
+from mrp.numerics.time_scales import TimeScales
 from mrp.regenerative.passage import Passage
 from mrp.regenerative.passage_transform import PassageTransform
 from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE, scaled
+from mrp.regenerative.resonance import time_scales
 from mrp.regenerative.subordinated import SubordinatedChain, Weights
 
 _MOST_STAGES = 300_000  # beyond these, inverting the transform is quicker
@@ -208,7 +211,7 @@ class _StagedCdf:
             stage = stages.rate / (stages.rate + s)
             return np.sum([law.lst(s) * np.polyval(masses[::-1], stage) for law, masses in to_invert], axis=0)
 
-        inverted = float(Inversion(transform, delays(self._passage))(t, tol))
+        inverted = float(Inversion(transform, scales_of(self._laws))(t, tol))
         return Computed(total + inverted, inversion_error(tol))
 
     def _extend_to(self, count: int) -> bool:
@@ -292,7 +295,7 @@ class Kernel:
             def transform(s: Array) -> Array:
                 return (clock.discounted(law, s)[0] * (stages.rate / (stages.rate + s)) ** number).T
 
-            return np.maximum(Inversion(transform, law.delays, 2**15)(t, tol), 0)
+            return np.maximum(Inversion(transform, scales_of([law]), 2**15)(t, tol), 0)
 
         def in_time(duration: Array) -> Array:
             return np.asarray(stages.erlang_cdf(number, t - duration))
@@ -328,10 +331,10 @@ class Kernel:
 
     @cached_property
     def _inversion(self) -> Inversion:
-        return Inversion(self._transform.at, delays(self._passage), self._transform.most_points)
+        return Inversion(self._transform.at, time_scales(self._passage.process), self._transform.most_points)
 
-    def distributions(self, start: Array, times: Array, tol: float) -> Array:
-        """Return the distribution of the semi-Markov process at each time, as [time, state].
+    def distributions(self, start: Array, times: Array, tol: float, scales: TimeScales) -> Array:
+        """Return the distribution of the semi-Markov process with these `scales`, as [time, state].
 
         It solves the Markov renewal equation. So, with Q for the transform of the kernel, its
         Laplace-Stieltjes transform is start (I - Q)^-1 diag(1 - Q 1).
@@ -346,5 +349,5 @@ class Kernel:
                 transforms[k] = discounted_visits(Q, start) * (1 - Q.sum(axis=1))
             return transforms
 
-        inversion = Inversion(transform, delays(self._passage), most)
+        inversion = Inversion(transform, scales, most)
         return np.maximum([inversion(t, tol) for t in times], 0)  # by no more than the inversion's own error

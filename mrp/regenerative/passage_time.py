@@ -25,13 +25,14 @@ from mrp.distributions.computed import ComputedDistribution
 from mrp.numerics.laplace_inversion import Inversion
 from mrp.regenerative import kernels
 from mrp.regenerative.equilibrium import Equilibrium
+from mrp.regenerative.outputs import Outputs
 from mrp.regenerative.passage import Occupation, Passage, passage_into
 from mrp.regenerative.passage_transform import PassageTransform
+from mrp.regenerative.renewal_equation import RenewalEquation, most_values
 from mrp.regenerative.residual_life import ResidualLife, mid_run_rates, residual_life_of
+from mrp.regenerative.resonance import time_scales
 from mrp.statespace.graph import Graph, Move, reachable
 
-_TRANSFORM_WORK = 3e9  # states times terms times values of s, for one inversion
-_MOST_VALUES = 2**19  # of s, however small the passage
 _ROUNDING = bound(relative=1e-12)
 
 
@@ -137,15 +138,33 @@ class PassageTimeDistribution(ComputedDistribution):
         return Computed(probabilities, accuracy)
 
     @cached_property
-    def _inversion(self) -> Inversion:
-        process = self._entry.passage.process
-        work = process.size + sum(len(clock.rows) * clock.terms for clock in process.running)
-        return Inversion(self._lst, self.delays, int(min(_MOST_VALUES, _TRANSFORM_WORK / work)))
+    def _equation(self) -> RenewalEquation:
+        """The probability of being in a sink, for a passage that starts at a regeneration point."""
+        passage, inflow, _ = self._entry
+        has_ended = np.zeros((passage.process.size, 1))
+        has_ended[passage.sinks] = 1
+        outputs = Outputs(sparse.csr_array(has_ended), sparse.csr_array(has_ended.shape))
+        return RenewalEquation(passage.process, inflow, outputs, lambda s: self._lst(s)[:, None])
 
     @cached_property
-    def _without_inversion(self) -> kernels.DirectCdf:
-        passage, inflow, residuals = self._entry
-        return (lambda t, tol: None) if residuals else kernels.direct_cdf(passage, inflow)
+    def _inversion(self) -> Callable[[float, float], Array]:
+        passage, _, residuals = self._entry
+        if not residuals:
+            return lambda t, tol: self._equation.inverted(t, tol)[0]
+        scales = time_scales(passage.process, tuple(residual.law for residual in residuals))
+        return Inversion(self._lst, scales, most_values(passage.process))
+
+    @cached_property
+    def _direct_cdf(self) -> kernels.DirectCdf:
+        return kernels.direct_cdf(self._entry.passage, self._entry.inflow)
+
+    def _without_inversion(self, t: float, tol: float) -> Computed[float] | None:
+        if self._entry.residuals:
+            return None
+        if (direct := self._direct_cdf(t, tol)) is not None:
+            return direct
+        walked = self._equation.walked(t)
+        return walked and Computed(float(walked.value[0]), walked.accuracy)
 
 
 def first_passage(graph: Graph, start: Array, target: Array) -> Distribution:

@@ -85,7 +85,7 @@ class ResidualLife(ABC):
         terms: int,
     ) -> None:
         self._law, self._after, self._rate, self._terms = law, after, before.rate, terms
-        self.delays = law.delays
+        self.law, self.delays = law, law.delays
         # A residual life has one moment fewer than its law, unless an exponential event can cancel it.
         self.tail_index = math.inf if after.exits.nnz else law.tail_index - 1
         if terms * len(after.rows) > _MOST_ENTRIES:

@@ -1,7 +1,7 @@
 """Transient reward analysis from one start: at a time, up to a time, discounted, or for as long as it lasts.
 
-A Markov chain is uniformised. Under general clocks, the Markov renewal equations are solved in the Laplace
-domain, and the result is inverted. On a truncation, whatever crosses a cut is absorbed and earns no more.
+A Markov chain is uniformised. Under general clocks, the Markov renewal equations are solved as
+`renewal_equation` sees fit. On a truncation, whatever crosses a cut is absorbed and earns no more.
 The probability of that is reported, as in the finite state projection (Munsky and Khammash, 2006).
 """
 
@@ -17,12 +17,13 @@ from mrp.answer import EXACT, Accuracy, Answer, Computed, bound, estimate
 from mrp.arrays import Array, Sparse
 from mrp.errors import InputError
 from mrp.numerics.elimination import without_loops
-from mrp.numerics.laplace_inversion import ALIASING, Inversion
+from mrp.numerics.laplace_inversion import ALIASING
 from mrp.numerics.linear import AbsorbingChain
 from mrp.numerics.uniformisation import Uniformisation, distributions_at
-from mrp.regenerative import kernels
+from mrp.regenerative.outputs import Outputs
 from mrp.regenerative.passage import Passage
 from mrp.regenerative.passage_transform import PassageTransform
+from mrp.regenerative.renewal_equation import RenewalEquation
 from mrp.regenerative.reward_structure import RewardStructure, discounted_time, in_states
 from mrp.regenerative.subordinated import Weights
 from mrp.statespace.classes import ClassStructure
@@ -30,7 +31,7 @@ from mrp.statespace.graph import Graph, reachable
 
 _ROUNDING = 1e-13  # the relative error of a result that needs no inversion
 _FINEST = 2e-10  # the tolerance of an inversion, relative to the size of its result
-_INVERSION_WORK = 3e9  # states times terms times values of s
+
 _INVERSION_ENTRIES = 2e8  # states times values of s, for a whole distribution
 _STEEPNESS = (1, 6, 24)  # values of s times t, for Chernoff's bound P(T <= t) <= exp(st) lst(s)
 _ITERATED = 1e-13  # a transform found by iteration is not to be believed below this
@@ -100,8 +101,8 @@ class TransientRewards:
     def at(self, times: Array) -> list[Answer]:
         """The expected rate reward at each time."""
         if not self.is_markov:
-            inverted = self._inverted(lambda s: s * self._earned(s), times)
-            return [accuracy.answer(float(mean)) for mean, accuracy in inverted]
+            solved = self._solved(self._outputs, lambda s: (s * self._earned(s))[:, None], times)
+            return [accuracy.answer(float(mean[0])) for mean, accuracy in solved]
         answers = []
         for t in times:
             means, accuracy = self._uniformised.at(t)
@@ -113,8 +114,10 @@ class TransientRewards:
         if math.isinf(times[0]):
             return [self._discounted_for_ever(discount)] * len(times)
         if not self.is_markov:
-            inverted = self._inverted(lambda s: self._earned(s + discount), times)
-            return [accuracy.answer(float(total) + self._at_once) for total, accuracy in inverted]
+            solved = self._solved(
+                self._outputs, lambda s: self._earned(s + discount)[:, None], times, discount
+            )
+            return [accuracy.answer(float(total[0]) + self._at_once) for total, accuracy in solved]
         answers = []
         for t in times:
             totals, accuracy = self._uniformised.until(t, discount)
@@ -149,8 +152,11 @@ class TransientRewards:
                 lambda x, weights: discounted_time(process, x, weights)[:count], s
             )
 
-        inverted = self._inverted(transform, times, _INVERSION_ENTRIES / count)
-        return np.maximum([each.value for each in inverted], 0)  # by no more than the inversion's own error
+        each_state = Outputs(
+            sparse.eye_array(process.size, count, format="csr"), sparse.csr_array((process.size, count))
+        )
+        solved = self._solved(each_state, transform, times, most_points=_INVERSION_ENTRIES / count)
+        return np.maximum([each.value for each in solved], 0)  # by no more than the inversion's own error
 
     # With no general clock.
 
@@ -198,21 +204,44 @@ class TransientRewards:
         """The total reward under each discount rate s."""
         return self._transform(lambda x, weights: self._rewards.discounted(self._process, x, weights), s)
 
-    def _inverted(
-        self, transform: Callable[[Array], Array], times: Array, most_points: float = math.inf
+    @cached_property
+    def _outputs(self) -> Outputs:
+        """The one reward, for the methods in the time domain.
+
+        Those take no clock whose outcomes read elapsed.
+        """
+        process, rewards = self._process, self._rewards
+        firing = np.zeros(process.size)
+        for key, clock in process.clocks.items():
+            if not clock.timer.chances:
+                firing[clock.rows] = rewards.firing[key, 0][clock.states]
+        columns = in_states(rewards.rate_rewards, process.tangible), firing
+        return Outputs(*(sparse.csr_array(column[:, None]) for column in columns))
+
+    def _solved(
+        self,
+        outputs: Outputs,
+        transform: Callable[[Array], Array],
+        times: Array,
+        discount: float | None = None,
+        most_points: float = math.inf,
     ) -> list[Computed[Array]]:
-        """The function that has this Laplace-Stieltjes transform, at each time."""
-        work = self._process.size + sum(len(clock.rows) * clock.terms for clock in self._process.running)
-        most_points = min(2**19, _INVERSION_WORK / work, most_points)
-        inversion = Inversion(transform, kernels.delays(self._passage), int(most_points))
-        values = []
-        for t in times:
+        """At each time, the function that `RenewalEquation` makes of these arguments."""
+        equation = RenewalEquation(self._process, self._entry, outputs, transform, discount, most_points)
+
+        def inverted(t: float) -> Computed[Array]:
             # The transform at s is an average of the function up to about 1 / s. So these give its size.
-            sizes = np.abs(transform(np.array([0.1, 1, 10]) / (t or 1)).reshape(3, -1)).max(axis=1)
-            allowed = self._tol * float(sizes[1:].max()) + 1e-300
-            accuracy = estimate(2 * allowed + 4 * ALIASING * float(sizes[0]))
-            values.append(Computed(inversion(t, allowed), accuracy))
-        return values
+            averages = np.abs(transform(np.array([0.1, 1, 10]) / (t or 1))).max(axis=1)
+            size, later = float(averages[1:].max()), float(averages[0])
+            if discount is None and equation.may_ripple and (peak := abs(outputs.rates).max()) > 10 * size:
+                # But a short stop in a long cycle makes spikes, far above the average.
+                rough = np.abs(equation.inverted(t, self._tol * peak)).max() - 2 * self._tol * peak
+                size = max(size, float(rough))
+                later = max(later, size, min(peak, 1))
+            allowed = self._tol * size + 1e-300
+            return Computed(equation.inverted(t, allowed), estimate(2 * allowed + 4 * ALIASING * later))
+
+        return [equation.walked(t) or inverted(t) for t in times]
 
     def _discounted_for_ever(self, discount: float) -> Answer:
         if not self.is_markov:
@@ -242,7 +271,9 @@ class TransientRewards:
             )
             return np.maximum(iterated[0].real, _ITERATED)
         rows = passage.formed if self.is_markov else passage.discounted(s)[0].real
-        return self._occupied(s) @ rows[:, passage.sinks] * (1 + s * self._graph.discrete)
+        # Weights from a transform are noisy. A result that is lost in that counts by its size, and not its
+        # sign.
+        return np.abs(self._occupied(s) @ rows[:, passage.sinks]) * (1 + s * self._graph.discrete)
 
 
 def _lifetime_total(

@@ -284,14 +284,21 @@ class SubordinatedChain:
             wait = self._discounted_waits(law, fire, s)
         else:
             wait = np.zeros(fire.shape, dtype=complex)
-        if self.length.is_settled:
+        if self._ends_early(law):
             fire[-1] += law.lst(s) - fire.sum(axis=0)
         return fire, wait
+
+    def _ends_early(self, law: Distribution) -> bool:
+        """Whether the series ends while a law still has weight left that is more than rounding."""
+        if not self.length.is_settled:
+            return False
+        cached_count = max(_FIRST_COUNT, 1 << (self.terms - 1).bit_length())
+        return bool(_poisson_weights(law, self.rate, cached_count)[1][self.terms - 1] >= NEGLIGIBLE)
 
     def _discounted_waits(self, law: Distribution, fire: Array, s: Array) -> Array:
         """Solve (q + s) b_k = q b_(k-1) - a_k for the b_k(s), given the a_k(s)."""
         wait = waiting_weights(fire, law.one_minus_lst(self.rate + s), self.rate, s)
-        if self.length.is_settled:
+        if self._ends_early(law):
             wait[-1] += law.one_minus_lst(s) / s - wait.sum(axis=0)
             return wait
         # Where s is small the recursion is run backward from the far end, and then it never subtracts.
