@@ -130,7 +130,6 @@ def test_an_unstable_run_is_called_out():
         ([rate("1 - 2 * n", "n = 1")], "rate is -1"),
         ([now("n = 1 - n", True)], "never end"),
         ([after("deterministic(n - 1)", "")], "deterministic"),
-        ([rate(1, "n = 1", "n == 0")], "no event can ever fire"),
     ],
 )
 def test_mistakes_are_found_on_the_way(events, message):

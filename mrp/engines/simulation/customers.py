@@ -10,11 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrp.arrays import Array
+from mrp.engines.simulation.planning import Windows
 from mrp.engines.simulation.runner import BRANCH, Run
 from mrp.language.nodes import ELAPSED, ONE, var
 from mrp.language.program import Program, Queue
-from mrp.regenerative.tagged.line_changes import LineCounts
+from mrp.regenerative.tagged.doubts import check_order
+from mrp.regenerative.tagged.line_changes import LineCounts, LineEdges, tallying
 
+_ROUNDING = 2e-12  # relative, of the time at which a clock fires: one that ties with another is moved to it
 _PIECE = 500_000  # events held by the machine at once
 
 
@@ -26,33 +29,57 @@ class _Customer:
     latest: float = 0.0
 
 
-def _path(program: Program, line: Queue, seed: int, ends: Array) -> tuple[list[Array], Counter[float]]:
-    """The events that touch the line, and for each instant, how many copies that start then go on to fire."""
-    nodes = [var(BRANCH), var(ELAPSED), *map(var, range(len(program.slots)))]
-    run = Run(program, seed, np.append(0, ends), nodes, range(len(program.actions)), 2)
-    batches, _, times, taken, lengths, *states = np.vstack(list(run.records(_PIECE))).T
-    table, instants = np.hstack([program.start({}), np.array(states, dtype=np.int64)]), np.append(0, times)
+def _events(
+    program: Program, line: Queue, start: Array, records: Array, dice: np.random.Generator
+) -> tuple[list[Array], Counter[float], LineCounts, list[LineEdges]]:
+    """The events of one path that touch the line, by column, and the edges that they took.
+
+    The counter has, for each instant, how many copies that start then go on to fire.
+    """
+    batches, _, times, taken, lengths, *states = records.T
+    table, instants = np.column_stack([start, np.array(states, dtype=np.int64)]), np.append(0, times)
     counts = LineCounts(program, line, table, np.append(np.diff(instants) > 0, False))
     branches = [
-        (number, k) for number, action in enumerate(program.actions) for k in range(len(action.branches))
+        (number, branch) for number, action in enumerate(program.actions) for branch in action.branches
     ]
-    changes, began = np.zeros((4, len(times)), dtype=np.int64), np.full(len(times), -1.0)
+    changes, began, edges = np.zeros((5, len(times)), dtype=np.int64), np.full(len(times), -1.0), []
     for position in np.unique(taken).astype(int):
         rows, (number, branch) = np.flatnonzero(taken == position), branches[position]
-        changes[:, rows] = counts.of(number, branch, rows, rows + 1)
+        departed, passed = counts.departed(rows, rows + 1), 0 * rows
+        if line.name in branch.turnovers:
+            departed = counts.departed(rows, rows + 1, table[-2, rows + 1])
+            newcomers, others = (
+                counts.newcomers(rows, rows + 1, departed, table[-1, rows + 1]),
+                counts.serving[rows],
+            )
+            passed = dice.hypergeometric(newcomers, others, np.minimum(departed, newcomers + others))
+        edges.append(counts.edges(number, rows, rows + 1, departed, passed))
+        changes[:, rows] = edges[-1].changes
         if program.actions[number].copies is not ONE:
-            began[rows] = instants[np.searchsorted(instants, times[rows] * (1 - 1e-14) - lengths[rows])]
+            began[rows] = instants[np.searchsorted(instants, times[rows] * (1 - _ROUNDING) - lengths[rows])]
     rows = np.flatnonzero(changes.any(axis=0))
     columns = batches.astype(int) - 2, times, began, *changes
-    opening = -1, 0.0, -1.0, 0, 0, counts.count[0], counts.serving[0]  # those who are there at the start
+    opening = -1, 0.0, -1.0, 0, 0, counts.count[0], counts.serving[0], 0  # those who are there at the start
     events = [np.insert(column[rows], 0, first) for column, first in zip(columns, opening, strict=True)]
-    return events, Counter(began[(began >= 0) & (changes[0] > 0)].tolist())
+    return events, Counter(began[(began >= 0) & (changes[0] > 0)].tolist()), counts, edges
 
 
-def sojourns(program: Program, line: Queue, seed: int, ends: Array) -> Array:
+def sojourns(program: Program, line: Queue, seed: int, ends: Array, windows: Windows | None) -> Array:
     """For each customer who came after the warm-up and was served: its batch, its wait and its response."""
-    (events, firing), dice = _path(program, line, seed, ends), random.Random(seed)
-    waiting, serving, served = deque[_Customer](), list[_Customer](), []
+    program, dice, tables = tallying(program, line), np.random.default_rng(seed), []
+    nodes = [var(BRANCH), var(ELAPSED), *map(var, range(len(program.slots)))]
+    run = Run(program, seed, np.append(0, ends), nodes, range(len(program.actions)), 2)
+    for number, (start, pieces) in enumerate(run.paths(_PIECE, windows)):
+        events, firing, counts, edges = _events(program, line, start, np.vstack(list(pieces)), dice)
+        if edges and not number:
+            check_order(counts, edges)
+        tables.append(_served(line, events, firing, random.Random(seed + number)))
+    return np.hstack(tables)
+
+
+def _served(line: Queue, events: list[Array], firing: Counter[float], dice: random.Random) -> Array:
+    """Follow each customer through the events of one path."""
+    waiting, serving, served = deque[_Customer](), list[_Customer](), list[tuple[int, float, float]]()
 
     def taken_out(began: float) -> _Customer:
         """The owner of the copy that fires; or else any one whose copy never does."""
@@ -63,7 +90,9 @@ def sojourns(program: Program, line: Queue, seed: int, ends: Array) -> Array:
         return customer
 
     columns = (column.tolist() for column in events)
-    for batch, now, began, ended, abandoned, arrived, admitted in zip(*columns, strict=True):
+    for batch, now, began, ended, abandoned, arrived, admitted, passed in zip(*columns, strict=True):
+        if passed:
+            served += [(batch, 0.0, 0.0)] * passed
         for _ in range(ended):
             customer = taken_out(began)
             served.append((customer.batch, customer.first - customer.arrived, now - customer.arrived))  # type: ignore[operator]

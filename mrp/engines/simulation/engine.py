@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -18,19 +18,22 @@ from mrp.answer import Answer, estimate
 from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.distributions.integrable import Atoms
-from mrp.engines.interface import Handlers, ModelEngine
+from mrp.engines.interface import Handlers, ModelEngine, by_intervals
 from mrp.engines.simulation.long_run import (
-    BATCHES,
     JACKKNIFE,
     Durations,
     LongRun,
     half_width,
     in_order,
     when_observed,
+    width_of,
+    with_unseen,
 )
+from mrp.engines.simulation.planning import BATCHES
+from mrp.engines.time_window import with_timer
 from mrp.errors import InputError, check_confidence, notify
 from mrp.language.evaluation import Frame
-from mrp.language.nodes import ONE, Node, apply
+from mrp.language.nodes import COMPARISONS, ONE, Node, apply
 from mrp.language.program import Program
 from mrp.queries.times import check_horizon
 from mrp.queries.types import (
@@ -42,6 +45,7 @@ from mrp.queries.types import (
     MeanAtTime,
     Observation,
     PassageTime,
+    Query,
     Reachability,
     Sojourn,
     SteadyMean,
@@ -55,6 +59,7 @@ if TYPE_CHECKING:
     from mrp.engines.simulation.runner import Replications
 
 EVENTS, REPLICATIONS = 1_000_000, 10_000
+_STEPS = (*COMPARISONS, "floor", "floordiv", "mod", "if", "select")
 _FADED = 25.0  # the discount times the time, after which nothing counts
 
 
@@ -86,17 +91,33 @@ class SimulationOptions:
             raise InputError(f"horizon must be a finite time of at least 0; found {self.horizon!r}.")
 
 
+class _Samples(NamedTuple):
+    """A value from all the batches, and then from each sample of the jackknife.
+
+    `unseen` is what one occurrence that is too rare to have been seen would add to it.
+    """
+
+    values: Array
+    unseen: float = 0.0
+
+
 class _Resampled(Answer):
-    """An estimate that keeps its `samples`: the value from all batches, then from each jackknife sample."""
+    """An estimate that keeps its `samples`, and the part of its error that they do not show."""
 
     samples: Array
+    beyond: float
 
     @classmethod
-    def of(cls, samples: Array, confidence: float) -> Self:
-        error = float(half_width(samples[1:], confidence)) if np.isfinite(samples).all() else 0.0
-        answer = cls(samples[0], error, is_proved=False)
-        answer.samples = samples
+    def of(cls, samples: Array, confidence: float, beyond: float) -> Self:
+        answer = cls(samples[0], _half_width(samples, confidence) + beyond, is_proved=False)
+        answer.samples, answer.beyond = samples, beyond
         return answer
+
+
+def _half_width(samples: Array, confidence: float) -> float:
+    if np.isfinite(samples).all():
+        return float(half_width(samples[1:], confidence))
+    return math.inf if math.isfinite(samples[0]) else 0.0
 
 
 class SimulationEngine(ModelEngine):
@@ -114,7 +135,7 @@ class SimulationEngine(ModelEngine):
         self.warmup = self.events // 10 if options.warmup is None else int(options.warmup)
         self._horizon = math.inf if options.horizon is None else float(options.horizon)
         self._batches = np.arange(self._replications) % BATCHES
-        self._passages: dict[tuple[PassageTime, float], Durations] = {}
+        self._passages: dict[tuple[Program, PassageTime, float], Durations] = {}
 
     @cached_property
     def long_run(self) -> LongRun:
@@ -128,8 +149,8 @@ class SimulationEngine(ModelEngine):
 
     @property
     def handlers(self) -> Handlers:
-        def each(samples_of: Callable[..., Array]) -> Callable[[Sequence[object]], list[Answer]]:
-            return lambda batch: [_Resampled.of(samples_of(query), self.confidence) for query in batch]
+        def each(samples_of: Callable[..., _Samples]) -> Callable[[Sequence[object]], list[Answer]]:
+            return lambda batch: [self._estimate(samples_of(query)) for query in batch]
 
         return {
             SteadyMean: each(self._steady_value),
@@ -143,60 +164,99 @@ class SimulationEngine(ModelEngine):
     def refusal(self, what: str) -> InputError:
         return InputError(f"{self.program.source}: only the solver can answer {what}.")
 
-    def combine(self, expression: Node, answers: Mapping[int, Answer]) -> Answer:
-        """The expression is evaluated on each sample of the jackknife."""
-        samples = {slot: answer.samples for slot, answer in answers.items() if isinstance(answer, _Resampled)}
-        result = _Resampled.of(
-            Frame(np.zeros((0, len(JACKKNIFE))), extra=samples).numbers(expression), self.confidence
-        )
-        return estimate(result.error).answer(result)
+    def _estimate(self, samples: _Samples) -> Answer:
+        half = _half_width(samples.values, self.confidence)
+        beyond = float(with_unseen(half, samples.unseen, self.confidence)) - half if half < math.inf else 0.0
+        return _Resampled.of(samples.values, self.confidence, beyond)
 
-    def with_inputs(self, answer: Answer, inputs: Sequence[Answer]) -> Answer:
-        """The inputs count as fixed at their estimates."""
-        return answer
+    def combine(self, expression: Node, answers: Mapping[int, Answer]) -> Answer:
+        """The expression is evaluated on each sample of the jackknife. Other errors pass as intervals."""
+        resampled = {slot: answer for slot, answer in answers.items() if isinstance(answer, _Resampled)}
+        samples = {slot: answer.samples for slot, answer in resampled.items()}
+        values = Frame(np.zeros((0, len(JACKKNIFE))), extra=samples).numbers(expression)
+        has_step = any(
+            node.op in _STEPS for node in (*expression.order, expression)
+        )  # which samples may miss
+        errors = {slot: answer.error if has_step else answer.beyond for slot, answer in resampled.items()}
+        spread = by_intervals(
+            expression, {slot: Answer(resampled[slot], errors[slot]) for slot in errors}
+        ).error
+        half = _half_width(values, self.confidence)
+        return estimate(max(half, spread) if has_step else half + spread).answer(values[0])
+
+    def with_inputs(self, query: Query, answer: Answer, inputs: Sequence[Answer], spread: float) -> Answer:
+        assert isinstance(answer, _Resampled)
+        return _Resampled.of(answer.samples, self.confidence, answer.beyond + spread)
 
     def distribution(self, query: LawQuery) -> Distribution:
         return self._samples_of(query)[0]
 
-    def _steady_value(self, query: SteadyQuery) -> Array:
+    def _steady_value(self, query: SteadyQuery) -> _Samples:
         numerator, denominator = self.long_run.ratio(query)
-        return JACKKNIFE @ numerator / (JACKKNIFE @ denominator)
+        with np.errstate(invalid="ignore"):  # all the firings may lie in one batch
+            samples = JACKKNIFE @ numerator / (JACKKNIFE @ denominator)
+        return _Samples(samples, self.long_run.unseen(query, samples))
 
-    def _mean_at_time(self, query: MeanAtTime) -> Array:
+    def _mean_at_time(self, query: MeanAtTime) -> _Samples:
         check_horizon(self.program, query)
         runs = self._replicate(self.program, query.label, query.point.value)
-        return self._means(defined(self.program, query.expression, query.label, Frame(runs.states)))
+        values = defined(self.program, query.expression, query.label, Frame(runs.states))
+        return self._means(values, width_of(self.program, query.expression, np.abs(values).max()))
 
-    def _total(self, query: CumulativeReward) -> Array:
+    def _total(self, query: CumulativeReward) -> _Samples:
         check_horizon(self.program, query)
         program, expression = query.stopping(self.program)
         runs = self._replicate(
             program, query.label, query.point.value, [expression], query.observation, query.discount.value
         )
-        if not query.must_be_reached:
-            return self._means(runs.sums)
-        has_missed = runs.has_ended & (Frame(runs.states).numbers(query.until) == 0)
-        return self._means(np.where(has_missed, math.inf, runs.sums))
+        largest = float(np.abs(runs.sums).max())
+        if not largest:  # nothing was earned, so it might be at one firing, or all the time
+            duration = query.point.value if query.point.value < math.inf else float(runs.times.max())
+            largest = max(width_of(program, expression, 0.0), 1.0) * (
+                1.0 if query.observation.actions else duration
+            )
+        has_missed = query.must_be_reached & runs.has_ended & (Frame(runs.states).numbers(query.until) == 0)
+        return self._means(np.where(has_missed, math.inf, runs.sums), largest)
 
-    def _reachability(self, query: Reachability) -> Array:
+    def _reachability(self, query: Reachability) -> _Samples:
+        program = self.program
         if query.after:
-            raise self.refusal(query.label)
-        t = query.point.value
-        return np.array([law.cdf(t) for law in self._samples_of(query.passage, t)], dtype=float)
+            program, query = with_timer(program, query)
+        lengths, batches = self._passage_times(program, query.passage, query.point.value)
+        chances = [_Sample(lengths[kept[batches] > 0]).cdf(query.point.value) for kept in JACKKNIFE]
+        return _Samples(np.array(chances, dtype=float), 1 / self._replications)
 
-    def _distribution_value(self, query: DistributionValue) -> Array:
-        laws = (
-            self._samples_of(query.law) if isinstance(query.law, LawQuery) else [query.law] * len(JACKKNIFE)
-        )
-        return np.array([getattr(law, query.functional)(query.point.value) for law in laws], dtype=float)
+    def _distribution_value(self, query: DistributionValue) -> _Samples:
+        point = query.point.value
+        if not isinstance(query.law, LawQuery):
+            return _Samples(np.full(len(JACKKNIFE), getattr(query.law, query.functional)(point), dtype=float))
+        laws = self._samples_of(query.law)
 
-    def _means(self, values: Array) -> Array:
-        """The mean of a value for each replication, in each sample of the jackknife."""
+        def probability(t: float) -> _Samples:
+            chances, count = np.array([law.cdf(t) for law in laws], dtype=float), len(laws[0].values)
+            is_replicated = isinstance(query.law, PassageTime)
+            return _Samples(
+                chances, 1 / count if is_replicated else self.long_run.unseen_share(chances, count)
+            )
+
+        if query.functional == "cdf":
+            return probability(point)
+        values = np.array([getattr(law, query.functional)(point) for law in laws], dtype=float)
+        if query.functional != "quantile" or not math.isfinite(values[0]):
+            return _Samples(values)
+        # At an atom or far in the tail, every sample may agree. So the level is moved by its own error too.
+        doubt = self._estimate(probability(values[0])).error
+        earliest, latest = laws[0].quantile(np.clip([point - doubt, point + doubt], 1e-300, 1 - 1e-16))
+        moved = max(values[0] - earliest, latest - values[0])
+        return _Samples(values, max(moved - _half_width(values, self.confidence), 0.0) / 2)
+
+    def _means(self, values: Array, largest: float) -> _Samples:
+        """The mean of a value for each replication, of which an unseen one may differ by the `largest`."""
         with np.errstate(invalid="ignore"):
             sums = np.bincount(self._batches, values)
             if np.isinf(sums).any():
-                return np.full(len(JACKKNIFE), sums.sum())
-            return JACKKNIFE @ sums / (JACKKNIFE @ np.bincount(self._batches))
+                return _Samples(np.full(len(JACKKNIFE), sums.sum()))
+        return _Samples(JACKKNIFE @ sums / (JACKKNIFE @ np.bincount(self._batches)), largest / len(values))
 
     def _replicate(
         self,
@@ -230,24 +290,24 @@ class SimulationEngine(ModelEngine):
             )
         return runs
 
-    def _samples_of(self, query: LawQuery, t: float = math.inf) -> list[Distribution]:
-        """The empirical distribution in each sample of the jackknife. A passage is followed until time t."""
+    def _samples_of(self, query: LawQuery) -> list["_Sample"]:
+        """The empirical distribution in each sample of the jackknife."""
         if isinstance(query, PassageTime):
-            lengths, batches = self._passage_times(query, t)
+            lengths, batches = self._passage_times(self.program, query, math.inf)
         elif isinstance(query, Interval | Sojourn):
             lengths, batches = self.long_run.durations(query)
         else:
             raise self.refusal(query.label)
         return [_Sample(lengths[kept[batches] > 0]) for kept in JACKKNIFE]
 
-    def _passage_times(self, query: PassageTime, t: float) -> Durations:
+    def _passage_times(self, program: Program, query: PassageTime, t: float) -> Durations:
         """One that has not ended by time t is infinite."""
-        if (query, t) not in self._passages:
-            program = self.program.frozen(apply("if", query.target, ONE, query.unless))
-            runs = self._replicate(program, query.label, t)
-            has_arrived = defined(program, query.target, query.label, Frame(runs.states)) != 0
-            self._passages[query, t] = in_order(np.where(has_arrived, runs.times, math.inf), self._batches)
-        return self._passages[query, t]
+        if (key := (program, query, t)) not in self._passages:
+            stopped = program.frozen(apply("if", query.target, ONE, query.unless))
+            runs = self._replicate(stopped, query.label, t)
+            has_arrived = defined(stopped, query.target, query.label, Frame(runs.states)) != 0
+            self._passages[key] = in_order(np.where(has_arrived, runs.times, math.inf), self._batches)
+        return self._passages[key]
 
 
 class _Sample(Atoms):

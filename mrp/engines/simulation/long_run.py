@@ -1,7 +1,8 @@
 """The long run from one simulated path, by the method of batch means.
 
-The path is cut into batches, and a confidence interval is a jackknife over them with Student's t. Nothing of
-the path is stored: the seed determines it, so each new statistic runs it again.
+The path is cut into batches, and a confidence interval is a jackknife over them with Student's t. Where the
+long run depends on chance, or the process ends, each batch is a group of independent runs instead. Nothing of
+a path is stored: the seed determines it, so each new statistic runs it again.
 """
 
 import math
@@ -13,25 +14,30 @@ import pandas as pd
 from scipy import special
 
 from mrp.answer import Answer, estimate
-from mrp.arrays import Array
+from mrp.arrays import Array, Floats
 from mrp.distributions import Distribution
 from mrp.distributions.integrable import Atoms
+from mrp.engines.simulation.planning import BATCHES, Classes, Windows, may_depend_on_chance, windows
 from mrp.engines.steady_state import SteadyState
 from mrp.errors import InputError, NeverFires, notify
 from mrp.language.evaluation import distinct
 from mrp.language.nodes import Node
 from mrp.language.program import Program
+from mrp.language.ranges import Ranges
 from mrp.queries.types import OVER_TIME, Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
 from mrp.stability.report import Stability
+from mrp.statespace.cuts import bounds
 from mrp.statespace.explore import labels
 
 if TYPE_CHECKING:
     from mrp.engines.simulation.runner import Run
 
-BATCHES = 30
+
 #: The weight of each batch: first in the whole sample, and then in each that leaves one batch out.
 JACKKNIFE = np.vstack([np.ones(BATCHES), 1 - np.eye(BATCHES)])
 _CORRELATED = 0.65  # of neighbouring batches; independent ones pass it about once in 20,000 times
+_UNSEEN_STAY = 100  # events: how long the process is taken to stay where it was never seen
+_UNSETTLED = 2.5  # half-widths, between the means of an earlier and a later window
 _PIECE = 500_000  # observations held at once
 
 
@@ -39,6 +45,21 @@ def half_width(leaving_one_out: Array, confidence: float) -> Array:
     """The half-width of a confidence interval, from the values that leaving out each batch in turn gives."""
     student = special.stdtrit(BATCHES - 1, (1 + confidence) / 2)
     return student * np.sqrt((BATCHES - 1) * leaving_one_out.var(axis=0))
+
+
+def with_unseen(half: Floats, weight: Floats, confidence: float) -> Array:
+    """A half-width that allows for occurrences too rare to have been seen, each of this `weight`.
+
+    With none seen, that is the exact Poisson limit on their number. It fades as the half-width shows more.
+    """
+    limit = -math.log((1 - confidence) / 2) * np.asarray(weight)
+    return half + limit**2 / (limit + half + 1e-300)
+
+
+def width_of(program: Program, expression: Node, seen: float) -> float:
+    """How far apart two values of an expression can be. If there is no limit, the size of those `seen`."""
+    low, high, _ = Ranges(bounds(program)).interval(expression)
+    return high - low if high - low < math.inf else max(abs(seen), 1.0)
 
 
 def when_observed(observation: Observation) -> int:
@@ -65,20 +86,50 @@ class LongRun:
     def __init__(
         self, program: Program, stability: Callable[[], Stability], events: int, warmup: int, seed: int
     ) -> None:
-        self.program, self._seed = program, seed
+        from mrp.engines.simulation.runner import PathEnds  # loads numba
+
+        self.program, self._seed, self._events = program, seed, events
         self._ends = warmup + np.linspace(0, events, BATCHES + 1).astype(np.int64)
         self._sums: dict[tuple[Node, Observation], Array] = {}
         self._tallies: dict[tuple[tuple[tuple[str, Node], ...], Observation], tuple[pd.Index, Array]] = {}
         self._durations: dict[Interval | Sojourn, Durations] = {}
+        #: The independent runs that stand in for the one path, if that cannot show the long run.
+        self.windows: Windows | None = None
+        classes = Classes(program)
+        try:
+            run = self._summed(program.reported, OVER_TIME)
+            must_replicate = may_depend_on_chance(program, classes, run)
+        except PathEnds:
+            must_replicate = True
+        if must_replicate:
+            self.windows, self._sums = windows(program, events, seed), {}
+            run = self._summed(program.reported, OVER_TIME)
         #: Why its intervals are not to be trusted, if they are not.
-        self.caveat = ""
-        if self._are_correlated():
-            self.caveat = (
-                "Neighbouring batches are correlated, so the intervals are too narrow: run more events."
-            )
+        self.caveat = self._doubt(bool(classes.are_transient(run.last_states[:, 1:]).any()))
+        if self.caveat:
             if (verdict := stability()).verdict == "unstable":
                 self.caveat = f"The model is unstable, so these averages have no limit. {verdict.evidence}"
             notify(f"{program.source}: {self.caveat}")
+
+    def _doubt(self, is_transient: bool) -> str:
+        if is_transient:
+            return "The run was still in transient states, so it does not show the long run: run more events."
+        if self.windows is None and self._are_correlated():
+            return "Neighbouring batches are correlated, so the intervals are too narrow: run more events."
+        if self.windows is not None and self._is_still_changing(self.windows):
+            return "The averages were still changing when the replications stopped: run more events."
+        return ""
+
+    def _is_still_changing(self, late: Windows) -> bool:
+        """Whether any measure differs in the second half of the runs' warm-ups from what follows those."""
+        run = self._replay(list(self.program.reported.values()), OVER_TIME)
+        list(run.records(0, Windows(late.runs, late.warmup / 2, late.warmup / 2)))
+        sums, times = self.sums(self.program.reported, OVER_TIME)
+        after = JACKKNIFE @ sums / (JACKKNIFE @ times)[:, None]
+        before = JACKKNIFE @ run.sums[1:] / (JACKKNIFE @ run.times[1:])[:, None]
+        noise = np.hypot(half_width(before[1:], 0.95), half_width(after[1:], 0.95))
+        edges = 4 * np.abs(after[0]) * late.runs / self._events  # a window need not hold whole cycles
+        return bool((np.abs(after[0] - before[0]) > _UNSETTLED * noise + edges).any())
 
     def _are_correlated(self) -> bool:
         """Whether the batch means of any measure have a high correlation at lag 1."""
@@ -103,21 +154,44 @@ class LongRun:
         """How often these actions fired in each batch."""
         return self.firings[:, list(actions)].sum(axis=1)
 
+    def _summed(self, nodes: Mapping[str, Node], observation: Observation) -> "Run":
+        """Run once, and keep the sums of these expressions."""
+        run = self._replay(list(nodes.values()), observation)
+        list(run.records(0, self.windows))
+        self.times, self.firings = run.times[1:], run.firings[1:]  # without the warm-up
+        for (name, node), sums in zip(nodes.items(), run.sums[1:].T, strict=True):
+            if not np.isfinite(sums).all():
+                raise InputError(
+                    f"{self.program.source}: {name} is undefined in some state. Guard it: x if condition "
+                    "else 0."
+                )
+            self._sums[node, observation] = sums
+        return run
+
     def sums(self, nodes: Mapping[str, Node], observation: Observation) -> tuple[Array, Array]:
         """Each expression's weighted sum, as [batch, expression], and the weight of each batch."""
         if missing := {name: node for name, node in nodes.items() if (node, observation) not in self._sums}:
-            run = self._replay(list(missing.values()), observation)
-            list(run.records(0))
-            self.times, self.firings = run.times[1:], run.firings[1:]  # without the warm-up
-            for (name, node), sums in zip(missing.items(), run.sums[1:].T, strict=True):
-                if not np.isfinite(sums).all():
-                    raise InputError(
-                        f"{self.program.source}: {name} is undefined in some state. Guard it: x if "
-                        "condition else 0."
-                    )
-                self._sums[node, observation] = sums
+            self._summed(missing, observation)
         weights = self.times if observation.actions is None else self.count(observation.actions)
         return np.column_stack([self._sums[node, observation] for node in nodes.values()]), weights
+
+    def unseen_share(self, samples: Array, observations: float | None = None) -> float:
+        """The share of a mean that one unseen occurrence would take, given its `samples` in the jackknife.
+
+        By default there is an observation at each event.
+        """
+        if self.windows is not None:
+            return 1 / self.windows.runs
+        has_varied = np.ptp(samples) > 1e-13 * abs(samples[0])
+        return (1 if has_varied else _UNSEEN_STAY) / (observations or self._events)
+
+    def unseen(self, query: SteadyQuery, samples: Array) -> float:
+        """What one occurrence that was not seen would add to a mean or a throughput."""
+        if isinstance(query, Throughput):
+            return 1 / float(self.times.sum())
+        actions = query.observation.actions
+        share = self.unseen_share(samples, None if actions is None else float(self.count(actions).sum()))
+        return share * width_of(self.program, query.expression, samples[0])
 
     def ratio(self, query: SteadyQuery) -> tuple[Array, Array]:
         """The numerator and the denominator of a mean or a throughput, by batch."""
@@ -130,7 +204,9 @@ class LongRun:
         """The joint values of some expressions that were seen, and the weight of each as [value, batch]."""
         if (key := (tuple(nodes.items()), observation)) not in self._tallies:
             table = np.zeros((len(nodes) + 2, 0))  # rows: the values, then the batch, then the weight
-            for piece in self._replay(list(nodes.values()), observation).records(_PIECE):
+            for piece in self._replay(list(nodes.values()), observation).records(_PIECE, self.windows):
+                if not len(piece):
+                    continue
                 table = np.hstack([table, piece[:, [*range(3, 3 + len(nodes)), 0, 1]].T])
                 firsts, group = distinct(table[:-1])
                 table = np.vstack([table[:-1, firsts], np.bincount(group, table[-1])])
@@ -149,21 +225,25 @@ class LongRun:
         return self._durations[query]
 
     def _intervals(self, query: Interval) -> Durations:
-        seen = np.vstack(
-            list(self._replay([], Observation(query.actions, events=query.label)).records(_PIECE))
-        )
-        if len(seen) < 2:
+        run = self._replay([], Observation(query.actions, events=query.label))
+        paths = [np.vstack(list(pieces)) for _, pieces in run.paths(_PIECE, self.windows)]
+        lengths = np.concatenate([np.diff(seen[:, 2]) for seen in paths])
+        if not len(lengths):
             raise NeverFires(
                 f"{self.program.source}: {query.label} fired only once, so there is no interval."
             )
-        batches, instants = seen[1:, 0].astype(int) - 1, seen[:, 2]
-        digits = 14 - int(np.log10(instants[-1] + 1))  # that the simulation's clock keeps
-        return in_order(np.round(np.diff(instants), digits), batches)
+        batches = np.concatenate([seen[1:, 0] for seen in paths]).astype(int) - 1
+        digits = 14 - int(
+            np.log10(max(seen[:, 2].max(initial=0) for seen in paths) + 1)
+        )  # that the clock keeps
+        return in_order(np.round(lengths, digits), batches)
 
     def _sojourns(self, line: str) -> dict[Interval | Sojourn, Durations]:
         from mrp.engines.simulation.customers import sojourns  # loads numba
 
-        batches, waits, responses = sojourns(self.program, self.program.line(line), self._seed, self._ends)
+        batches, waits, responses = sojourns(
+            self.program, self.program.line(line), self._seed, self._ends, self.windows
+        )
         if not len(batches):
             raise NeverFires(f"{self.program.source}, lines.{line}: nobody was served after the warm-up.")
         return {

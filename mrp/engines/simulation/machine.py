@@ -32,6 +32,7 @@ CHANCE, UPDATE, FIRST_UPDATE, LAST_UPDATE = 0, 3, 5, 6
 EVENTS, BATCH, RECORDED, IN_A_ROW, NEED, WHICH, STEPS = range(7)
 
 _GOLDEN = -7046029254386353131  # 2^64 / the golden ratio, as a signed integer
+_SAME_TIME = 1e-12  # relative: 0.1 + 0.2 and 0.3 are one instant
 _MOST_IN_A_ROW = 5_000_000  # events without any time passing
 
 
@@ -227,8 +228,10 @@ def advance(
                 )
                 running[a] += 1
             for k in range(0 if instant else running[a]):
-                if pool[a, k, 0] < now:
+                if pool[a, k, 0] < now * (1 - _SAME_TIME):  # a tie goes to the one that was declared first
                     chosen, copy, now = a, k, pool[a, k, 0]
+        if now <= clock[0] * (1 + _SAME_TIME):  # clocks that tie stay in step, whatever rounding does
+            now = clock[0]
         # These numbers are kept until the step is over, so that coming back repeats it exactly.
         if clock[1] < 0:
             clock[1], clock[2], clock[3] = random.random(), random.random(), random.standard_exponential()
@@ -252,7 +255,7 @@ def advance(
                 chosen = -1
         if horizon >= 0 and kinds[STEP] and not instant and not total:
             now = np.inf
-        if horizon >= 0 and (now > horizon * (1 + 1e-12) or now == np.inf):
+        if horizon >= 0 and (now > horizon * (1 + _SAME_TIME) or now == np.inf):
             if when == 0 and horizon > clock[0]:
                 observe(_discounted(clock[0], horizon, discount, kinds[STEP]))
             clock[1] = 1.0 * (now == np.inf)

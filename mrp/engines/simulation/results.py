@@ -14,9 +14,12 @@ from mrp.display import Printable
 from mrp.distributions import Law
 from mrp.engines.asking import saved_results
 from mrp.engines.simulation.engine import SimulationEngine, SimulationOptions, check_count
-from mrp.engines.simulation.long_run import BATCHES, JACKKNIFE, SimulatedSteadyState, half_width
+from mrp.engines.simulation.long_run import JACKKNIFE, SimulatedSteadyState, half_width
+from mrp.engines.simulation.planning import BATCHES
 from mrp.engines.solution import Context, Solution, SteadyRequest
 from mrp.language.program import Events, Program
+from mrp.queries.types import SteadyMean, SteadyQuery, Throughput, observation_at
+from mrp.regenerative.tagged.doubts import check_patience
 from mrp.stability.report import Stability
 
 #: Maps a solution to some named numbers.
@@ -62,7 +65,8 @@ class Simulation(Printable):
 
     The run is cut into 30 batches, and each confidence interval is a jackknife over them. It holds if the
     batches are long enough to be independent, and a warning says so if they are not. Nothing of the path is
-    stored, so each new statistic replays it from the seed.
+    stored, so each new statistic replays it from the seed. If the model ends, or has several closed classes,
+    each batch is a group of independent runs instead.
 
     Parameters
     ----------
@@ -104,6 +108,7 @@ class Simulation(Printable):
         confidence: float,
     ) -> None:
         check_count("events", events, 10 * BATCHES)
+        check_patience(program)
         engine = SimulationEngine(program, stability, SimulationOptions(events, seed, confidence, warmup))
         self._engine, self._program, self._title, self._run = engine, program, title, engine.long_run
         self.events, self.warmup, self.seed, self.confidence = (
@@ -148,9 +153,13 @@ class Simulation(Printable):
             whole, *without = (pd.Series(quantities(self._solution(kept)), dtype=float) for kept in JACKKNIFE)
         return _intervals(whole, half_width(np.array(without), self.confidence))
 
-    def _one(self, quantity: Callable[[Solution], float]) -> Estimate:
-        value, half, _, _ = self.estimate(lambda solution: {"": quantity(solution)}).iloc[0].tolist()
-        return Estimate(value, half)
+    def _table(self, queries: Sequence[SteadyQuery]) -> pd.DataFrame:
+        """The intervals of throughputs, or of means under one observation, which share one replay."""
+        if means := {query.label: query.expression for query in queries if isinstance(query, SteadyMean)}:
+            self._run.sums(means, queries[0].observation)
+        answers = self._engine.answer(queries)
+        values = pd.Series(answers, [query.label for query in queries], dtype=float)
+        return _intervals(values, np.array([answer.error for answer in answers]))
 
     @overload
     def mean(
@@ -184,9 +193,9 @@ class Simulation(Printable):
         MrpError
             If the events never fired after the warm-up.
         """
-        if list(self._program.expressions(expression)) == [expression]:
-            return self._one(lambda solution: solution.mean(expression, at, before))
-        return self.estimate(lambda solution: solution.mean(expression, at, before))
+        nodes, observation = self._program.expressions(expression), observation_at(self._program, at, before)
+        table = self._table([SteadyMean(label, node, observation) for label, node in nodes.items()])
+        return Estimate(*table.iloc[0].tolist()[:2]) if list(nodes) == [expression] else table
 
     def throughput(self, event: Events) -> Estimate:
         """Estimate how often an event fires, per unit of time or per step.
@@ -201,7 +210,8 @@ class Simulation(Printable):
         Estimate
             An object with `value`, `half_width`, `low` and `high`.
         """
-        return self._one(lambda solution: solution.throughput(event))
+        (answer,) = self._engine.answer([Throughput(str(event), tuple(self._program.events(event)))])
+        return Estimate(float(answer), answer.error)
 
     def distribution(
         self, expression: str | Sequence[str] | None = None, at: Events | None = None, before: bool = False
@@ -300,7 +310,10 @@ class Simulation(Printable):
     @property
     def throughputs(self) -> pd.DataFrame:
         """How often each event fires, with the columns value, half_width, low and high."""
-        return self.estimate(lambda solution: solution.throughputs).rename_axis("event")
+        names = self._solution().throughputs.index
+        return self._table(
+            [Throughput(name, tuple(self._program.events(name))) for name in names]
+        ).rename_axis("event")
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return report_at(self, None)
@@ -308,19 +321,17 @@ class Simulation(Printable):
 
 def measures_at(simulation: Simulation, at: Events | None) -> pd.DataFrame:
     """The mean of each measure over time or at an event, with its confidence interval."""
-    run = simulation._run
-    queries = SteadyRequest.for_measures(run.program, Context("", _UNCHECKED, at)).queries
-    sums, weights = run.sums({query.label: query.expression for query in queries}, queries[0].observation)
-    whole, *without = (kept @ sums / (kept @ weights) for kept in JACKKNIFE)
-    values = pd.Series(whole, [query.label for query in queries])
-    return _intervals(values, half_width(np.array(without), simulation.confidence)).rename_axis("measure")
+    queries = SteadyRequest.for_measures(simulation._program, Context("", _UNCHECKED, at)).queries
+    return simulation._table(queries).rename_axis("measure")
 
 
 def report_at(simulation: Simulation, at: Events | None) -> list[str | pd.DataFrame]:
     """The paragraphs and tables that show a simulation, with its measures over time or at an event."""
+    length = f"{simulation.events:,} events after a warm-up of {simulation.warmup:,}"
+    if windows := simulation._run.windows:
+        length = f"{windows.runs:,} runs of length {windows.length:.4g}, after warm-ups as long"
     heading = (
-        f"{simulation._title}{'' if at is None else f', seen at {at}'}\n"
-        f"{simulation.events:,} events after a warm-up of {simulation.warmup:,}; "
+        f"{simulation._title}{'' if at is None else f', seen at {at}'}\n{length}; "
         f"seed {simulation.seed}; {simulation.confidence:.4g} confidence"
     )
     blocks: list[str | pd.DataFrame] = [heading]

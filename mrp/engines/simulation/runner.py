@@ -12,6 +12,7 @@ import numpy as np
 from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.engines.simulation import machine
+from mrp.engines.simulation.planning import BATCHES, Windows
 from mrp.errors import InputError, MrpError, StateLimitError
 from mrp.language import limits
 from mrp.language.evaluation import Frame
@@ -30,6 +31,10 @@ BRANCH = -4  # stands for the slot of the branch that was just taken, counted th
 _MOST_COPIES = 2**20
 _DRAWS = 4096  # durations drawn from a law at once, at most
 _MOST_LAWS = 20_000
+
+
+class PathEnds(MrpError):
+    """A path that should go on for ever has come to a state that is never left."""
 
 
 class Replications(NamedTuple):
@@ -95,6 +100,8 @@ class Run:
         self.times = np.zeros(len(ends))
         self.firings = np.zeros((len(ends), len(actions)))
         self.sums = np.zeros((len(ends), len(nodes)))
+        #: The state at the end of each batch, as [variable, batch].
+        self.last_states = np.zeros((len(program.slots), len(ends)))
         self._state, self._question = np.array(self._registers, dtype=float), np.zeros(len(program.slots) + 1)
         self._pool, self._running = np.zeros((len(actions), 1, 2)), np.zeros(len(actions), dtype=np.int64)
         self._stamps, self._clock = np.zeros(len(self._state), dtype=np.int64), np.zeros(4)
@@ -177,31 +184,98 @@ class Run:
         law = frame.laws(node)[0][0]
         return self._law_number(law) if isinstance(law, Distribution) else np.nan
 
-    def records(self, rows: int) -> Iterator[Array]:
-        """Run to the end, yielding observations this many rows at a time; with 0, keep only sums."""
-        self._begin(self._program.start()[:, 0])
+    def paths(self, rows: int, windows: Windows | None = None) -> Iterator[tuple[Array, Iterator[Array]]]:
+        """Yield the start of each path, and its observations, this many rows at a time; with 0, only sums.
+
+        There is one path, or else one for each of the `windows`, which are dealt to the batches in turn. The
+        observations of each path must be taken before the next.
+        """
         kept = np.empty((rows, 3 + self.sums.shape[1]))
-        while self._counters[machine.BATCH] < len(self._ends):
-            self._advance(kept, -1.0, 0.0)
-            yield kept[: self._counters[machine.RECORDED]].copy()
-            self._counters[machine.RECORDED] = 0
+        if windows is None:
+            start = self._program.start()[:, 0]
+            yield start, self._long_path(start, kept)
+            return
+        warmup = len(self._ends) - BATCHES - 1  # its batch
+        for number, start in enumerate(self._random_starts(windows.runs)):
+            stages = (
+                (warmup, windows.warmup),
+                (warmup + 1 + number % BATCHES, windows.warmup + windows.length),
+            )
+            yield start, self._window(start, kept, stages)
+
+    def records(self, rows: int, windows: Windows | None = None) -> Iterator[Array]:
+        """Run to the end, and yield the observations of all the `paths`."""
+        for _, pieces in self.paths(rows, windows):
+            yield from pieces
+
+    def _long_path(self, start: Array, kept: Array) -> Iterator[Array]:
+        self._begin(start)
+        for batch in range(len(self._ends)):
+            while self._counters[machine.BATCH] <= batch:
+                self._advance(kept, self._ends[: batch + 1], -1.0, 0.0)
+                yield self._taken(kept)
+            self.last_states[:, batch] = self._state[: len(start)]
+
+    def _window(self, start: Array, kept: Array, stages: Sequence[tuple[int, float]]) -> Iterator[Array]:
+        """One run, whose `stages` are each a batch and the time at which it ends."""
+        self._begin(start)
+        ends = np.full(len(self._ends), self._ends[-1])
+        for batch, end in stages:
+            self._counters[machine.BATCH], status = batch, machine.DONE
+            while status != machine.OVER:
+                status = self._advance(kept, ends, end, 0.0)
+                if self._counters[machine.BATCH] == len(ends):
+                    raise self._too_long()
+                yield self._taken(kept)
+            self.times[batch] += end - self._clock[0]
+            self._clock[:2] = end, -1  # what is exponential may be drawn afresh
+            self.last_states[:, batch] = self._state[: len(start)]
+
+    def _taken(self, kept: Array) -> Array:
+        """The observations that the machine has recorded, which makes room for more."""
+        count, self._counters[machine.RECORDED] = self._counters[machine.RECORDED], 0
+        return kept[:count].copy()
+
+    def _random_starts(self, count: int) -> Array:
+        starts = self._program.start()
+        return starts.T[self._random.choice(starts.shape[1], count, p=self._program.start_chances)]
+
+    def _too_long(self) -> StateLimitError:
+        return StateLimitError(
+            f"{self._program.source}: a replication took more than {self._ends[-1]:,} events. "
+            "Give a horizon, or more events."
+        )
 
     def replications(self, count: int, horizon: float, discount: float) -> Replications:
         """Independent runs from the start, each of at most `ends[0]` timed events."""
-        starts, kept = self._program.start(), np.empty((0, 3 + self.sums.shape[1]))
-        states = np.empty((len(starts), count), np.int64)
-        runs = Replications(states, np.empty(count), np.empty(count), np.empty(count, bool))
-        for k, start in enumerate(self._random.choice(starts.shape[1], count, p=self._program.start_chances)):
-            self._begin(starts[:, start])
-            self.sums[:] = 0
-            if self._advance(kept, horizon, discount) != machine.OVER:
-                raise StateLimitError(
-                    f"{self._program.source}: a replication took more than {self._ends[0]:,} events. "
-                    "Give a horizon, or more events."
-                )
-            runs.states[:, k], runs.times[k] = self._state[: len(starts)], self._clock[0]
+        runs = self._no_replications(count)
+        for k, start in enumerate(self._random_starts(count)):
+            if not self._replicate(start, horizon, discount):
+                raise self._too_long()
+            runs.states[:, k], runs.times[k] = self._state[: len(start)], self._clock[0]
             runs.sums[k], runs.has_ended[k] = self.sums[0].sum(), self._clock[1]
         return runs
+
+    def trials(self, count: int) -> Replications:
+        """Independent runs, which stop after `ends[0]` timed events. Their sums count those events."""
+        runs = self._no_replications(count)
+        for k, start in enumerate(self._random_starts(count)):
+            runs.has_ended[k] = self._replicate(start, np.inf, 0.0)
+            runs.times[k], runs.sums[k] = self._clock[0], self._counters[machine.EVENTS]
+        return runs
+
+    def _no_replications(self, count: int) -> Replications:
+        states = np.zeros((len(self._program.slots), count), np.int64)
+        return Replications(states, np.empty(count), np.empty(count), np.empty(count, bool))
+
+    def _replicate(self, start: Array, horizon: float, discount: float) -> bool:
+        """One run. Returns whether it reached the horizon or its end within the limit on events."""
+        self._begin(start)
+        self.sums[:] = 0
+        return (
+            self._advance(np.empty((0, 3 + self.sums.shape[1])), self._ends, horizon, discount)
+            == machine.OVER
+        )
 
     def _begin(self, start: Array) -> None:
         """Put the machine in a starting state, at time 0, with no clock running."""
@@ -209,7 +283,7 @@ class Run:
         self._running[:] = self._counters[:] = 0
         self._counters[machine.BATCH] = self._ends[0] == 0
 
-    def _advance(self, kept: Array, horizon: float, discount: float) -> int:
+    def _advance(self, kept: Array, ends: Array, horizon: float, discount: float) -> int:
         """Run the machine, and serve it, until it is DONE or the run is OVER."""
         while True:
             memory = (
@@ -222,7 +296,7 @@ class Run:
                 self._question,
             )
             status = machine.advance(
-                memory, *self._tables, self._pool, self._running, self._clock, self._ends,
+                memory, *self._tables, self._pool, self._running, self._clock, ends,
                 self._draws, self._left, self._kinds, self._scratch,
                 self._random, self._random if self._program.has_draws else None,
                 self.times, self.firings, self.sums, kept, self._when, horizon, discount,
@@ -272,10 +346,7 @@ class Run:
         where = f"in state {program.describe(state)}"
         if status == machine.ENDLESS:
             if counters[machine.IN_A_ROW] < 1e6:
-                return MrpError(
-                    f"{program.source}: no event can ever fire {where}, so the run ends there. "
-                    "See absorption_probabilities()."
-                )
+                return PathEnds(f"{program.source}: no event can ever fire {where}, so the run ends there.")
             step = Step(program, table, several_clocks=True)
             names = ", ".join(sorted({program.actions[firing.action].name for firing in step.firings}))
             return InputError(
