@@ -92,6 +92,10 @@ class ConvergenceError(MrpError):
         self.error = error
 
 
+class InfiniteMean(ConvergenceError):
+    """The terms of a mean do not fall as the counts grow."""
+
+
 class NeverFires(MrpError):
     """A Palm average was asked for at an event whose long-run rate of firing is 0."""
 

@@ -10,8 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from tqdm import tqdm
-
+from mrp.display import ProgressBar
 from mrp.errors import ConvergenceError, MrpError, StateLimitError
 from mrp.language.evaluation import Frame
 from mrp.statespace.cuts import Cut, uncapped
@@ -73,7 +72,7 @@ class AdaptiveTruncation:
         limit, cuts = min(limit or self.limit, self.limit), self.cuts
         last: Iterate[Result] | None = None
         sufficient: Iterate[Result] | None = None  # the last iterate, if it lacked only the wishes
-        with tqdm(desc="truncation", unit=" rounds", delay=2, leave=False, disable=None) as progress:
+        with ProgressBar(desc="truncation", unit=" rounds", delay=2, leave=False, disable=None) as progress:
             for _ in range(_MOST_ITERATIONS):
                 try:
                     current = self._iterate(analyse, cuts, last, limit)
@@ -152,10 +151,9 @@ class AdaptiveTruncation:
         if current.is_bound:
             return current
         if may_change_beyond(current, self.structure):
-            self._may_hide_attractors = True
-            current.short = unreached_attractors(
-                current, self.structure, self._given, self.structure.drift_field.attractors
-            )
+            self._may_hide_attractors = not current.expects_escape
+            attractors = self.structure.drift_field.attractors
+            current.short = unreached_attractors(current, self.structure, self._given, attractors)
         if last is not None and not last.is_early(self.automatic(last.active_cuts)):
             current.measure(last, self.automatic(current.active_cuts))
         return current

@@ -72,6 +72,8 @@ class Iterate(Generic[Result]):
     responses: dict[tuple[Name, int], float] = field(default_factory=dict)  # by quantity and cut
     #: The cuts that stop short of an attractor of the drift, each with the level of that attractor.
     short: dict[int, float] = field(default_factory=dict)
+    #: Whether its estimates allow for paths that leave the cuts for good, as those of an unstable model do.
+    expects_escape: bool = False
 
     @cached_property
     def active_cuts(self) -> list[int]:

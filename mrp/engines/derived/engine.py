@@ -14,11 +14,12 @@ from mrp.engines.derived.steady_state import DerivedSteadyState, check_fires
 from mrp.engines.interface import Engine, SolverOptions
 from mrp.engines.solution import SteadyRequest
 from mrp.engines.steady_state import SteadyState
-from mrp.errors import MrpError, UnstableError
-from mrp.language.nodes import ONE, apply, const
+from mrp.errors import InfiniteMean, MrpError, UnstableError
+from mrp.language.nodes import ONE, ZERO, Node, apply, const, substitute
 from mrp.queries.types import SteadyMean
 from mrp.statespace.explore import StateSpace
 from mrp.truncation.adaptive import AdaptiveTruncation
+from mrp.truncation.attractors import thresholds
 from mrp.truncation.iterates import Iterate, Name, Quantity
 from mrp.truncation.model_structure import ModelStructure
 
@@ -86,6 +87,8 @@ class DerivedEngine(Engine):
             return (
                 state if state and all(math.isfinite(state.value(each)) for each in state.queries) else None
             )
+        except InfiniteMean:
+            raise
         except (MrpError, ConditionFails):  # the truncation's own outcome then stands
             return None
 
@@ -103,7 +106,7 @@ class DerivedEngine(Engine):
         ):
             return None
         light, level = tails[0], tails[1].cut.node.value
-        if not light.slope or not 0 < light.hidden(ONE) < math.inf:
+        if not (slope := light.slope) or not 0 < light.hidden(ONE) < math.inf:
             return None
 
         def analysis(space: StateSpace, last: Iterate[object] | None) -> Iterate[DerivedSteadyState]:
@@ -111,15 +114,28 @@ class DerivedEngine(Engine):
             state = self._state(
                 MatrixAnalytic(program, level, structure.levels[level], [cut], tol / 10), request
             )
-            at_the_cap = abs(1 - state.value(SteadyMean(cut.label, apply("lt", cut.node, const(cut.cap)))))
+            is_capped = apply("le", const(cut.cap), cut.node)
+
+            def at_the_cap(node: Node) -> float:
+                # Beside a 1, the mean need not settle in relative terms, which would take far longer.
+                shifted = apply("add", ONE, apply("if", is_capped, node, ZERO))
+                return abs(state.value(SteadyMean(cut.label, shifted)) - 1)
+
             quantities: dict[Name, Quantity] = {}
             for query in state.queries:
                 size = max(1, abs(mean := state.value(query)))
-                quantities[query.label] = Quantity(mean, {1: at_the_cap * size}, size)
+                hidden = at_the_cap(ONE) * size
+                # The measure counts as it is beyond the cap, where it may be far larger.
+                farthest = max([2 * cut.cap, *thresholds([query.expression], cut.cap)])
+                for value in (cut.cap + 1, farthest) if cut.node.value in query.expression.reads else ():
+                    beyond = substitute(query.expression, {cut.node.value: const(value)})
+                    fading = math.exp(-slope * (value - cut.cap)) / -math.expm1(-slope)
+                    hidden += fading * at_the_cap(beyond)
+                quantities[query.label] = Quantity(mean, {1: hidden}, size)
             return Iterate(space, state, quantities)
 
         # The loop doubles a cap whose decay it cannot see, so begin at half of what that decay asks for.
-        needed = light.cut.cap + max(math.log(_SPARE * light.hidden(ONE) / tol) / light.slope, 0)
+        needed = light.cut.cap + max(math.log(_SPARE * light.hidden(ONE) / tol) / slope, 0)
         lowest = program.slots[light.cut.node.value].start + 1
         truncation = AdaptiveTruncation(
             structure, structure.first_cuts([level], lambda behaviour: behaviour.private), lambda: "stable"

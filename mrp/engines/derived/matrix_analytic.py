@@ -31,6 +31,7 @@ from mrp.regenerative.process import RegenerativeProcess
 from mrp.statespace.cuts import Cut, caps
 from mrp.statespace.explore import StateSpace, defined, explore
 from mrp.statespace.levels import Level
+from mrp.truncation.attractors import thresholds
 
 _SHORT_SERIES = (16, 24, 32, 48, 64, 96, 128)  # terms, among which one that has ended is looked for
 _FIRST_TERMS = 64  # of a series that has not
@@ -177,8 +178,9 @@ class MatrixAnalytic(DerivedRegime):
 
     def _summed(self, node: Node, label: str, observation: Observation) -> Answer:
         """The mean of what is no polynomial, summed level by level until the rest is negligible."""
-        last = math.nan
-        for level in self._depths():
+        last, depths = math.nan, self._depths()
+        named = max((level for level in thresholds([node], 0) if 2 * level < depths[-1]), default=0)
+        for level in (depth for depth in depths if 2 * depth > named):  # so that no threshold lies beyond
             (mean, size), _ = self._converged(
                 lambda distribution: distribution.mean(node, label, 0), observation, 0, level
             )

@@ -19,14 +19,18 @@ from mrp.arrays import Array
 from mrp.engines.derived import jackson
 from mrp.engines.derived.level_distribution import LevelDistribution, eventually, not_a_count
 from mrp.engines.derived.regime import DerivedRegime
-from mrp.errors import InputError, StateLimitError
+from mrp.errors import ConvergenceError, InfiniteMean, InputError, StateLimitError
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import Node, apply, const, rebuild, substitute, var
 from mrp.language.program import Program
 from mrp.queries.types import Observation
+from mrp.statespace.explore import defined
 from mrp.statespace.levels import Level
 
-_NEGLIGIBLE = 1e-60  # the chance beyond the counts of a station that are listed, for a mean
+_DEPTHS = (1e-24, 1e-32, 1e-48, 1e-72, 1e-120, 1e-200, 1e-280)  # the chance beyond a station's listed counts
+_DEEPEST = _DEPTHS[-1]
+_SETTLED, _AGREED = 1e-13, 1e-9  # shares of a mean: what may be left off, and what its last terms may suggest
+_STRIDE = 6  # terms that are taken together, so that a short period among them does not matter
 _UNLISTED = 1e-16  # the chance beyond those that are listed for a distribution
 _MOST_CASES = 2e7  # that are listed together
 _MOST_CONVOLVED = 1e10  # products
@@ -40,12 +44,56 @@ class _Independent:
     def __init__(self, program: Program, factors: Sequence[LevelDistribution]) -> None:
         self._program, self.factors = program, factors
 
-    def _single(self, node: Node) -> tuple[LevelDistribution, int]:
-        """The factor of an expression's one station, listed to where that is a polynomial; and the degree."""
+    def _of_one_station(self, node: Node, label: str) -> Array:
+        """The mean of an expression in one station's count, and the size of its terms.
+
+        One that is no polynomial is summed as far as a float can tell. What is left must be negligible, or
+        else a geometric series. Raises InfiniteMean if the terms do not fall.
+        """
         (slot,) = node.reads
-        if (form := eventually(self._program, node, slot)) is None:
-            return self._listed(slot, _NEGLIGIBLE), 0
-        return self.factors[slot].listed_to(form[0]), form[1]
+        if (form := eventually(self._program, node, slot)) is not None:
+            return self.factors[slot].listed_to(form[0]).mean(node, label, form[1])
+        ratio = float(self.factors[slot].R[1, 0, 0])
+        factor = self._listed(slot, max(_DEEPEST, ratio ** (_MOST_CASES / 4)))
+        values = Frame(factor.states).numbers(node)
+        is_beyond_floats = np.isinf(values) & (np.arange(len(values)) > _STRIDE * 2)
+        count = int(is_beyond_floats.argmax()) if is_beyond_floats.any() else len(values)
+        rows = np.flatnonzero(factor.weights[:count])
+        terms = (
+            factor.weights[rows]
+            * defined(self._program, node, label, Frame(factor.states, rows))
+            / factor.mass
+        )
+        total, size = terms.sum(), np.abs(terms).sum()
+        if not factor.rest.any() or np.abs(terms[-2 * _STRIDE :]).sum() * len(terms) <= _SETTLED * size:
+            return np.array([total, size])
+        earlier, before, last = terms[-3 * _STRIDE :].reshape(3, -1).sum(axis=1)
+        if abs(last) >= abs(before) * (1 - _SETTLED) > 0:
+            raise InfiniteMean(
+                f"{self._program.source}: the mean of {label} is infinite: its terms do not fall."
+            )
+        rests = [last * fall / (1 - fall) for fall in (last / before, before / earlier)]
+        if not abs(rests[0] - rests[1]) * len(terms) <= _AGREED * size:
+            raise self._unsettled(label, total)
+        return np.array([total + rests[0], size + abs(rests[0]) / (1 - last / before)])
+
+    def _of_several_stations(self, node: Node, label: str, powers: Array) -> Array:
+        """Moments from the joint distribution, which is listed ever further until they no longer change."""
+        last = np.full((len(powers), 2), np.nan)
+        for negligible in _DEPTHS:
+            (values,), chances = self.cases({label: node}, negligible)
+            moments = np.array([[chances @ values**k, chances @ np.abs(values) ** k] for k in powers])
+            has_settled = (np.abs(moments - last) <= _SETTLED * moments[:, 1:]).all()
+            if has_settled and (moments[:, 1].all() or negligible == _DEPTHS[-1]):
+                return moments
+            last = moments
+        raise self._unsettled(label, last[-1, 0])
+
+    def _unsettled(self, label: str, best: float) -> ConvergenceError:
+        return ConvergenceError(
+            f"{self._program.source}: the sum for the mean of {label} does not settle. It may be infinite.",
+            best,
+        )
 
     def _listed(self, slot: int, negligible: float) -> LevelDistribution:
         """A station's factor, listed until the probability beyond is negligible."""
@@ -62,10 +110,9 @@ class _Independent:
         if not node.reads:
             return np.column_stack([node.value**powers, abs(node.value) ** powers])
         if len(node.reads) == 1:
-            factor, degree = self._single(node)
-            return np.array(
-                [factor.mean(apply("pow", node, const(k)), label, degree * k) for k in range(order + 1)]
-            )
+            higher = (self._of_one_station(apply("pow", node, const(k)), label) for k in powers[1:])
+            return np.array([np.ones(2), *higher])
+        node = _factorised(node)
         a, b = node.args[0], node.args[-1]
         are_apart = a.reads.isdisjoint(b.reads)
         if node.op == "pow" and b.op == "const" and b.value in range(1, 100):
@@ -80,8 +127,7 @@ class _Independent:
             return np.array(
                 [special.comb(k, powers[: k + 1]) @ (left[: k + 1] * right[k::-1]) for k in powers]
             )
-        (values,), chances = self.cases({label: node}, _NEGLIGIBLE if len(node.reads) < 3 else _UNLISTED**2)
-        return np.array([[chances @ values**k, chances @ np.abs(values) ** k] for k in powers])
+        return self._of_several_stations(node, label, powers)
 
     def cases(self, nodes: Mapping[str, Node], negligible: float) -> _Cases:
         """The joint distribution of some expressions, but for a negligible probability at each station."""
@@ -136,10 +182,14 @@ class _Independent:
             else:
                 raise not_a_count(self._program, label)
         constant = by_slot.pop(frozenset(), const(0)).value
-        forms = [eventually(self._program, term, min(term.reads)) for term in by_slot.values()]
-        if constant < 0 or constant % 1 or not all(form and form[1] <= 1 for form in forms):
+        if constant < 0 or constant % 1:
             raise not_a_count(self._program, label)
-        return int(constant), [(self._single(term)[0], term) for term in by_slot.values()]
+        factors = []
+        for (slot,), term in by_slot.items():
+            if (form := eventually(self._program, term, slot)) is None or form[1] > 1:
+                raise not_a_count(self._program, label)
+            factors.append((self.factors[slot].listed_to(form[0]), term))
+        return int(constant), factors
 
 
 def _convolved(first: tuple[Array, Array], second: tuple[Array, Array]) -> _Cases:
@@ -149,6 +199,25 @@ def _convolved(first: tuple[Array, Array], second: tuple[Array, Array]) -> _Case
     dense = [np.bincount((values - values.min()).astype(int), chances) for values, chances in (first, second)]
     chances = np.convolve(dense[0], dense[1])
     return (first[0].min() + second[0].min() + np.arange(len(chances)))[None], chances
+
+
+def _factorised(node: Node) -> Node:
+    """An exponential of a sum over several stations, as the product of the exponentials of its two parts."""
+    if node.op != "exp" and not (node.op == "pow" and node.args[0].op == "const" and node.args[0].value > 0):
+        return node
+    parts = _parts_of_sum(node.args[-1])
+    return (
+        node if parts is None else apply("mul", *(rebuild(node, [*node.args[:-1], part]) for part in parts))
+    )
+
+
+def _parts_of_sum(node: Node) -> tuple[Node, Node] | None:
+    """Two expressions that read different stations and add up to this one, if it is plainly such a sum."""
+    if node.op in ("mul", "div") and node.args[1].op == "const" and (parts := _parts_of_sum(node.args[0])):
+        return apply(node.op, parts[0], node.args[1]), apply(node.op, parts[1], node.args[1])
+    if node.op not in ("add", "sub") or not node.args[0].reads.isdisjoint(node.args[1].reads):
+        return None
+    return node.args[0], node.args[1] if node.op == "add" else apply("sub", const(0), node.args[1])
 
 
 class ProductForm(DerivedRegime):

@@ -130,7 +130,7 @@ class DerivedSteadyState(SteadyState):
             mean = accuracy.answer(present / first.served)
 
         def law(number: int) -> Distribution:
-            return flows(number).sojourn(query.includes_service)
+            return flows(number).sojourn(query.includes_service, is_whole=False)
 
         return _Converging(mean, [partial(law, number) for number in range(len(versions))])
 

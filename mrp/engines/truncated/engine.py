@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mrp.answer import Answer, estimate
+from mrp.answer import Answer
 from mrp.distributions import Distribution
 from mrp.distributions.base import Functional
+from mrp.engines.clocks.schemes import Order
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.finite.all_states import AllStates
 from mrp.engines.finite.engine import FiniteEngine
@@ -16,17 +17,18 @@ from mrp.engines.interface import Handlers, ModelEngine, SolverOptions, Table
 from mrp.engines.solution import Context, SteadyRequest
 from mrp.engines.steady_state import SteadyState
 from mrp.engines.truncated import state_distributions
+from mrp.engines.truncated.mixture import mixed_means
 from mrp.engines.truncated.passage_times import passage_time
 from mrp.engines.truncated.rewards import expected_rewards
 from mrp.engines.truncated.solving import StationarySolver
-from mrp.engines.truncated.stationary import SeveralClasses
+from mrp.engines.truncated.stationary import SeveralClasses, StationaryAnalysis
 from mrp.errors import located
-from mrp.language.evaluation import Frame
 from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Program
 from mrp.numerics import laplace_inversion
 from mrp.queries.times import check_horizon, check_time
 from mrp.queries.types import (
+    OVER_TIME,
     CumulativeReward,
     DistributionValue,
     Interval,
@@ -48,7 +50,7 @@ from mrp.queries.types import (
     with_distinct_labels,
 )
 from mrp.statespace.cuts import parse_cuts, uncapped
-from mrp.statespace.explore import StateSpace, defined, explore
+from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.search import MAX_STATES
 from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.model_structure import ModelStructure
@@ -59,7 +61,7 @@ _PASSAGE = 0.1  # of the tolerance, for the cuts of a passage
 class TruncationEngine(ModelEngine):
     """Solves a model, with any approximated clocks at this one `order`, by adaptive truncation."""
 
-    def __init__(self, model: CompiledModel, options: SolverOptions, order: int | None = None) -> None:
+    def __init__(self, model: CompiledModel, options: SolverOptions, order: Order | None = None) -> None:
         self.model, self.options, self.order = model, options, order
         self.cuts = parse_cuts(model.program, options.truncate)
         self.structure = model.structure(order)
@@ -115,23 +117,13 @@ class TruncationEngine(ModelEngine):
         return self._long_runs[distinct, prove]
 
     def _steady_values(self, batch: Sequence[SteadyQuery]) -> list[Answer]:
-        outcome = self.solved_for(batch)
-        are_time_averages = all(query.observation.actions is None for query in batch)
-        if isinstance(outcome, SeveralClasses) and are_time_averages:
-            return self._averaged_over_classes(batch)
+        outcome, options = self.solved_for(batch), self.options
+        are_palm_means = (isinstance(query, SteadyMean) and query.observation != OVER_TIME for query in batch)
+        if isinstance(outcome, SeveralClasses) and not any(are_palm_means):
+            analysis = StationaryAnalysis(self.structure, outcome.request, options.method, options.tol)
+            return mixed_means(self._truncation(), analysis)
         state = _unique(outcome)
         return [state.answer(query) for query in state.queries]
-
-    def _averaged_over_classes(self, batch: Sequence[SteadyQuery]) -> list[Answer]:
-        """Where the long run depends on chance, the means under the limit distribution."""
-        limit = state_distributions.limit(self._truncation())
-        visited = np.flatnonzero(limit)
-        frame = Frame(limit.index.to_frame().to_numpy().T, visited)
-        answers = []
-        for query in batch:
-            terms = limit.to_numpy()[visited] * defined(self.program, query.expression, query.label, frame)
-            answers.append(estimate(self.options.tol * np.abs(terms).sum()).answer(terms.sum()))
-        return answers
 
     # From the start.
 

@@ -5,12 +5,14 @@ can be earned afterwards. That is a bound where the reward is bounded and the ti
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from mrp.answer import EXACT, Accuracy, Answer, bound, estimate, widened
 from mrp.arrays import Array, Floats
-from mrp.language.nodes import Node
+from mrp.language.functions import combine
+from mrp.language.nodes import ZERO, Node, apply
 from mrp.language.program import Kind
 from mrp.language.ranges import Ranges
 from mrp.queries.types import OVER_TIME, CumulativeReward, MeanAtTime, Observation
@@ -93,16 +95,17 @@ class _RewardAnalysis:
             inside = total_rewards(graph, space.start, cuts, rewards, times, total.discount.value, self._tol)
         else:
             inside = mean_rewards(graph, space.start, cuts, rewards, times, self._tol)
-        largest, is_everywhere = _largest(space, self._expression) if cuts else (0.0, True)
+        largest, is_everywhere = _largest(space, self._expression, {}) if cuts else (0.0, True)
 
         # The most that a path can add once it has crossed a cut.
         if self._is_open:
             value = inside.answers()[0]
             pace = _pace(space, self._observation, value, inside.duration)
-            at_stake = max(largest * inside.duration * pace, abs(value), largest)
+            at_stake = np.array([self._left_beyond(space, cuts, cut, inside.duration * pace) for cut in cuts])
         else:
-            at_stake = largest * (inside.duration * _pace(space, self._observation, 0.0, inside.duration))
-        if inside.is_costly and inside.crossing.value.sum() * at_stake > self._tol / 2:
+            pace = _pace(space, self._observation, 0.0, inside.duration)
+            at_stake = np.full(len(cuts), largest * (inside.duration * pace))
+        if inside.is_costly and inside.crossing.value @ at_stake > self._tol / 2:
             answers = [estimate(math.inf).answer(0.0)]  # an inversion is not wasted on cuts that must grow
         else:
             answers = inside.answers()
@@ -110,24 +113,51 @@ class _RewardAnalysis:
         sizes = [abs(answer) for answer in answers]
         hidden = {}
         if max(sizes) < math.inf:
-            hidden = {
-                cut: float(chance) * at_stake for cut, chance in zip(cuts, inside.crossing.value, strict=True)
-            }
+            hidden = dict(zip(cuts, (inside.crossing.value * at_stake).tolist(), strict=True))
         wish = RELATIVE_AIM * min(sizes) or math.inf
         if len(cuts) == 1 and not inside.is_costly and not rewards.sizes.any():
             wish = _UNSEEN  # an inversion, or more cuts, would make so deep a look too slow
         quantity = Quantity(float(answers[-1]), hidden, max(1, min(sizes)), wish)
         is_stake_proved = is_everywhere and self._observation.actions is None and not self._is_open
         proof = inside.crossing.accuracy.without_size() if is_stake_proved or not cuts else estimate()
-        return Iterate(space, (answers, proof), {label: quantity}, is_bound=not self._is_open)
+        return Iterate(
+            space,
+            (answers, proof),
+            {label: quantity},
+            is_bound=not self._is_open,
+            expects_escape=self._is_open,
+        )
+
+    def _left_beyond(self, space: StateSpace, cuts: list[int], cut: int, count: float) -> float:
+        """About how much a path that crosses a cut has yet to earn, if a whole one earns `count` times.
+
+        It may earn out there, or come back as one from the edge does. Both fade if the model drifts away from
+        where anything is earned, and then the total is finite.
+        """
+        graph, program, observation = space.graph, space.program, self._observation
+        edge = np.zeros(space.size)
+        for move in graph.moves:
+            edge[move.sources[move.cut.get(cut, [])]] = 1
+        sizes = reward_structure(space, graph, apply("abs", self._expression), self._query.label, observation)
+        for_ever = np.array([math.inf])
+        (coming_back,) = total_rewards(
+            graph, edge / edge.sum(), cuts, sizes, for_ever, 0.0, self._tol
+        ).answers()
+
+        earned, beyond = self._expression, space.cuts[cut]
+        if observation.actions is not None:
+            can_fire = combine("any", [program.actions[number].can_fire for number in observation.actions])
+            earned = apply("if", can_fire, earned, ZERO)
+        floors = {beyond.node.value: beyond.cap} if beyond.node.op == "var" else {}
+        return min(max(coming_back, _largest(space, earned, floors)[0] * max(count, 1)), _BOUNDLESS)
 
 
-def _largest(space: StateSpace, expression: Node) -> tuple[float, bool]:
-    """The most that an expression can be in modulus, and whether that holds everywhere.
+def _largest(space: StateSpace, expression: Node, floors: Mapping[int, int]) -> tuple[float, bool]:
+    """The most that an expression can be in modulus, above some `floors`, and whether that holds everywhere.
 
     If it does not, it holds out to twice the cuts, and past the thresholds that the expression names.
     """
-    box = bounds(space.program)
+    box = {slot: (floors.get(slot, low), high) for slot, (low, high) in bounds(space.program).items()}
 
     def most() -> float:
         low, high, _ = Ranges(box).interval(expression)
@@ -136,8 +166,8 @@ def _largest(space: StateSpace, expression: Node) -> tuple[float, bool]:
     if most() < _BOUNDLESS:
         return most(), True
     for slot in space.program.unbounded:
-        low, top = box[slot][0], int(space.table[slot].max())
-        box[slot] = low, max([2 * top - low + 1, *thresholds([expression], top)])
+        low, top = space.program.slots[slot].low, int(space.table[slot].max())
+        box[slot] = box[slot][0], max([2 * top - low + 1, *thresholds([expression], top)])
     if most() < _BOUNDLESS:
         return most(), False
     return 1e6 * float(np.abs(np.nan_to_num(space.numbers(expression), posinf=0, neginf=0)).max()), False

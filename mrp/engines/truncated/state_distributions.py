@@ -69,7 +69,7 @@ def _limit_on(truncation: AdaptiveTruncation, space: StateSpace) -> Iterate[pd.S
     weights = decomposition.weights(space.start)
     equilibrium = cache(lambda number: classes.solve(number, share=1.0 if cuts else 0.0))
 
-    hidden, tails = _lost_on_the_way(space, class_of, cuts), None
+    hidden, tails = lost_on_the_way(space, class_of, cuts), None
     if cuts:
         for number in np.flatnonzero(weights).tolist():
             tails = TailEstimates(space, equilibrium(number), truncation.structure.levels)
@@ -82,7 +82,7 @@ def _limit_on(truncation: AdaptiveTruncation, space: StateSpace) -> Iterate[pd.S
     return Iterate(space, distribution, {"probability": quantity}, tails=tails if is_irreducible else None)
 
 
-def _lost_on_the_way(space: StateSpace, class_of: Array, cuts: list[int]) -> dict[int, float]:
+def lost_on_the_way(space: StateSpace, class_of: Array, cuts: list[int]) -> dict[int, float]:
     """For each cut, the probability of crossing it before any closed class is entered."""
     if not cuts or (class_of >= 0).all():
         return dict.fromkeys(cuts, 0.0)

@@ -90,20 +90,21 @@ class StationaryAnalysis:
         outcome = self._solve(space, last)
         if isinstance(outcome, SeveralClasses):
             raise outcome.error()
-        return self._estimates(outcome, is_first=last is None)
+        return self.estimates(outcome, is_first=last is None)
 
     def or_classes(self, space: StateSpace, last: Iterate[object] | None) -> Iterate[Solved | SeveralClasses]:
         """One iterate. With several closed classes it has no quantities, and so ends the truncation."""
         outcome = self._solve(space, last)
         if isinstance(outcome, SeveralClasses):
             return Iterate(space, outcome, {})
-        return self._estimates(outcome, is_first=last is None)
+        return self.estimates(outcome, is_first=last is None)
 
     def _solve(self, space: StateSpace, last: Iterate[object] | None) -> FiniteSteadyState | SeveralClasses:
         earlier = last.result.state if last is not None and isinstance(last.result, Solved) else None
         return solve_space(space, self.request, self.method, earlier)
 
-    def _estimates(self, state: FiniteSteadyState, is_first: bool) -> Iterate[Solved]:
+    def estimates(self, state: FiniteSteadyState, is_first: bool) -> Iterate[Solved]:
+        """The iterate for one closed class, which has been solved."""
         space = state.space
         if not space.active_cuts:
             return Iterate(space, Solved(state, {}), {})
