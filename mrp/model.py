@@ -15,11 +15,12 @@ from mrp.arrays import Array, Floats
 from mrp.display import Printable, parameter_table
 from mrp.distributions import Law
 from mrp.engines.asking import Questions, saved_results
+from mrp.engines.clocks.richardson import ACCEPTABLE
 from mrp.engines.compiled_model import CompiledModel, Start, Tables
 from mrp.engines.derived.generating_function import GeneratingFunction
 from mrp.engines.finite.model_process import check_unphased
+from mrp.engines.ignored import check_horizon_matters, check_start_matters
 from mrp.engines.interface import TOLERANCE, Caps, SolverOptions, Table
-from mrp.engines.phases.richardson import ACCEPTABLE
 from mrp.engines.selection import choose_engine, enumerating_engine, run_study
 from mrp.engines.simulation.engine import EVENTS, REPLICATIONS, SimulationOptions
 from mrp.engines.simulation.results import Simulation
@@ -31,6 +32,7 @@ from mrp.engines.truncated.class_report import check
 from mrp.errors import InputError
 from mrp.io.model_file import TABLES
 from mrp.io.prism.export import prism_text
+from mrp.io.transport import packed, unpacked
 from mrp.language.at_values import evaluate
 from mrp.language.declaration import Event, Line, Reference, Variable
 from mrp.language.nodes import Node
@@ -127,9 +129,9 @@ class Model(Printable):
             dict(zip(TABLES, tables, strict=True)), name, name or "model", stability
         )
 
-    def __reduce__(self) -> tuple[Callable[..., "Model"], tuple[Tables, str, str, Stability | None]]:
+    def __reduce__(self) -> tuple[Callable[[bytes], "Model"], tuple[bytes]]:
         model = self._model
-        return declared, (model.tables, model.title, model.program.source, model.known_stability)
+        return _rebuilt, (packed((model.tables, model.title, model.program.source, model.known_stability)),)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         tables = self._model.tables
@@ -718,13 +720,15 @@ class Model(Printable):
     def _asked(
         self, questions: Asked, start: Start, options: SolverOptions | SimulationOptions
     ) -> Answer | Law | pd.Series:
-        model = self._model
-        if is_file(questions):
-            model = model.with_properties(questions)
-            return Questions(choose_engine(model.starting_at(start), options)).table(
-                list(model.program.results)
-            )
-        return Questions(choose_engine(model.starting_at(start), options)).ask(questions)
+        model = self._model.with_properties(questions) if is_file(questions) else self._model
+        started = model.starting_at(start)
+        asking = Questions(choose_engine(started, options))
+        answers = asking.table(list(model.program.results)) if is_file(questions) else asking.ask(questions)
+        if start is not None:
+            check_start_matters(model, started, asking.asked)
+        if isinstance(options, SimulationOptions):
+            check_horizon_matters(model, options, asking.asked)
+        return answers
 
     def sensitivities(
         self,
@@ -1126,6 +1130,10 @@ def model_of(compiled: CompiledModel) -> Model:
 def declared(tables: Tables, title: str, source: str, stability: Stability | None) -> Model:
     """The model of some tables. `source` names it in messages."""
     return model_of(CompiledModel.of(tables, title, source, stability))
+
+
+def _rebuilt(message: bytes) -> Model:
+    return declared(*unpacked(message))
 
 
 def sensitivities_of(

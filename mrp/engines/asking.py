@@ -13,7 +13,7 @@ from mrp.errors import ConvergenceError, InputError
 from mrp.language.functions import labelled
 from mrp.language.nodes import Node, const
 from mrp.queries.parser import QuestionParser
-from mrp.queries.types import LawQuery
+from mrp.queries.types import LawQuery, Query
 
 
 class Questions:
@@ -23,6 +23,12 @@ class Questions:
         self._engine, self._source = engine, engine.program.source
         self.parser = parser or QuestionParser(engine.program)
         self._answers: dict[int, Answer] = {}  # by the slot that stands for each query
+        self._laws: list[LawQuery] = []
+
+    @property
+    def asked(self) -> list[Query | LawQuery]:
+        """All that the questions so far have put to the engine."""
+        return [*self.parser.queries, *self._laws]
 
     def ask(self, questions: object) -> Answer | Distribution | pd.Series:
         """An Answer or a law for one question; a Series for a list of them, or for one that holds a list."""
@@ -86,11 +92,34 @@ class Questions:
             answers = self._engine.answer([query.given(known) for query in ready])
             for query, answer in zip(ready, answers, strict=True):
                 inputs = [self._answers[slot] for slot in query.inputs]
-                self._answers[slots[query]] = self._engine.with_inputs(answer, inputs) if inputs else answer
+                if inputs:
+                    spread = sum(self._spread(query, answer, slot) for slot in query.inputs)
+                    answer = self._engine.with_inputs(query, answer, inputs, spread)
+                self._answers[slots[query]] = answer
+
+    def _spread(self, query: Query, answer: Answer, slot: int) -> float:
+        """How far the answer to a query moves as one that it reads moves within its own error.
+
+        That is tried at both ends, and at any whole number between them, which a count can equal.
+        """
+        given, known = self._answers[slot], self._known()
+        if not math.isfinite(given.error):
+            return math.inf
+        low, high = given - given.error, given + given.error
+        values = {max(low, 0.0) if given >= 0 else low, high, min(max(round(given, 0), low), high)}
+        spread = 0.0
+        for moved in {query.given(known | {slot: const(value)}) for value in values} - {query.given(known)}:
+            with suppress(InputError):  # it takes only whole numbers, as a count of steps does
+                (other,) = self._engine.answer([moved])
+                spread = max(spread, abs(other - answer) if other != answer else 0.0)
+        return spread
 
     def _law(self, law: LawQuery | Distribution) -> Distribution:
         self._answer_queries()
-        return self._engine.distribution(law.given(self._known())) if isinstance(law, LawQuery) else law
+        if not isinstance(law, LawQuery):
+            return law
+        self._laws.append(law)
+        return self._engine.distribution(law.given(self._known()))
 
     def _series(self, answers: Mapping[str, Answer], index: pd.Index, name: str) -> pd.Series:
         values = series(list(answers.values()), index, name)

@@ -13,8 +13,9 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from mrp.engines.phases.richardson import PhaseApproximations
-from mrp.engines.phases.translation import PhaseExpansion
+from mrp.engines.clocks.approximations import Approximations
+from mrp.engines.clocks.schemes import Order
+from mrp.engines.clocks.translation import ClockTranslation
 from mrp.errors import InputError, located, unknown
 from mrp.io.model_file import TABLES
 from mrp.language.compiling import compile_model
@@ -59,22 +60,20 @@ class CompiledModel:
     @cached_property
     def stability(self) -> Stability:
         """Whether the untruncated model has a stationary distribution."""
-        return self.known_stability or self._expansion.stability
+        return self.known_stability or self._translation.stability
 
     @cached_property
-    def _expansion(self) -> PhaseExpansion:
-        return PhaseExpansion(self.program)
+    def _translation(self) -> ClockTranslation:
+        return ClockTranslation(self.program)
 
     @property
-    def approximations(self) -> PhaseApproximations | None:
-        """If some clocks run beside others and have no exact phases, their ever finer approximations."""
-        return self._expansion.approximations
+    def approximations(self) -> Approximations | None:
+        """If some clocks run beside others and have no exact translation, their ever finer approximations."""
+        return self._translation.approximations
 
-    def structure(self, order: int | None = None) -> ModelStructure:
+    def structure(self, order: Order | None = None) -> ModelStructure:
         """The model with at most one general clock at a time: approximated to this order, or the first."""
-        if order is None or self.approximations is None:
-            return self._expansion.structure
-        return self.approximations.structure(order)
+        return self._translation.structure if order is None else order.structure
 
     def with_parameters(self, values: Mapping[str, object]) -> "CompiledModel":
         """The same declaration with other values for some parameters."""

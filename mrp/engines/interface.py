@@ -15,7 +15,7 @@ from mrp.distributions import Distribution
 from mrp.engines.derived.regime import CountDistributions
 from mrp.engines.solution import SteadyRequest
 from mrp.engines.steady_state import SteadyState
-from mrp.errors import InputError
+from mrp.errors import ConvergenceError, InputError
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node
 from mrp.language.program import Program
@@ -24,6 +24,7 @@ from mrp.numerics.linear import check_method
 from mrp.queries.types import LawQuery, Query, SteadyMean, TableQuery
 
 TOLERANCE = 1e-9
+_STEEPEST = 1e4  # the most that a smooth answer is taken to magnify the relative error of one that it reads
 _ROUNDING = 4e-16  # relative, of arithmetic on answers
 
 Caps = Mapping[str, int] | None
@@ -115,10 +116,22 @@ class ModelEngine(Engine):
         """Evaluate an expression in which these answers, by slot, are the variables."""
         return by_intervals(expression, answers)
 
-    def with_inputs(self, answer: Answer, inputs: Sequence[Answer]) -> Answer:
-        """An answer whose query read other answers. It is at least as uncertain as they are."""
+    def with_inputs(self, query: Query, answer: Answer, inputs: Sequence[Answer], spread: float) -> Answer:
+        """An answer whose query read other answers, within whose errors it moves by this `spread`.
+
+        Raises ConvergenceError if that is out of all proportion to those errors, as it is at a step.
+        """
         share = sum(each.error / (abs(each) or 1) for each in inputs)
-        return widened(answer, estimate(4 * share * abs(answer)))
+        doubtful = widened(answer, estimate(spread))
+        if spread > max(_STEEPEST * share, TOLERANCE) * max(1, abs(answer)) + 2 * len(inputs) * answer.error:
+            raise ConvergenceError(
+                f"{self.program.source}: {query.label} changes by {spread:.2g} within the error of an "
+                "answer that it reads, which lies at a step. Put a number in that answer's place, or move "
+                "it off the step.",
+                doubtful,
+                doubtful.error,
+            )
+        return doubtful
 
     def finer(self, formulas: Sequence[Answer]) -> "ModelEngine | None":
         """If arithmetic has magnified the errors of these beyond the tolerance, a more accurate engine."""

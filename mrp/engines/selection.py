@@ -2,36 +2,45 @@
 
 A given chain goes to the finite engine, and a request to simulate goes to the simulator. A model is solved by
 adaptive truncation, but its steady state comes from a derived solution where truncating proves slow or
-impossible. If phases approximate some of its clocks, each order is solved so, and the answers are
+impossible. If some of its clocks are approximated, each order is solved so, and the answers are
 extrapolated.
 """
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, TypeVar, overload
 
 from mrp.answer import Answer
 from mrp.arrays import Array
+from mrp.engines.clocks.approximations import Refinement
+from mrp.engines.clocks.engine import ExtrapolationEngine
+from mrp.engines.clocks.richardson import ROUGH, order_tolerance
+from mrp.engines.clocks.schemes import Order
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.engine import DerivedEngine
 from mrp.engines.derived.regime import CountDistributions
 from mrp.engines.finite.engine import ChainEngine, GivenChain
-from mrp.engines.interface import Engine, ModelEngine, SolverOptions
-from mrp.engines.phases.engine import ExtrapolationEngine
-from mrp.engines.phases.richardson import ROUGH, Refinement, order_tolerance
+from mrp.engines.interface import TOLERANCE, Engine, ModelEngine, SolverOptions
 from mrp.engines.simulation.engine import SimulationEngine, SimulationOptions
-from mrp.engines.solution import SteadyRequest
+from mrp.engines.solution import Context, SteadyRequest
 from mrp.engines.steady_state import SteadyState
+from mrp.engines.time_window import with_timer
 from mrp.engines.truncated.engine import TruncationEngine
 from mrp.engines.truncated.solving import StationarySolver
 from mrp.engines.truncated.stationary import SeveralClasses
-from mrp.queries.types import SteadyMean
+from mrp.errors import ConvergenceError, MrpError, MrpWarning
+from mrp.language.program import Kind
+from mrp.queries.types import Query, Reachability, SteadyMean
+from mrp.regenerative.tagged.doubts import check_patience
 from mrp.truncation.iterates import Iterate, Obstacle, ToleranceNotMet
 
 _QUICK_STATES, _QUICK_LONG_STATES = 200_000, 8_000  # about a second's work: as a rule, and under long runs
+_WITNESS = SimulationOptions(events=400_000, seed=0)
 _FINEST = 1e-12  # the tolerance for queries whose errors the arithmetic of a question magnifies
 
 Result = TypeVar("Result")
@@ -41,12 +50,16 @@ Result = TypeVar("Result")
 def choose_engine(subject: GivenChain, options: SolverOptions) -> Engine: ...
 @overload
 def choose_engine(
-    subject: CompiledModel, options: SolverOptions | SimulationOptions, order: int | None = None
+    subject: CompiledModel, options: SolverOptions | SimulationOptions, order: Order | None = None
 ) -> ModelEngine: ...
 def choose_engine(
-    subject: GivenChain | CompiledModel, options: SolverOptions | SimulationOptions, order: int | None = None
+    subject: GivenChain | CompiledModel,
+    options: SolverOptions | SimulationOptions,
+    order: Order | None = None,
 ) -> Engine:
     """The engine for a chain or a model. With an `order`, approximated clocks stay at that one order."""
+    if isinstance(subject, CompiledModel):
+        check_patience(subject.program)
     if isinstance(options, SimulationOptions):
         assert isinstance(subject, CompiledModel)
         return SimulationEngine(subject.program, lambda: subject.stability, options)
@@ -54,7 +67,34 @@ def choose_engine(
         return ChainEngine(subject, options)
     if subject.approximations is None or order is not None:
         return AutomaticEngine(subject, options, order)
-    return ExtrapolationEngine(subject, options, lambda order, own: AutomaticEngine(subject, own, order))
+    return ExtrapolationEngine(
+        subject,
+        options,
+        lambda order, own: AutomaticEngine(subject, own, order),
+        _witness(subject, options),
+        partial(_in_window, subject, options),
+    )
+
+
+def _witness(model: CompiledModel, options: SolverOptions) -> Callable[[Query], Answer | None]:
+    """What gives the simulator's answer to a query; None if it has none, or one with a caveat."""
+    simulator = SimulationEngine(model.program, lambda: model.stability, _WITNESS)
+
+    def answer(query: Query) -> Answer | None:
+        with warnings.catch_warnings(action="error", category=MrpWarning), suppress(MrpError, MrpWarning):
+            return None if options.truncate else simulator.answer([query])[0]  # a cap makes another model
+        return None
+
+    return answer
+
+
+def _in_window(model: CompiledModel, options: SolverOptions, query: Reachability) -> Answer:
+    """The probability of a condition within a window of time, from the model with a timer for that."""
+    program, untimed = with_timer(model.program, query)
+    # The timer ends every run, or soon stops. So only a proof of instability would matter, and it is the
+    # model's.
+    timed = replace(model, program=program, known_stability=model.stability)
+    return choose_engine(timed, options).answer([untimed])[0]
 
 
 def enumerating_engine(model: CompiledModel, options: SolverOptions) -> TruncationEngine:
@@ -82,6 +122,13 @@ class AutomaticEngine(TruncationEngine):
         if asks_for_truncation or options.method != "auto" or self.model.stability.verdict != "stable":
             return solver.solve()
         return _Race(solver, self.derived, request).winner()
+
+    def _reachability(self, batch: Sequence[Reachability]) -> list[Answer]:
+        program = self.model.program
+        has_clocks = any(action.kind is Kind.CLOCK for action in program.actions)
+        if batch[0].after and (has_clocks or self.sample_space().active_cuts):
+            return [_in_window(self.model, self.options, query) for query in batch]
+        return super()._reachability(batch)
 
     def finer(self, formulas: Sequence[Answer]) -> ModelEngine | None:
         tol = self.options.tol
@@ -150,17 +197,40 @@ class Study(ABC, Generic[Result]):
 
 
 def run_study(model: CompiledModel, options: SolverOptions, study: Study[Result]) -> Result:
-    """Run a study once, or if phases approximate some clocks, at ever finer orders."""
-    if model.approximations is None:
+    """Run a study once, or if some clocks are approximated, at ever finer orders."""
+    if (approximations := model.approximations) is None:
         return study.run(AutomaticEngine(model, options))
-    each = replace(options, tol=order_tolerance(options.tol) / study.margin)
+    tol = max(options.tol, ROUGH)
+    each = replace(options, tol=max(order_tolerance(options.tol), TOLERANCE) / study.margin)
     results: list[Result] = []
 
-    def run(order: int) -> Result:
+    def run(order: Order) -> Result:
         results.append(study.run(AutomaticEngine(model, each, order)))
         return results[-1]
 
-    refinement = model.approximations.refine(
-        run, lambda result: study.numbers(result, results[0]), max(options.tol, ROUGH), options.max_states
-    )
+    def numbers(result: Result) -> tuple[Array, Array]:
+        return study.numbers(result, results[0])
+
+    refinement = approximations.refine_phases(run, numbers, tol, options.max_states)
+    if not refinement.scheme.is_faithful:
+        best = choose_engine(model, replace(options, phase_aim=tol, phase_limit=math.inf))
+        _check_phases(model, refinement, best, each)
     return study.limit(refinement)
+
+
+def _check_phases(
+    model: CompiledModel, refinement: Refinement[Result], best: ModelEngine, each: SolverOptions
+) -> None:
+    """Refuse a study by stages if they get the model's own measures wrong, as where clocks stay in step."""
+    if model.stability.verdict == "unstable":
+        return
+    queries = SteadyRequest.for_measures(model.program, Context(model.name, model.stability)).queries
+    orders = (Order(refinement.scheme, number) for number in refinement.limit.orders)
+    by_order = [AutomaticEngine(model, each, order).answer(queries) for order in orders]
+    for query, right, *staged in zip(queries, best.answer(queries), *by_order, strict=True):
+        if abs((limit := refinement.limit.answer(staged)) - right) > limit.error + right.error:
+            raise ConvergenceError(
+                f"{model.program.source}: this needs phases in place of the fixed times, and they miss the "
+                f"mean of {query.label}: {limit:.6g} for {right:.6g}. Use ask(), which counts those times "
+                "in ticks."
+            )

@@ -16,7 +16,7 @@ from mrp.engines.studies.comparison import Comparison
 from mrp.errors import InputError, unknown
 from mrp.language.program import Events
 from mrp.markov.chains import Chain
-from mrp.numerics.laplace_inversion import breakpoints
+from mrp.numerics.lattices import breakpoints
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
 _MARKERS = "os^Dv<>"

@@ -168,6 +168,11 @@ class PointQuery(Query):
         return replace(self, point=ZERO), self.point.value == math.inf
 
     @property
+    def is_at_a_time(self) -> bool:
+        """Whether the point is a finite time."""
+        return self.point.value < math.inf
+
+    @property
     def may_jump(self) -> bool:
         """Whether the point is a time at which the function jumps, if a fixed clock is then due."""
         return True
@@ -218,6 +223,13 @@ class DistributionValue(PointQuery):
 
     functional: Functional
     law: LawQuery | Distribution
+
+    @property
+    def is_at_a_time(self) -> bool:
+        """Only a distribution function that is asked of the model is."""
+        return (
+            self.functional == "cdf" and isinstance(self.law, LawQuery) and 0 <= self.point.value < math.inf
+        )
 
     @property
     def may_jump(self) -> bool:

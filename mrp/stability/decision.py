@@ -16,6 +16,7 @@ import numpy as np
 from mrp.arrays import Array
 from mrp.errors import MrpError, StateLimitError
 from mrp.language.nodes import ONE
+from mrp.language.program import Kind
 from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.stability import foster, mean_effects, reachable_regions
 from mrp.stability.mean_drift import Drifts
@@ -70,6 +71,8 @@ def of_several_clocks(concurrent: ModelStructure, phased: ModelStructure, is_exa
     program = concurrent.program
     if not program.unbounded or not concurrent.sample.active_cuts:
         return decide(phased) if is_exact else decide(concurrent)
+    if is_exact and _is_finite(phased):  # fixed clocks may keep a queue short even at a load of 1
+        return decide(phased)
     if stability := mean_effects.by_mean_clocks(concurrent):
         return stability
     if not program.has_draws and all(action.copies is ONE for action in program.actions):
@@ -82,6 +85,14 @@ def of_several_clocks(concurrent: ModelStructure, phased: ModelStructure, is_exa
         "No proof applies to these clocks side by side. With exponential phases in their place, "
         f"it is {hint.verdict}.",
     )
+
+
+def _is_finite(structure: ModelStructure) -> bool:
+    """Whether a translation with fixed times reaches only finitely many states."""
+    with suppress(StateLimitError):
+        is_timed = any(action.kind is Kind.CLOCK for action in structure.program.actions)
+        return is_timed and not structure.sample.active_cuts
+    return False
 
 
 def _suggestion(sample: StateSpace) -> str:

@@ -25,7 +25,7 @@ class ModelProcess(FiniteProcess):
         self.nodes = np.flatnonzero(~space.graph.vanishing)
         if space.program.original:  # each state as it is before any clock has entered a phase
             states = space.table[:, self.nodes]
-            states[len(space.program.visible) :] = 0
+            states[len(space.program.original.slots) :] = 0
             space = explore(space.program, space.cuts, states[:, distinct(states)[0]], max_states)
             self.nodes = space.starts
         self.space, self.labels = space, space.index(self.nodes)
@@ -71,13 +71,14 @@ class ModelProcess(FiniteProcess):
 
 
 def target_states(space: StateSpace, condition: Node, label: str, is_whole: bool) -> Array:
-    """A mask of the states in which a condition holds while time passes.
+    """A mask of the states in which a condition holds, other than those that an immediate event leaves.
 
     If the space `is_whole` and the condition holds only in vanishing states, that is an InputError.
     """
     graph = space.graph
     mask = np.zeros(space.size, dtype=bool)
-    mask[~graph.vanishing] = space.values(condition, label, np.flatnonzero(~graph.vanishing)) != 0
+    is_visited = space.numbers(space.program.is_visited) > 0 if space.program.original else ~graph.vanishing
+    mask[is_visited] = space.values(condition, label, np.flatnonzero(is_visited)) != 0
     if is_whole and not mask.any() and (passing := np.abs(space.numbers(condition)) > 0).any():
         names = sorted({graph.event(move.action) for move in graph.moves if passing[move.sources].any()})
         raise InputError(

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mrp.arrays import Array
+from mrp.engines.clocks.approximations import Refinement
+from mrp.engines.clocks.extrapolation import aligned, filled
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.engine import DerivedEngine
 from mrp.engines.interface import TOLERANCE, SolverOptions
-from mrp.engines.phases.extrapolation import aligned, filled
-from mrp.engines.phases.richardson import ORDERS, Refinement
 from mrp.engines.selection import AutomaticEngine, Study
 from mrp.engines.solution import Context, Solution, SteadyRequest, steady_state_of
 from mrp.engines.studies.comparison import Comparison, beside_coefficients, beside_probabilities
@@ -129,7 +129,7 @@ class CrossCheck(Study[Comparison]):
 
         A formula is for the true laws, so it is the same at every order.
         """
-        results, limit, reached, method = refinement
+        results, limit, reached, method, _ = refinement
         rows, reached = results[-1].rows.copy(), max(self.tol, reached)
         for column in rows.columns.intersection(["chain", "reference", "derived"]):
             rows[column] = limit([each.rows[column] for each in results])[0]
@@ -152,8 +152,7 @@ def has_reference(model: CompiledModel) -> bool:
     """Whether a model has formulas, or a structure from which a second solution is derived."""
     if model.program.references:
         return True
-    order = None if model.approximations is None else ORDERS[0]
-    return _can_derive(AutomaticEngine(model, SolverOptions(), order).derived, is_needed=False)
+    return _can_derive(AutomaticEngine(model, SolverOptions()).derived, is_needed=False)
 
 
 def _can_derive(engine: DerivedEngine, is_needed: bool) -> bool:

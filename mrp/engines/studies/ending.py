@@ -8,9 +8,9 @@ import pandas as pd
 
 from mrp.display import Printable
 from mrp.distributions import Distribution
+from mrp.engines.clocks.richardson import ACCEPTABLE
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.interface import Caps, SolverOptions
-from mrp.engines.phases.richardson import ACCEPTABLE
 from mrp.engines.selection import choose_engine
 from mrp.engines.solution import Solution, steady_state_of
 from mrp.language.evaluation import Frame

@@ -18,9 +18,10 @@ import pandas as pd
 from mrp.answer import Answer, estimate, series
 from mrp.arrays import Array
 from mrp.engines.asking import Questions
+from mrp.engines.clocks.approximations import Refinement
+from mrp.engines.clocks.schemes import Order
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.interface import by_intervals
-from mrp.engines.phases.richardson import Refinement
 from mrp.engines.selection import AutomaticEngine, Study, choose_engine
 from mrp.engines.studies.adjoint import Adjoint, support
 from mrp.engines.truncated.steady_state import TruncatedSteadyState
@@ -171,7 +172,14 @@ class _Differences:
         )
 
     def _program_at(self, parameter: _Parameter, x: float) -> Program:
-        return self._varied(parameter, x).structure(self._engine.order).program
+        model = self._varied(parameter, x)
+        return model.structure(self._order_for(model)).program
+
+    def _order_for(self, model: CompiledModel) -> Order | None:
+        """The engine's order of phases, in a model with other parameters."""
+        if self._engine.order is None or model.approximations is None:
+            return None
+        return Order(model.approximations.phases, self._engine.order.number)
 
     def derivative(self, parameter: _Parameter) -> Answer | None:
         """The slope by one parameter; None if the question does not vary smoothly with it."""
@@ -191,9 +199,8 @@ class _Differences:
         sides, step = [], _STEP * (abs(parameter.value) or 1)
         for side in (1, -1) if parameter.value else (1,):
             with suppress(InputError):
-                if _shape(self._program_at(parameter, parameter.value + side * step)) == _shape(
-                    self._program
-                ):
+                varied = self._varied(parameter, parameter.value + side * step)
+                if _shape(varied.program) == _shape(self._engine.model.program):
                     sides.append(side)
         return sides
 
@@ -217,6 +224,8 @@ class _Differences:
         if self._adjoints is None:
             return None
         program = self._program_at(parameter, x)
+        if _shape(program) != _shape(self._program):  # a fixed time has left its lattice
+            return None
         parser = QuestionParser(program)
         formula, queries = scalar(parser.read(self._question)), _steady_queries(parser)
         if (
@@ -237,7 +246,7 @@ class _Differences:
         model, options = self._varied(parameter, x), self._engine.options
 
         def ask(tol: float) -> Answer:
-            questions = Questions(choose_engine(model, replace(options, tol=tol), self._engine.order))
+            questions = Questions(choose_engine(model, replace(options, tol=tol), self._order_for(model)))
             return questions.answers({self._question: scalar(questions.parser.read(self._question))})[
                 self._question
             ]

@@ -3,31 +3,37 @@
 from dataclasses import replace
 from functools import cached_property
 
-from mrp.engines.phases.expansion import expand_clocks
-from mrp.engines.phases.overlaps import has_several, plan
-from mrp.engines.phases.richardson import PhaseApproximations
+from mrp.engines.clocks.approximations import Approximations
+from mrp.engines.clocks.expansion import expand_clocks
+from mrp.engines.clocks.overlaps import Overlaps, has_several
+from mrp.engines.clocks.tick_choice import TickChoice
 from mrp.language.program import Program
 from mrp.stability.decision import decide, of_several_clocks
 from mrp.stability.report import Stability
 from mrp.truncation.model_structure import ModelStructure
 
 
-class PhaseExpansion:
+class ClockTranslation:
     """The `structure` that is solved in place of a program. If it has `approximations`, it is their first."""
 
     def __init__(self, program: Program) -> None:
         self.structure = self._declared = ModelStructure(program)
-        self.approximations: PhaseApproximations | None = None
+        self.approximations: Approximations | None = None
         if not has_several(self._declared):
             return
         concurrent = replace(program, is_concurrent=True)
         self._declared = ModelStructure(concurrent)
-        changes = plan(self._declared)
-        if changes.inexact:
-            self.approximations = PhaseApproximations(concurrent, changes)
-            self.structure = self.approximations.structure(1)
+        overlaps = Overlaps(self._declared)
+        by_phases = overlaps.by_phases()
+        if not by_phases.inexact:
+            self.structure = ModelStructure(expand_clocks(concurrent, by_phases))
+            return
+        ticks = TickChoice(self._declared, overlaps.by_ticks(by_phases))
+        if exact := ticks.exact():
+            self.structure = exact
         else:
-            self.structure = ModelStructure(expand_clocks(concurrent, changes, 1))
+            self.approximations = Approximations(concurrent, by_phases, ticks)
+            self.structure = self.approximations.first.structure
 
     @cached_property
     def stability(self) -> Stability:

@@ -2,7 +2,8 @@
 
 A Markov regenerative process can be solved if at most one general clock runs at a time (the enabling
 restriction). So of each overlapping pair, one is expanded into phases: the one that takes the fewest. Clocks
-that always start and stop together are competing risks instead, which is exact for any laws.
+that always start and stop together are competing risks instead, which is exact for any laws. If some phases
+would not be exact, there is a second plan, in which those clocks and all beside them are counted in ticks.
 """
 
 from dataclasses import dataclass, field
@@ -25,19 +26,25 @@ from mrp.statespace.firing import SeveralClocks
 from mrp.truncation.model_structure import QUICK_STATES, ModelStructure
 
 _FEW_PHASES = 8  # a law with no more is always better as phases than as the one general clock
+_INEXACT = 1e6  # stands for the number of phases of a law that has no exact ones
 _MOST_LAWS = 64  # of one event
+
+
+#: The laws of one action's clock, each with the condition under which it starts so.
+Laws = list[tuple[Node, Distribution]]
 
 
 @dataclass
 class ExpansionPlan:
     """What to do with the clocks that overlap.
 
-    `phased` has each law of an action that is to be expanded, with the condition under which it starts so.
-    Each of the `races` is a list of fields: the sets of actions that can start together.
+    The actions in `phased` are expanded into phases, and those in `counted` are counted in ticks. Each of the
+    `races` is a list of fields: the sets of actions that can start together.
     """
 
-    phased: dict[int, list[tuple[Node, Distribution]]] = field(default_factory=dict)
+    phased: dict[int, Laws] = field(default_factory=dict)
     races: list[list[tuple[int, ...]]] = field(default_factory=list)
+    counted: dict[int, Laws] = field(default_factory=dict)
 
     @property
     def inexact(self) -> dict[int, list[Distribution]]:
@@ -69,45 +76,78 @@ def has_several(structure: ModelStructure) -> bool:
     return False
 
 
-def plan(structure: ModelStructure) -> ExpansionPlan:
-    """Choose the clocks to expand, so that at most one of each overlapping pair stays general."""
-    program, space, changes = structure.program, structure.sample, ExpansionPlan()
-    tangible = ~space.graph.vanishing
-    running = {key: timer.enabled & tangible for key, timer in space.graph.timers.items()}
-    overlaps = nx.Graph(
-        pair for pair in combinations(running, 2) if (running[pair[0]] & running[pair[1]]).any()
-    )
+class Overlaps:
+    """Which clocks of a concurrent program run together, as far as the states near its start show."""
 
-    def phase(number: int) -> None:
-        changes.phased[number] = _laws_by_condition(
-            space, program.actions[number], np.flatnonzero(running[number])
+    def __init__(self, structure: ModelStructure) -> None:
+        self._program, self._space = structure.program, structure.sample
+        graph = self._space.graph
+        self._running = running = {
+            key: timer.enabled & ~graph.vanishing for key, timer in graph.timers.items()
+        }
+        self._pairs = nx.Graph(
+            pair for pair in combinations(running, 2) if (running[pair[0]] & running[pair[1]]).any()
         )
-        overlaps.remove_nodes_from([number])
+        self._pairs.add_nodes_from(running)
 
-    def size(number: int) -> float:
-        """Of its phases, if it has an exact form."""
-        if (action := program.actions[number]).uses_elapsed:
+    def _laws(self, number: int) -> Laws:
+        return _laws_by_condition(
+            self._space, self._program.actions[number], np.flatnonzero(self._running[number])
+        )
+
+    def _size(self, number: int) -> float:
+        """Of an action's phases, if it has an exact form."""
+        if (action := self._program.actions[number]).uses_elapsed:
             return np.inf
-        forms = [exact_phases(law) for law in _starting_laws(space, action, running[number])]
-        return sum(len(form.exits) if form else 1e6 for form in forms)
+        forms = [exact_phases(law) for law in _starting_laws(self._space, action, self._running[number])]
+        return sum(len(form.exits) if form else _INEXACT for form in forms)
 
-    for number, states in running.items():
-        has_copies = states.any() and most_copies(program, program.actions[number]) > 1
-        if has_copies or (number in overlaps and overlaps.degree[number] and size(number) <= _FEW_PHASES):
-            phase(number)
-    for group in [sorted(group) for group in nx.connected_components(overlaps) if len(group) > 1]:
-        if not any(program.actions[k].uses_elapsed for k in group) and _start_and_stop_together(space, group):
-            enabled = np.array([running[number] for number in group])
-            fields = enabled[:, distinct(enabled)[0]].T
-            changes.races.append([tuple(np.array(group)[each].tolist()) for each in fields if each.sum() > 1])
-            continue
-        kept: list[int] = []
-        for number in sorted(group, key=lambda k: (-size(k), _variation(space, k, running[k]))):
-            if any(overlaps.has_edge(number, other) for other in kept):
+    def by_phases(self) -> ExpansionPlan:
+        """Choose the clocks to expand, so that at most one of each overlapping pair stays general."""
+        program, space, running = self._program, self._space, self._running
+        plan, pairs = ExpansionPlan(), self._pairs.copy()
+
+        def phase(number: int) -> None:
+            plan.phased[number] = self._laws(number)
+            pairs.remove_node(number)
+
+        for number, states in running.items():
+            has_copies = states.any() and most_copies(program, program.actions[number]) > 1
+            if has_copies or (pairs.degree[number] and self._size(number) <= _FEW_PHASES):
                 phase(number)
-            else:
-                kept.append(number)
-    return changes
+        for group in [sorted(group) for group in nx.connected_components(pairs) if len(group) > 1]:
+            if not any(program.actions[k].uses_elapsed for k in group) and _start_and_stop_together(
+                space, group
+            ):
+                enabled = np.array([running[number] for number in group])
+                fields = enabled[:, distinct(enabled)[0]].T
+                plan.races.append(
+                    [tuple(np.array(group)[each].tolist()) for each in fields if each.sum() > 1]
+                )
+                continue
+            kept: list[int] = []
+            for number in sorted(group, key=lambda k: (-self._size(k), _variation(space, k, running[k]))):
+                if any(self._pairs.has_edge(number, other) for other in kept):
+                    phase(number)
+                else:
+                    kept.append(number)
+        return plan
+
+    def by_ticks(self, by_phases: ExpansionPlan) -> ExpansionPlan:
+        """The plan that counts the clocks which that one approximates. It counts none if it cannot."""
+        inexact = by_phases.inexact
+        plan = ExpansionPlan(
+            {number: laws for number, laws in by_phases.phased.items() if number not in inexact}
+        )
+        others = self._pairs.subgraph(self._running.keys() - plan.phased.keys())
+        linked = set[int]().union(*(nx.node_connected_component(others, number) for number in inexact))
+        plan.races = [fields for fields in by_phases.races if linked.isdisjoint(fields[0])]
+        try:
+            for number in sorted(linked):
+                (plan.phased if self._size(number) < _INEXACT else plan.counted)[number] = self._laws(number)
+        except (InputError, StateLimitError):  # the one general clock reads elapsed, or has too many laws
+            return ExpansionPlan()
+        return plan
 
 
 def _starting_laws(space: StateSpace, action: Action, states: Array) -> list[Distribution]:
@@ -134,7 +174,7 @@ def _start_and_stop_together(space: StateSpace, group: list[int]) -> bool:
     return True
 
 
-def _laws_by_condition(space: StateSpace, action: Action, states: Array) -> list[tuple[Node, Distribution]]:
+def _laws_by_condition(space: StateSpace, action: Action, states: Array) -> Laws:
     """The distinct laws of an action's clock in these states, each with the condition for it."""
     where = f"{space.program.source}, events.{action.name}"
     if action.uses_elapsed:

@@ -128,8 +128,8 @@ def test_an_approximation_is_labelled_and_says_what_is_within_reach():
 
 def test_a_jump_is_not_mistaken_for_its_middle():
     events = (after("deterministic(1)", "n -= 1", copies="n"),)
-    with pytest.raises(mrp.ConvergenceError):
-        model({"n": {"max": 2, "start": 2}}, *events).ask("mean(n, t=1)", 1e-2)
+    pair = model({"n": {"max": 2, "start": 2}}, *events)
+    assert [pair.ask(f"mean(n, t={t})") for t in (0.999, 1)] == approx([2, 0], abs=1e-9)
 
 
 @pytest.mark.parametrize(("lam", "verdict"), [(2.99, "stable"), (3.01, "unstable")])

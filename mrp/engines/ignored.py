@@ -1,0 +1,51 @@
+"""Notices of arguments that can have no effect on the questions that they came with."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+from mrp.engines.compiled_model import CompiledModel
+from mrp.engines.simulation.engine import REPLICATIONS, SimulationOptions
+from mrp.errors import MrpError, notify
+from mrp.queries.types import DistributionValue, Interval, LawQuery, Query, Sojourn, SteadyQuery
+from mrp.statespace.classes import ClassStructure
+
+
+def is_of_the_long_run(query: Query | LawQuery) -> bool:
+    """Whether a query is about the stationary regime, and not about what follows the start."""
+    return isinstance(
+        query.law if isinstance(query, DistributionValue) else query, SteadyQuery | Interval | Sojourn
+    )
+
+
+def check_start_matters(
+    model: CompiledModel, started: CompiledModel, asked: Iterable[Query | LawQuery]
+) -> None:
+    """Warn if only the long run is asked of a model that was `started` elsewhere, and that is as it was."""
+    if not all(map(is_of_the_long_run, asked)):
+        return
+    with suppress(MrpError):  # too many states to tell
+        space, usual = started.structure().sample, model.program.start()
+        visible = space.table[: len(usual)]
+        is_reached = (visible == usual[:, :1]).all(axis=0).any()
+        if (
+            is_reached
+            and ClassStructure(space.size, [m.edges for m in space.graph.moves]).is_closed.sum() == 1
+        ):
+            notify(
+                f"{model.program.source}: start has no effect here. Waits, intervals, throughputs and means "
+                "with no t= are those of the long run. To ask about what follows the start, use time_to(), "
+                "chance(), total() or mean(x, t=)."
+            )
+
+
+def check_horizon_matters(
+    model: CompiledModel, options: SimulationOptions, asked: Iterable[Query | LawQuery]
+) -> None:
+    """Warn if the simulator is given a horizon or replications, and asked only about the long run."""
+    if all(map(is_of_the_long_run, asked)) and (
+        options.horizon is not None or options.replications != REPLICATIONS
+    ):
+        notify(
+            f"{model.program.source}: horizon and replications have no effect on the long run, whose length "
+            "is set by events. For a mean up to a time T, ask for total(x, t=T) / T."
+        )
