@@ -12,7 +12,7 @@ SECTIONS = {
         *(scale.profile, scale.largest, scale.clock, scale.growth, scale.truncation),
         *(data.reading, data.fitting, data.coverage),
         *(scale.sensitivities, starting.slow_mode, starting.first_runs),
-        *(hunt.hard_models, hunt.proofs),
+        *(hunt.hard_models, hunt.ordinary_models, hunt.proofs),
         *(catalogue.polling, catalogue.wu_chen),
     )
 }

@@ -17,6 +17,8 @@ _HARD_MODELS = {  # how many of each family
     "joint_mode": 25,
     "slow_modes": 25,
 }
+_ORDINARY_MODELS = {"station": 400, "cycle": 500, "slots": 400, "network": 200, "fates": 300, "medley": 200}
+_ORDINARY_PATIENCE = 6
 _KNOWN_MODELS = 72  # of each family whose stability is known
 _PATIENCE = 30  # seconds for all the questions to one model
 
@@ -40,6 +42,22 @@ def _outcomes(name, seed):
         found.extend(hard.outcomes(getattr(hard, name), seed))
     except _Late:
         found.append(("", "late", ""))
+    finally:
+        signal.alarm(0)
+    return found
+
+
+def _checks(name, seed):
+    from tests.trust import ordinary
+
+    warnings.simplefilter("error", RuntimeWarning)
+    signal.signal(signal.SIGALRM, _interrupt)
+    signal.alarm(_ORDINARY_PATIENCE)
+    found = []
+    try:
+        found.extend(ordinary.outcomes(getattr(ordinary, name), seed))
+    except _Late:
+        found.append(ordinary.Outcome("", "", "late", ""))
     finally:
         signal.alarm(0)
     return found
@@ -76,5 +94,21 @@ def hard_models():
                 counts.update(verdict for _, verdict, _ in found)
                 wrong += [(name, seed, *outcome) for outcome in found if outcome[1] == "wrong"]
             row(name, models, *(counts[word] for word in ("right", "refused", "wrong", "late")))
+    for outcome in wrong:
+        print(*outcome)
+
+
+def ordinary_models():
+    """Every kind of question to small generated models, by the solver against each other route."""
+    routes = "simulator", "derived", "identity"
+    table("family", "models", *routes, "refused", "wrong", f"models stopped after {_ORDINARY_PATIENCE} s")
+    wrong = []
+    with ProcessPoolExecutor() as pool:
+        for name, models in _ORDINARY_MODELS.items():
+            seeds, counts = range(models), collections.Counter()
+            for seed, found in enumerate(pool.map(_checks, [name] * models, seeds)):
+                counts.update(each.route if each.verdict == "right" else each.verdict for each in found)
+                wrong += [(name, seed, *each) for each in found if each.verdict == "wrong"]
+            row(name, models, *(counts[word] for word in (*routes, "refused", "wrong", "late")))
     for outcome in wrong:
         print(*outcome)
