@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import catalogue, data, hunt, peers, prism, scale, starting
+from benchmarks import catalogue, clocks, data, hunt, peers, prism, scale, starting
 
 SECTIONS = {
     section.__name__: section
@@ -12,7 +12,7 @@ SECTIONS = {
         *(scale.profile, scale.largest, scale.clock, scale.growth, scale.truncation),
         *(data.reading, data.fitting, data.coverage),
         *(scale.sensitivities, starting.slow_mode, starting.first_runs),
-        *(hunt.hard_models, hunt.ordinary_models, hunt.proofs),
+        *(hunt.hard_models, hunt.ordinary_models, hunt.proofs, clocks.several_servers),
         *(catalogue.polling, catalogue.wu_chen),
     )
 }

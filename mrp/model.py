@@ -906,7 +906,7 @@ class Model(Printable):
         prove : bool, optional
             True insists on a proved bound on the error of the mean, and False does not try for one.
         tol : float, optional
-            The tolerance. By default it is 1e-9, but where phases approximate clocks and cannot reach that,
+            The tolerance. By default it is 1e-9, but where clocks are approximated and cannot reach that,
             an error of up to 1e-3 is accepted. A moment then carries its error, and a warning gives any
             other.
         max_states : int, optional
