@@ -31,36 +31,32 @@ def _interrupt(*_):
     raise _Late
 
 
-def _outcomes(name, seed):
-    from tests.trust import hard
-
+def _within(seconds, outcomes, late):
+    """The outcomes that come within so many seconds, and then the one that says `late` if any did not."""
     warnings.simplefilter("error", RuntimeWarning)
     signal.signal(signal.SIGALRM, _interrupt)
-    signal.alarm(_PATIENCE)
+    signal.alarm(seconds)
     found = []
     try:
-        found.extend(hard.outcomes(getattr(hard, name), seed))
+        found.extend(outcomes)
     except _Late:
-        found.append(("", "late", ""))
+        found.append(late)
     finally:
         signal.alarm(0)
     return found
+
+
+def _outcomes(name, seed):
+    from tests.trust import hard
+
+    return _within(_PATIENCE, hard.outcomes(getattr(hard, name), seed), ("", "late", ""))
 
 
 def _checks(name, seed):
     from tests.trust import ordinary
 
-    warnings.simplefilter("error", RuntimeWarning)
-    signal.signal(signal.SIGALRM, _interrupt)
-    signal.alarm(_ORDINARY_PATIENCE)
-    found = []
-    try:
-        found.extend(ordinary.outcomes(getattr(ordinary, name), seed))
-    except _Late:
-        found.append(ordinary.Outcome("", "", "late", ""))
-    finally:
-        signal.alarm(0)
-    return found
+    late = ordinary.Outcome("", "", "late", "")
+    return _within(_ORDINARY_PATIENCE, ordinary.outcomes(getattr(ordinary, name), seed), late)
 
 
 def _proved(name, seed):
