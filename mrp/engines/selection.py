@@ -33,10 +33,12 @@ from mrp.engines.time_window import with_timer
 from mrp.engines.truncated.engine import TruncationEngine
 from mrp.engines.truncated.solving import StationarySolver
 from mrp.engines.truncated.stationary import SeveralClasses
+from mrp.engines.truncated.window import window_probability
 from mrp.errors import ConvergenceError, MrpError, MrpWarning
 from mrp.language.program import Kind
 from mrp.queries.types import Query, Reachability, SteadyMean
 from mrp.regenerative.tagged.doubts import check_patience
+from mrp.regenerative.window import OutOfReach
 from mrp.truncation.iterates import Iterate, Obstacle, ToleranceNotMet
 
 _QUICK_STATES, _QUICK_LONG_STATES = 200_000, 8_000  # about a second's work: as a rule, and under long runs
@@ -124,11 +126,17 @@ class AutomaticEngine(TruncationEngine):
         return _Race(solver, self.derived, request).winner()
 
     def _reachability(self, batch: Sequence[Reachability]) -> list[Answer]:
-        program = self.model.program
-        has_clocks = any(action.kind is Kind.CLOCK for action in program.actions)
-        if batch[0].after and (has_clocks or self.sample_space().active_cuts):
-            return [_in_window(self.model, self.options, query) for query in batch]
-        return super()._reachability(batch)
+        has_clocks = any(action.kind is Kind.CLOCK for action in self.model.program.actions)
+        if not batch[0].after or not (has_clocks or self.sample_space().active_cuts):
+            return super()._reachability(batch)
+
+        def answer(query: Reachability) -> Answer:
+            if has_clocks and 0 < query.after <= query.point.value < math.inf and not self.options.prove:
+                with suppress(OutOfReach):
+                    return window_probability(self._truncation(), query, max(self.options.tol, TOLERANCE))
+            return _in_window(self.model, self.options, query)
+
+        return [answer(query) for query in batch]
 
     def finer(self, formulas: Sequence[Answer]) -> ModelEngine | None:
         tol = self.options.tol

@@ -39,7 +39,7 @@ class Approximations:
     def __init__(self, program: Program, plan: ExpansionPlan, ticks: TickChoice) -> None:
         self.program, self._ticks = program, cache(ticks.scheme)
         #: The events whose clocks are approximated, for messages.
-        self.names = abridged([program.actions[number].name for number in plan.inexact])
+        self.names = abridged(list(dict.fromkeys(program.actions[number].name for number in plan.inexact)))
         self._phases: PhaseScheme | None = None
         try:
             self._phases = PhaseScheme(program, plan)
