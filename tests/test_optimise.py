@@ -66,3 +66,10 @@ def test_a_constraint_that_is_met_exactly(relation, room):
     """At a load of 1, the mean is half the room."""
     found = best(combined("room"), maximise="K", subject_to=f"mean(n) {relation} 3", over={"K": range(1, 12)})
     assert found.parameters == {"K": room}
+
+
+def test_an_equation_as_a_constraint():
+    found = best(
+        minimise="use**2 + 2 * fix**2", subject_to="use + fix == 3", over={"use": (0.1, 9), "fix": (0.1, 7)}
+    )
+    assert found.parameters == approx({"use": 2, "fix": 1}, rel=1e-4)

@@ -73,13 +73,14 @@ def _judged(model: CompiledModel, goal: str, constraints: Sequence[str], options
             return node
         left, right = map(questions.combine, node.args)
         size, error = abs(left) + abs(right), left.error + right.error
-        if not abs(left - right) <= error + _ROUNDING * size < np.inf:
+        rounding = _band(left, right) if node.op == "eq" else _ROUNDING * size
+        if not abs(left - right) <= error + rounding < np.inf:
             return node
         doubts.append(error / (size or 1))
         return const(COMPARISONS[node.op](0, 0))
 
     is_feasible = all(abs(questions.combine(rewrite(condition, settled))) > 0 for condition in conditions)
-    slacks = [_slack(questions, test) for test in conditions]
+    slacks = [slack for test in conditions for slack in _slacks(questions, test)]
     return {
         "value": value,
         "status": "ok" if is_feasible else "infeasible",
@@ -110,10 +111,17 @@ def _tests(parser: QuestionParser, text: str) -> list[Node]:
     ]
 
 
-def _slack(questions: Questions, test: Node) -> float:
+def _band(left: float, right: float) -> float:
+    """By how much the two sides of an equation may differ, since no search can make them equal."""
+    return _INSIDE * (abs(left) + abs(right) if left and right else 1.0)
+
+
+def _slacks(questions: Questions, test: Node) -> list[float]:
     """For one part of a constraint, what a search keeps at least 0, so that it holds beyond doubt."""
-    if test.op not in ("lt", "le"):
-        return questions.combine(apply("ne", test, ZERO)) - 0.5
-    smaller, larger = map(questions.combine, test.args)
-    margin = _INSIDE * (abs(smaller) + abs(larger)) + 2 * (smaller.error + larger.error)
-    return larger - smaller - margin
+    if test.op not in ("lt", "le", "eq"):
+        return [questions.combine(apply("ne", test, ZERO)) - 0.5]
+    left, right = map(questions.combine, test.args)
+    if test.op == "eq":
+        return [_band(left, right) / 2 + side * (right - left) for side in (-1, 1)]
+    margin = _INSIDE * (abs(left) + abs(right)) + 2 * (left.error + right.error)
+    return [right - left - margin]
