@@ -6,7 +6,7 @@ from `first_cuts`.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 from mrp.errors import StateLimitError
 from mrp.language.nodes import reduce, var
@@ -65,12 +65,12 @@ class ModelStructure:
     def sample(self) -> StateSpace:
         """A small truncation that shows every kind of state, and the whole model if that is finite."""
         program, slots = self.program, self.program.unbounded
+        # Concurrent clocks fire here in any order, so a mistake may lie in a state that their timing avoids.
+        inside = partial(explore, program, lenient=program.is_concurrent)
         try:
-            space = explore(
-                program, self.first_cuts(slots, lambda each: each.pattern), max_states=SAMPLE_STATES
-            )
+            space = inside(self.first_cuts(slots, lambda each: each.pattern), max_states=SAMPLE_STATES)
         except StateLimitError:
-            space = explore(program, self.first_cuts(slots, lambda each: None), max_states=SAMPLE_STATES)
+            space = inside(self.first_cuts(slots, lambda each: None), max_states=SAMPLE_STATES)
 
         # A closed population may be all in one place at first, so try caps that leave room for all of it.
         declared = program.slots[: len(program.visible)]
@@ -79,7 +79,7 @@ class ModelStructure:
             return space
         try:
             wider_cuts = self.first_cuts(slots, lambda each: each.pattern, population)
-            wider = explore(program, wider_cuts, max_states=QUICK_STATES + 2 * population)
+            wider = inside(wider_cuts, max_states=QUICK_STATES + 2 * population)
         except StateLimitError:
             return space
         return wider if len(wider.active_cuts) < len(space.active_cuts) else space

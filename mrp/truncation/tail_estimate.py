@@ -24,6 +24,7 @@ import numpy as np
 
 from mrp.arrays import Array, Sparse
 from mrp.language.evaluation import Frame
+from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ONE, Node
 from mrp.numerics.linear import AbsorbingChain
 from mrp.regenerative.equilibrium import Equilibrium
@@ -44,6 +45,7 @@ _LONGEST = FARTHEST / 1000  # a longer tail does not fit the offsets, and is mad
 _LOW_PHASES = 2  # values of another unbounded variable that count as phases of their own
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 _MOST_LAWS = 8  # of one clock, whose long runs are integrated one by one
+_CONCENTRATED = 100  # times a mean: values this large may depend on the tail of another variable
 _POLYNOMIAL = 20  # a quantity that grows faster than this power is left to the first part
 
 
@@ -376,11 +378,22 @@ class TailEstimates:
             number for move in equilibrium.graph.moves for number, edges in move.cut.items() if len(edges)
         }
         self.cuts = {number: TailEstimate(space, equilibrium, number, levels) for number in sorted(active)}
+        self._space, self._equilibrium = space, equilibrium
         self.mass = self.hidden(ONE)
 
     def hidden(self, node: Node) -> dict[int, float]:
         """Estimate the part of the stationary mean of |node| that lies beyond each cut."""
-        return {number: tail.hidden(node) for number, tail in self.cuts.items()}
+        is_infinite = growth(self._space.program, node) is Growth.SUPEREXPONENTIAL
+        return {
+            number: math.inf if is_infinite and node.reads & tail.cut.node.reads else tail.hidden(node)
+            for number, tail in self.cuts.items()
+        }
+
+    def _size_biased(self, node: Node) -> float:
+        """The typical value of |node| in the states that make up its mean."""
+        values = np.abs(np.nan_to_num(self._space.numbers(node), posinf=0, neginf=0))
+        terms = self._equilibrium.time[: self._space.size] * values
+        return float(terms / (terms.sum() or 1) @ values)
 
     def effect(self, node: Node | None, size: float) -> tuple[dict[int, float], float]:
         """Return how much each cut hides from the mean of `node`, and what the mean of |node| seems to be.
@@ -397,4 +410,7 @@ class TailEstimates:
         outside = self.hidden(node)
         if not size:  # all of it lies beyond the cuts
             size += sum(part for part in outside.values() if part < math.inf)
-        return {number: outside[number] + self.mass[number] * (size or 1) for number in self.cuts}, size
+        at_stake = size or 1
+        if len(self.cuts) > 1:  # the rare states that make up a mean may be reached through any of the tails
+            at_stake = max(at_stake, self._size_biased(node) / _CONCENTRATED)
+        return {number: outside[number] + self.mass[number] * at_stake for number in self.cuts}, size

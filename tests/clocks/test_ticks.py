@@ -98,9 +98,8 @@ def test_a_chance_within_a_window_under_a_general_clock():
     """The machine is down at some time from 1 to 2.5 if it first halts by then, since a stop lasts 2."""
     machine = combined("machine")
     assert covers(machine.ask("chance(not up, after=1, within=2.5)"), -math.expm1(-0.25), 1e-9)
-    assert covers(
-        machine.ask("chance(not up, after=3, within=3)", 1e-7), machine.ask("mean(not up, t=3)"), 1e-7
-    )
+    first, second = math.exp(-0.1) - math.exp(-0.3), stats.gamma.cdf(0.1, 2)  # stop, under way at time 3
+    assert covers(machine.ask("chance(not up, after=3, within=3)"), first + second, 1e-9)
     simulated = machine.ask_simulator("chance(not up, after=1, within=2.5)", seed=1, confidence=0.999)
     assert covers(simulated, -math.expm1(-0.25), 0.02)
 
@@ -124,3 +123,16 @@ def test_derivatives_on_a_lattice():
     """The station is busy for `work` out of every `gap`."""
     slopes = combined("conveyor", gap=2, work=1).sensitivities("mean(n)")
     assert slopes.to_dict() == approx({"gap": -1 / 4, "work": 1 / 2}, rel=1e-6)
+
+
+def test_a_bound_that_only_timing_keeps_is_no_mistake():
+    def line(work):
+        return model(
+            {"n": {"max": 3}},
+            after("deterministic(1)", "n += 1"),
+            after(f"deterministic({work})", "n -= 1", when="n > 0"),
+        )
+
+    assert covers(line(0.5).ask("mean(n)"), 0.5, 1e-12)
+    with pytest.raises(mrp.InputError, match="above its maximum"):
+        line(1.5).ask("mean(n)")

@@ -74,3 +74,23 @@ def test_a_start_that_cannot_matter_is_noticed():
 def test_a_horizon_that_cannot_matter_is_noticed():
     with pytest.warns(mrp.MrpWarning, match="horizon"):
         combined("queue").ask_simulator("mean(n)", events=30_000, seed=1, horizon=10)
+
+
+def tandem(first):
+    return model("x y", rate(1, "x += 1"), rate(first, "x -= 1; y += 1", "x > 0"), rate(4, "y -= 1", "y > 0"))
+
+
+def test_a_far_tail_that_is_reached_through_another():
+    """By Burke's theorem, y is geometric."""
+    assert covers(tandem(2).ask("mean(4**80 * (y >= 80))"), 1, 1e-8)
+    assert covers(tandem(2).ask("mean(3.9 ** y)"), 30, 1e-7)
+    with pytest.raises(mrp.ConvergenceError, match="infinite"):
+        tandem(2).ask("mean(4.1 ** y)")
+
+
+@pytest.mark.parametrize(
+    "question", ["mean(exp(x * x / 1000))", "mean(1.01 ** (x * y))", "mean(exp(x * x / 1e6), t=1)"]
+)
+def test_what_grows_faster_than_any_exponential_has_no_mean(question):
+    with pytest.raises(mrp.ConvergenceError, match="infinite"):
+        tandem(2).ask(question)

@@ -56,3 +56,18 @@ def test_what_was_never_seen_has_the_poisson_limit():
     assert never == 0 and never.error == pytest.approx(-math.log(0.025) / 10_000)
     run = combined("queue").simulate(30_000, seed=1)
     assert run.mean("n > 40").high > 0.5**41 and run.mean("2").half_width < 1e-12
+
+
+def test_an_unseen_event_counts_by_its_weight_and_by_the_stay_that_it_begins():
+    events = rate(100, "x = 1 - x"), rate(1e-5, "s = 1", "s == 0"), rate(1e-4, "s = 0", "s == 1")
+    slow = model({"s": {"max": 1}, "x": {"max": 1}}, *events)
+    assert covers(slow.ask_simulator("mean(s)", events=10_000, seed=2), 1 / 11, math.inf)
+    assert covers(slow.ask_simulator("mean(x)", events=10_000, **SURE), 0.5, 0.05)
+    assert covers(slow.ask_simulator("total(1e6, at=e1, t=0.1)", replications=300, **SURE), 1, 1e5)
+
+
+def test_a_measure_that_grows_exponentially_is_called_out():
+    with pytest.warns(mrp.MrpWarning, match="grows exponentially"):
+        model("n", rate(0.3, "n += 1"), rate(1, "n -= 1", "n > 0")).ask_simulator(
+            "mean(4 ** n)", events=10_000
+        )

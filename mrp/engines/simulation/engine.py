@@ -25,6 +25,7 @@ from mrp.engines.simulation.long_run import (
     LongRun,
     half_width,
     in_order,
+    size_of,
     when_observed,
     width_of,
     with_unseen,
@@ -212,9 +213,8 @@ class SimulationEngine(ModelEngine):
         largest = float(np.abs(runs.sums).max())
         if not largest:  # nothing was earned, so it might be at one firing, or all the time
             duration = query.point.value if query.point.value < math.inf else float(runs.times.max())
-            largest = max(width_of(program, expression, 0.0), 1.0) * (
-                1.0 if query.observation.actions else duration
-            )
+            at_once = max(width_of(program, expression, 0.0), size_of(program, expression))
+            largest = at_once * (1.0 if query.observation.actions else duration)
         has_missed = query.must_be_reached & runs.has_ended & (Frame(runs.states).numbers(query.until) == 0)
         return self._means(np.where(has_missed, math.inf, runs.sums), largest)
 

@@ -7,6 +7,7 @@ a path is stored: the seed determines it, so each new statistic runs it again.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -20,9 +21,11 @@ from mrp.distributions.integrable import Atoms
 from mrp.engines.simulation.planning import BATCHES, Classes, Windows, may_depend_on_chance, windows
 from mrp.engines.steady_state import SteadyState
 from mrp.errors import InputError, NeverFires, notify
-from mrp.language.evaluation import distinct
-from mrp.language.nodes import Node
-from mrp.language.program import Program
+from mrp.language.evaluation import Frame, distinct
+from mrp.language.functions import mean
+from mrp.language.growth import Growth, growth
+from mrp.language.nodes import ONE, Node, apply
+from mrp.language.program import Kind, Program
 from mrp.language.ranges import Ranges
 from mrp.queries.types import OVER_TIME, Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
 from mrp.stability.report import Stability
@@ -37,6 +40,7 @@ if TYPE_CHECKING:
 JACKKNIFE = np.vstack([np.ones(BATCHES), 1 - np.eye(BATCHES)])
 _CORRELATED = 0.65  # of neighbouring batches; independent ones pass it about once in 20,000 times
 _UNSEEN_STAY = 100  # events: how long the process is taken to stay where it was never seen
+_SELDOM = 10  # firings, below which an event's duration has not shown in the batches
 _UNSETTLED = 2.5  # half-widths, between the means of an earlier and a later window
 _PIECE = 500_000  # observations held at once
 
@@ -60,6 +64,12 @@ def width_of(program: Program, expression: Node, seen: float) -> float:
     """How far apart two values of an expression can be. If there is no limit, the size of those `seen`."""
     low, high, _ = Ranges(bounds(program)).interval(expression)
     return high - low if high - low < math.inf else max(abs(seen), 1.0)
+
+
+def size_of(program: Program, expression: Node) -> float:
+    """The largest modulus among the finite ends of an expression's range."""
+    ends = Ranges(bounds(program)).interval(expression)[:2]
+    return max((abs(end) for end in ends if math.isfinite(end)), default=0.0)
 
 
 def when_observed(observation: Observation) -> int:
@@ -104,6 +114,7 @@ class LongRun:
         if must_replicate:
             self.windows, self._sums = windows(program, events, seed), {}
             run = self._summed(program.reported, OVER_TIME)
+        self._states, self._is_finite = run.last_states[:, 1:].astype(np.int64), classes.are_all
         #: Why its intervals are not to be trusted, if they are not.
         self.caveat = self._doubt(bool(classes.are_transient(run.last_states[:, 1:]).any()))
         if self.caveat:
@@ -191,12 +202,37 @@ class LongRun:
             return 1 / float(self.times.sum())
         actions = query.observation.actions
         share = self.unseen_share(samples, None if actions is None else float(self.count(actions).sum()))
+        share = max(share, min(self._unseen_stay(query.expression) / float(self.times.sum()), 1.0))
         return share * width_of(self.program, query.expression, samples[0])
+
+    def _unseen_stay(self, expression: Node) -> float:
+        """The longest mean time of an event that changes an expression, but was seldom enabled or fired.
+
+        Such an event may be what ends a rare stay, as a repair does.
+        """
+        longest = 0.0
+        # A rate that reads the state is taken with one of everything present.
+        ones = Frame(np.array([[min(slot.low + 1, slot.high or math.inf)] for slot in self.program.slots]))
+        for action, count in zip(self.program.actions, self.firings.sum(axis=0), strict=False):
+            changes = any(expression.reads.intersection(branch.updates) for branch in action.branches)
+            if count >= _SELDOM or not changes or action.kind is Kind.IMMEDIATE or self.windows:
+                continue
+            if np.mean(Frame(self._states).numbers(action.can_fire) > 0) < 0.5:
+                is_clock = action.kind is Kind.CLOCK
+                stay = mean(action.intensity) if is_clock else apply("div", ONE, action.intensity)
+                with np.errstate(all="ignore"), suppress(InputError):  # a law need not be defined there
+                    longest = max(longest, float(np.nan_to_num(ones.numbers(stay)[0], posinf=0)))
+        return longest
 
     def ratio(self, query: SteadyQuery) -> tuple[Array, Array]:
         """The numerator and the denominator of a mean or a throughput, by batch."""
         if isinstance(query, Throughput):
             return self.count(query.actions), self.times
+        if not self._is_finite and growth(self.program, query.expression) > Growth.POLYNOMIAL:
+            notify(
+                f"{self.program.source}: {query.label} grows exponentially, so values too rare to have been "
+                "seen may make up most of its mean, or make it infinite. The interval leaves them out."
+            )
         sums, weights = self.sums({query.label: query.expression}, query.observation)
         return sums[:, 0], weights
 

@@ -41,12 +41,14 @@ class Classes:
 
     def __init__(self, program: Program) -> None:
         self.count: int | None = None
+        #: Whether those are known to be all the states.
+        self.are_all = not program.unbounded
         self._transient = np.zeros((len(program.slots), 0))
         with suppress(MrpError):  # the run itself reports any mistake that it meets
             cuts = ModelStructure(program).first_cuts(program.unbounded, lambda level: level.pattern)
             space = explore(replace(program, is_concurrent=True), cuts, max_states=_MOST_STATES, lenient=True)
             structure = ClassStructure(space.size, [move.edges for move in space.graph.moves], small=False)
-            self.count = int(structure.is_closed.sum())
+            self.count, self.are_all = int(structure.is_closed.sum()), not space.active_cuts
             if not space.active_cuts and not _has_several_clocks(program):  # whose timing may rule out a move
                 self._transient = space.table[:, ~structure.is_closed[structure.labels]]
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from mrp.answer import EXACT, Accuracy, Answer, bound, estimate, widened
 from mrp.arrays import Array, Floats
+from mrp.errors import InfiniteMean
 from mrp.language.functions import combine
+from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ZERO, Node, apply
 from mrp.language.program import Kind
 from mrp.language.ranges import Ranges
@@ -59,6 +61,14 @@ def expected_rewards(
     """
     analysis = _RewardAnalysis(truncation, query, expression, times, tol)
     what = f"the {'mean' if isinstance(query, MeanAtTime) else 'total'} of {query.label}"
+    program = truncation.structure.program
+    if growth(program, expression) is Growth.SUPEREXPONENTIAL and truncation.automatic(
+        truncation.space().active_cuts
+    ):
+        raise InfiniteMean(
+            f"{program.source}: {what} may be infinite, since that grows faster than any exponential. "
+            "Give truncate= to analyse a finite version."
+        )
     final = truncation.converged(analysis, tol / 2, what, lambda result: result[0])
     answers, proof = final.result
     return [widened(answer, proof + bound(final.error(query.label))) for answer in answers]
