@@ -30,6 +30,7 @@ from mrp.language.nodes import (
     apply,
     conjuncts,
     const,
+    folded,
     substitute,
     var,
 )
@@ -41,6 +42,7 @@ from mrp.language.program import (
     Program,
     Queue,
     Slot,
+    Turnover,
     checked_start,
     integers,
     measured,
@@ -251,16 +253,22 @@ def _compile_event(
         with located(f"{where}.{key}"):
             if not isinstance(text, str):
                 raise InputError(f'expected assignments in quotes, like "n += 1"; found {text!r}.')
-            assignments = lowering.assignments(text, scope)
+            assignments = lowering.assignments(text, scope, keeps_terms=bool(lines.by_name))
             new_values = lowering.composed(assignments, earlier.updates)
+            if lines.by_name:
+                new_values = {slot: folded(node) for slot, node in new_values.items()}
             updates = {slot: plain(node, DRAWN) for slot, node in new_values.items() if node is not var(slot)}
             return _Effect(updates, [*earlier.assignments, *assignments])
 
     def branch(chance: Node, effect: _Effect, key: str) -> Branch:
+        def turnovers(assignments: Sequence[Mapping[int, Node]]) -> dict[str, Turnover]:
+            found = {name: turnover(line, assignments, lines.ranges) for name, line in lines.by_name.items()}
+            return {name: each for name, each in found.items() if each}
+
+        written = turnovers(effect.assignments)
         # Outside a slot, a customer who is taken out and put back has only been fed back.
-        assignments = effect.assignments if kind is Kind.STEP else [effect.updates]
-        found = {name: turnover(line, assignments, lines.ranges) for name, line in lines.by_name.items()}
-        return Branch(chance, effect.updates, key, {name: each for name, each in found.items() if each})
+        counted = written if kind is Kind.STEP else turnovers([effect.updates])
+        return Branch(chance, effect.updates, key, counted, frozenset(written.keys() - counted.keys()))
 
     common = assigned("then", event.then, _Effect({}, []))
     if not isinstance(event.outcomes, list | tuple):

@@ -39,6 +39,15 @@ def _names_in(value: Any, depth: int = 0) -> frozenset[str]:
     return syntax.free_names(value) if isinstance(value, str) else frozenset()
 
 
+def _apart(op: str, left: Node, right: Node) -> Node:
+    """As `apply`, but a constant is not added up with one of the opposite sign that `left` ends in."""
+    if op in ("add", "sub") and left.op == "add" and left.args[1].op == right.op == "const":
+        term = right.value if op == "add" else -right.value
+        if term * left.args[1].value < 0:
+            return intern("add", (left, const(term)))
+    return apply(op, left, right)
+
+
 class Lowering:
     """The translator of one model's expressions to nodes, with its table of names.
 
@@ -50,6 +59,7 @@ class Lowering:
         self.parameters = parameters
         self.variables: dict[str, Value] = {}
         self.steps = 0
+        self._sum_to_keep: ast.expr | None = None  # within which constant terms of opposite signs stay apart
         self._draws = 0  # so far. Each is independent of the others, even one that a parameter stands for.
         self._lowered: dict[tuple[object, ...], Value] = {}
         self.uses: dict[str, frozenset[str]] = {}  # the names behind each parameter, however indirectly
@@ -85,13 +95,17 @@ class Lowering:
             return intern("law", value=law)
         raise InputError(f"expected a number, a list, a law or an expression in quotes, not {declared!r}.")
 
-    def assignments(self, text: str, scope: Scope) -> list[dict[int, Node]]:
-        """Lower the assignments in `text`. Each gives new values in terms of the state just before itself."""
-        lowered = (
-            self._assignment_pairs(to, self._lower(tree, scope), scope)
-            for to, tree in syntax.assignments(text)
-        )
-        return [{cell.value: node for cell, node in pairs} for pairs in lowered]
+    def assignments(self, text: str, scope: Scope, keeps_terms: bool = False) -> list[dict[int, Node]]:
+        """Lower the assignments in `text`. Each gives new values in terms of the state just before itself.
+
+        If it `keeps_terms`, n - 1 + 1 stays a departure and an arrival, until it is `folded`.
+        """
+        lowered = []
+        for to, tree in syntax.assignments(text):
+            self._sum_to_keep = tree if keeps_terms else None
+            pairs = self._assignment_pairs(to, self._lower(tree, scope), scope)
+            lowered.append({cell.value: node for cell, node in pairs})
+        return lowered
 
     def composed(
         self, assignments: Sequence[Mapping[int, Node]], earlier: Mapping[int, Node]
@@ -227,7 +241,7 @@ class Lowering:
 
     def _operator_chain(self, tree: ast.expr, scope: Scope) -> Value:
         """Lower a chain of binary operators, such as a + b + c, by a loop, so that it may be long."""
-        steps = []
+        steps, keeps_terms = [], self._sum_to_keep is not None and tree in ast.walk(self._sum_to_keep)
         while isinstance(tree, ast.BinOp):
             steps.append((syntax.OPERATORS[type(tree.op)], tree.right))
             tree = tree.left
@@ -242,7 +256,7 @@ class Lowering:
                 functions.bounded_length(len(left) + len(right))
                 left = left + right
             else:
-                left = apply(op, scalar(left), scalar(right))
+                left = (_apart if keeps_terms else apply)(op, scalar(left), scalar(right))
             self._count_steps(len(left) // 10 if isinstance(left, tuple) else 0)
         return left
 

@@ -201,6 +201,11 @@ def rewrite(root: Node, change: Callable[[Node], Node]) -> Node:
     return new[root]
 
 
+def folded(root: Node) -> Node:
+    """Return the expression with any constant terms that were kept apart added up."""
+    return rewrite(root, lambda node: apply("add", *node.args) if node.op == "add" else node)
+
+
 def substitute(root: Node, values: Mapping[int, Node]) -> Node:
     """Replace the variables in some slots by the expressions in `values`, all at once."""
     if root.reads.isdisjoint(values):

@@ -83,6 +83,7 @@ class Branch:
     updates: Mapping[int, Node]
     key: str  # where its assignments stand in the event, for messages
     turnovers: Mapping[str, Turnover] = field(default_factory=dict)  # by line
+    fed_back: frozenset[str] = frozenset()  # the lines from which it takes a customer, and puts one back
 
     @cached_property
     def draws(self) -> list[Node]:

@@ -9,7 +9,7 @@ change.
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from mrp.language.nodes import DRAWN, ZERO, Node, apply, const, substitute, var
+from mrp.language.nodes import DRAWN, ZERO, Node, apply, const, folded, substitute, var
 from mrp.language.program import Queue, Turnover
 from mrp.language.ranges import Ranges
 
@@ -31,7 +31,7 @@ def turnover(line: Queue, assignments: Sequence[Mapping[int, Node]], ranges: Ran
 
     Each of the `assignments` reads the state that those before it leave.
     """
-    reader = _Reader(line, assignments, ranges)
+    reader = _Reader(line, _inlined(assignments, line.count.reads), ranges)
     flows = {slot: reader.flow(slot) for slot in line.count.reads if slot in reader.values[-1]}
     if not reader.has_departures or all(flow.arrived is ZERO for flow in flows.values()):
         return None
@@ -46,7 +46,21 @@ def turnover(line: Queue, assignments: Sequence[Mapping[int, Node]], ranges: Ran
             with_early[slot] = apply("add", var(slot), early)
     departures = apply("sub", line.count, substitute(line.count, without_arrivals))
     newcomers = apply("sub", substitute(line.serving, with_early), line.serving)
-    return Turnover(apply("max", departures, ZERO), apply("max", newcomers, ZERO))
+    return Turnover(*(folded(apply("max", count, ZERO)) for count in (departures, newcomers)))
+
+
+def _inlined(assignments: Sequence[Mapping[int, Node]], counted: frozenset[int]) -> list[dict[int, Node]]:
+    """The assignments, with each variable that is not counted replaced by what it was just given.
+
+    So customers are followed through `k = binomial(n, 0.8); n = k + 3`.
+    """
+    held: dict[int, Node] = {}
+    inlined = []
+    for assignment in assignments:
+        inlined.append(new := {slot: substitute(node, held) for slot, node in assignment.items()})
+        held |= {slot: node for slot, node in new.items() if slot not in counted}
+        held = {slot: node for slot, node in held.items() if node.reads.isdisjoint(new)}
+    return inlined
 
 
 def _terms(node: Node, sign: int = 1) -> Iterator[_Term]:

@@ -109,7 +109,7 @@ def _split_branches(program: Program, values_of: Values) -> Program:
             updates = {slot: fixed(node) for slot, node in old.updates.items()}
             if (chance := apply("mul", fixed(old.chance), chance)).op != "const" or chance.value > TAIL:
                 turnovers = {line: Turnover(*map(fixed, each)) for line, each in old.turnovers.items()}
-                yield from branches(Branch(chance, updates, old.key, turnovers))
+                yield from branches(Branch(chance, updates, old.key, turnovers, old.fed_back))
 
     actions = []
     for action in program.actions:

@@ -26,12 +26,13 @@ def check(declared, question, exact):
     [
         ("n = n - binomial(n, 0.5) + 3", 2),
         ("n = binomial(n, 0.5) + poisson(1)", 2),
+        ("k = binomial(n, 0.5); n = k + 3; k = 0", 2),
         ("n += 3; n -= binomial(n, 0.5)", 3),  # a patient may leave on the day of admission
         ("n = binomial(n + poisson(1), 0.5)", 3),
     ],
 )
 def test_a_stay_in_a_ward_is_geometric(then, days):
-    check(slotted(then, "n"), "cdf(response(line), 2)", 1 - 0.5**days)
+    check(slotted(then, "n", {"n": {}, "k": {"max": 1000}}), "cdf(response(line), 2)", 1 - 0.5**days)
 
 
 @pytest.mark.parametrize(
@@ -116,3 +117,27 @@ def test_a_server_that_waits_for_several_earns_no_notice():
     events = rate(0.5, "n += 1; on = on or n >= 3"), after("erlang(2, 1)", "n -= 1; on = n > 0", "on")
     queue = model({"n": {}, "on": BIT}, *events, lines={"line": mrp.Line(count="n", serving="on")})
     assert queue.ask("mean(wait(line))") == approx(0.75 + 2)
+
+
+def test_a_departure_and_an_arrival_that_cancel_are_both_counted():
+    """Geo/Geo/1, with a response of (1 - p) / (s - p)."""
+    events = (
+        step("0.3 * (0.5 if n else 1)", "n += 1"),
+        step(0.35, "n -= 1", when="n > 0"),
+        step(0.15, "n = n - 1 + 1", when="n > 0"),
+    )
+    check(
+        model("n", *events, lines={"line": mrp.Line(count="n", serving="min(n, 1)")}),
+        "mean(response(line))",
+        3.5,
+    )
+
+
+def test_feedback_is_one_customer_and_says_so():
+    events = rate(0.3, "n += 1"), rate(0.6, "n -= 1", "n > 0"), rate(0.4, "n -= 1; n += 1", "n > 0")
+    with pytest.warns(mrp.MrpWarning, match="spans all its passes"):
+        check(
+            model("n", *events, lines={"line": mrp.Line(count="n", serving="min(n, 1)")}),
+            "mean(response(line))",
+            1 / 0.3,
+        )

@@ -167,10 +167,12 @@ def slots(d):
         f"n += {arrivals}; n -= binomial({serving}, {chance})",
         f"n -= binomial({serving}, {chance}); n += {arrivals}",
         f"n = n - {serving} + {arrivals}",
+        f"k = n - binomial({serving}, {chance}); n = k + {arrivals}; k = 0",
         special[serving],
     )
     line = {"count": "n", "serving": serving, "order": d.pick("fifo", "fifo", "random")}
-    model = _model({"n": {}}, {"slot": {"probability": 1, "then": then}}, lines={"line": line})
+    variables = {"n": {}} | ({"k": {}} if "k" in then else {})
+    model = _model(variables, {"slot": {"probability": 1, "then": then}}, lines={"line": line})
     return Case(model, "n", "n >= 1", "slot", 6.0, (f"mean(response(line)) * {mean} - mean(n)",))
 
 

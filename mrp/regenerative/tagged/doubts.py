@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mrp.errors import notify
-from mrp.language.program import Kind, Program
+from mrp.language.program import Kind, Program, Queue
 from mrp.language.ranges import Ranges
 from mrp.regenerative.tagged.line_changes import LineCounts, LineEdges
 from mrp.statespace.cuts import bounds
@@ -36,6 +36,7 @@ def check_order(counts: LineCounts, edges: Sequence[LineEdges]) -> None:
         _of_patience(program, counts, edges)
         or _of_stations(program, counts, edges)
         or _of_retrials(program, counts, edges)
+        or _of_feedback(program, line)
     )
     if doubt:
         notify(f"{program.source}, lines.{line.name}: {doubt}")
@@ -49,6 +50,17 @@ def _of_patience(program: Program, counts: LineCounts, edges: Sequence[LineEdges
                 f"{action.name} is a general clock, but any waiting customer is taken to be as likely to "
                 "give up by it, however long it has waited. So the times are not those of the textbook's "
                 "queue with patience."
+            )
+    return ""
+
+
+def _of_feedback(program: Program, line: Queue) -> str:
+    for action in program.actions:
+        if any(line.name in branch.fed_back for branch in action.branches):
+            return (
+                f"{action.name} takes a customer out and puts one in. That is read as the same customer, who "
+                "stays in service, so a response spans all its passes. For a new customer, add it by a draw, "
+                "as in n += binomial(1, 1)."
             )
     return ""
 
