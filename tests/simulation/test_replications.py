@@ -71,3 +71,10 @@ def test_a_measure_that_grows_exponentially_is_called_out():
         model("n", rate(0.3, "n += 1"), rate(1, "n -= 1", "n > 0")).ask_simulator(
             "mean(4 ** n)", events=10_000
         )
+
+
+def test_a_wait_that_was_never_seen_has_an_interval():
+    """M/M/2 at a load of 0.001 for each server."""
+    events = rate(0.002, "n += 1"), rate("min(n, 2)", "n -= 1")
+    desk = model("n", *events, lines={"line": mrp.Line(count="n", serving="min(n, 2)")})
+    assert covers(desk.ask_simulator("mean(wait(line))", events=20_000, seed=1), 1e-6 / (1 - 1e-6), 0.5)

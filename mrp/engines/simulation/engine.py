@@ -7,7 +7,7 @@ arithmetic on the answers its confidence interval.
 import math
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -232,18 +232,28 @@ class SimulationEngine(ModelEngine):
             return _Samples(np.full(len(JACKKNIFE), getattr(query.law, query.functional)(point), dtype=float))
         laws = self._samples_of(query.law)
 
-        def probability(t: float) -> _Samples:
-            chances, count = np.array([law.cdf(t) for law in laws], dtype=float), len(laws[0].values)
+        def unseen_share(samples: Array) -> float:
+            count = len(laws[0].values)
             is_replicated = isinstance(query.law, PassageTime)
-            return _Samples(
-                chances, 1 / count if is_replicated else self.long_run.unseen_share(chances, count)
-            )
+            return 1 / count if is_replicated else self.long_run.unseen_share(samples, count)
+
+        def probability(t: float) -> _Samples:
+            chances = np.array([law.cdf(t) for law in laws], dtype=float)
+            return _Samples(chances, unseen_share(chances))
 
         if query.functional == "cdf":
             return probability(point)
         values = np.array([getattr(law, query.functional)(point) for law in laws], dtype=float)
-        if query.functional != "quantile" or not math.isfinite(values[0]):
+        if not np.isfinite(values).all():
             return _Samples(values)
+        if query.functional != "quantile":
+            longest = float(laws[0].values[-1])
+            if not longest and isinstance(query.law, Sojourn):  # nobody was seen to wait, as for a service
+                longest = float(
+                    self.long_run.durations(replace(query.law, includes_service=True)).lengths[-1]
+                )
+            weight = longest**point if query.functional == "moment" else 1.0
+            return _Samples(values, weight * unseen_share(values))
         # At an atom or far in the tail, every sample may agree. So the level is moved by its own error too.
         doubt = self._estimate(probability(values[0])).error
         earliest, latest = laws[0].quantile(np.clip([point - doubt, point + doubt], 1e-300, 1 - 1e-16))
