@@ -22,7 +22,7 @@ from mrp.answer import Answer, estimate
 from mrp.arrays import Array
 from mrp.distributions.families import exponential
 from mrp.distributions.integrable import Atoms, Continuous
-from mrp.numerics.lattices import SAME_TIME, breakpoints
+from mrp.numerics.lattices import SAME_TIME
 from mrp.numerics.piecewise import NODES, Piecewise, gauss_rule, lagrange, unresolved
 from mrp.regenerative.process import RegenerativeProcess
 
@@ -99,6 +99,22 @@ class _Runs:
         low, middle, high = self.law.quantile(np.array([0.25, 0.5, 0.75]))
         return [(middle, high - low)]
 
+    @cached_property
+    def may_end_at_once(self) -> bool:
+        """Whether a run can be as short as one likes."""
+        shortest = self.law.values[0] if isinstance(self.law, Atoms) else self.law.support_start
+        return bool(shortest == 0 or self._exits.any())
+
+    def leading_to(self, states: Array) -> Array:
+        """Mask the tangible states in which a run starts that may end in one of these, or in a stop."""
+        ends = (self.fires + self._exits) @ states > 0
+        leading = np.zeros(len(states), dtype=bool)
+        # An event beneath the clock may lead anywhere among its states.
+        leading[self.rows[self.starts]] = (
+            (ends.any() or states[self.rows].any()) if self.rate else ends[self.starts]
+        )
+        return leading
+
     def poisson(self, times: Array) -> Array:
         """The probability of m uniformised events in each time, as [m, time]."""
         counts, means = np.arange(self._terms)[:, None], self.rate * np.maximum(times, 0)
@@ -161,15 +177,28 @@ class Window:
         self._finest = min([closing, *blurs, *(1 / runs.rate for runs in self._runs if runs.rate)])
         self._work = 0.0
 
-    def _breaks(self) -> tuple[Array, bool]:
-        """The times after 0 at which W may jump or kink, from the last; and whether 0 is such a time too."""
-        delays = frozenset().union(*(runs.law.delays for runs in self._runs))
-        same = SAME_TIME * self._closing
-        ends = (end - breakpoints(delays, end + same) for end in (self._opening, self._closing))
-        times = np.sort(np.concatenate(list(ends)))[::-1]
-        if len(times) > _MOST_BREAKS:
-            raise OutOfReach
-        return times[(np.diff(times, prepend=np.inf) < -same) & (times > same)], bool(times[-1] <= same)
+    def _breaks(self) -> tuple[list[float], bool]:
+        """The times after 0 at which W may jump or kink, from the last; and whether 0 is such a time too.
+
+        A kink in some states passes, a fixed delay earlier, to those whose runs can lead to them.
+        """
+        same, every = SAME_TIME * self._closing, np.ones(self._size, dtype=bool)
+        pending, breaks = {self._closing: every, self._opening: every}, list[float]()
+        while pending and (time := max(pending)) > same:
+            breaks.append(time)
+            if len(breaks) > _MOST_BREAKS:
+                raise OutOfReach
+            kinked = np.any([pending.pop(each) for each in list(pending) if each >= time - same], axis=0)
+            at_once = [runs for runs in self._runs if runs.may_end_at_once]
+            while (more := np.any([kinked, *(runs.leading_to(kinked) for runs in at_once)], axis=0)).sum() > (
+                kinked.sum()
+            ):
+                kinked = more
+            for runs in self._runs:
+                earlier = runs.leading_to(kinked)
+                for delay in runs.law.delays - {0} if earlier.any() else ():
+                    pending[time - delay] = pending.get(time - delay, False) | earlier
+        return breaks, any(abs(time) <= same for time in pending)
 
     def probability(self, entry: Array, tol: float) -> Answer:
         """The probability, for a process that regenerates with this distribution at time 0."""
