@@ -27,6 +27,7 @@ SAFETY = 4.0  # for what a measured response may still gain further out
 UNMEASURED = 1e8  # the response assumed until one is measured: that of a queue at load 0.9999
 EARLY = 0.05  # with this share of a quantity hidden, an iterate says little about the next
 
+_MOST_LAG = 20  # a power of a response that no float can overflow
 RELATIVE_AIM = 10  # a small result is wished to within this many tolerances of its own size
 
 Result = TypeVar("Result", covariant=True)
@@ -50,7 +51,8 @@ class Quantity:
     """A number, or a distribution, that must settle as the truncation grows.
 
     The tolerance is relative to `size`, and to the smaller `wish` for as long as that is cheap. `rounding`
-    is the part of its error that no larger truncation removes.
+    is the part of its error that no larger truncation removes. If it `may_lag`, its error may fall only as a
+    power of what is hidden, as where it is made up of states that are reached through several tails at once.
     """
 
     value: float | pd.Series
@@ -58,6 +60,7 @@ class Quantity:
     size: float
     wish: float = math.inf
     rounding: float = 0.0
+    may_lag: bool = False
 
 
 @dataclass
@@ -123,8 +126,13 @@ class Iterate(Generic[Result]):
             change = max(change - now.rounding - before.rounding, 0.0)
             for cut in cuts:
                 fall = before.hidden.get(cut, 0.0) - now.hidden.get(cut, 0.0)
-                if 0 < fall < math.inf:
-                    self.responses[name, cut] = min(max(change / fall, 1.0), UNMEASURED)
+                if not 0 < fall < math.inf:
+                    continue
+                response = min(max(change / fall, 1.0), UNMEASURED)
+                left, earlier = (each.hidden.get(cut, 0.0) / now.size for each in (now, before))
+                if now.may_lag and 0 < left < earlier < 1:  # as on a line through 1, on logarithmic scales
+                    response **= min(math.log(left) / math.log(earlier), _MOST_LAG)
+                self.responses[name, cut] = min(response, UNMEASURED)
 
 
 #: Analyses a state space, given the iterate before it.

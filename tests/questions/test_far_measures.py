@@ -94,3 +94,11 @@ def test_a_far_tail_that_is_reached_through_another():
 def test_what_grows_faster_than_any_exponential_has_no_mean(question):
     with pytest.raises(mrp.ConvergenceError, match="infinite"):
         tandem(2).ask(question)
+
+
+@pytest.mark.parametrize(("first", "ratio"), [(1.5, 1 / 6), (2, 1 / 8)])
+def test_a_measure_that_grows_with_two_queues_at_once(first, ratio):
+    """The smaller of two independent geometric counts is geometric."""
+    exact = (1 - ratio) / (1 - 3 * ratio)
+    assert covers(tandem(first).ask("mean(3 ** min(x, y))"), exact, 1e-8)
+    assert tandem(first).solve().mean("3 ** min(x, y)") == pytest.approx(exact, abs=1e-8)

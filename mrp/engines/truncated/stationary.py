@@ -11,7 +11,7 @@ from mrp.display import Lazy
 from mrp.engines.finite.steady_state import Average, FiniteSteadyState, WatchedSteadyState
 from mrp.engines.solution import SteadyRequest
 from mrp.errors import ConvergenceError, InputError, NeverFires, NotUniqueError, abridged
-from mrp.language.nodes import ONE, ZERO, apply
+from mrp.language.nodes import ONE, ZERO, Node, apply
 from mrp.language.program import Kind
 from mrp.queries.types import SteadyMean, SteadyQuery, Throughput
 from mrp.regenerative.equilibrium import ClosedClasses, Equilibrium
@@ -119,8 +119,9 @@ class StationaryAnalysis:
         for query, (mean, size, _) in averages.items():
             hidden, size = tails.effect(None if isinstance(query, Throughput) else query.expression, size)
             wish = RELATIVE_AIM * size or math.inf
+            may_lag = len(hidden) > 1 and isinstance(query, SteadyMean) and not _is_linear(query.expression)
             for label in (each.label for each in self.request.queries if each == query):
-                quantities[label] = Quantity(mean, hidden, max(1, abs(mean)), wish, rounding * size)
+                quantities[label] = Quantity(mean, hidden, max(1, abs(mean)), wish, rounding * size, may_lag)
         for name, value in watched.items():
             if math.isfinite(value):
                 size = max(1, abs(value))
@@ -169,3 +170,11 @@ def _rounding(equilibrium: Equilibrium, tails: TailEstimates) -> float:
     length = max([1.0, *(tail.span for tail in tails.cuts.values())])
     unresolved = max((clock.lost for clock in equilibrium.process.running), default=0.0)
     return equilibrium.error() + 5 * np.finfo(float).eps * length + unresolved
+
+
+def _is_linear(node: Node) -> bool:
+    """Whether an expression only adds variables, and multiples of them."""
+    return all(
+        each.op in ("var", "const", "add", "sub") or (each.op in ("mul", "div") and not each.args[1].reads)
+        for each in (*node.order, node)
+    )
