@@ -73,3 +73,8 @@ def test_an_equation_as_a_constraint():
         minimise="use**2 + 2 * fix**2", subject_to="use + fix == 3", over={"use": (0.1, 9), "fix": (0.1, 7)}
     )
     assert found.parameters == approx({"use": 2, "fix": 1}, rel=1e-4)
+
+
+def test_a_start_that_cannot_matter_is_called_out():
+    with pytest.warns(mrp.MrpWarning, match="start has no effect"):
+        best(minimise="mean(down)", over={"fix": [1, 2]}, start={"down": 1})

@@ -49,7 +49,11 @@ class _Pickler(cloudpickle.Pickler):
         is_newer = hasattr(type(item), "iccdf")
         if is_newer or isinstance(item, Law) or type(item).__name__.endswith("_frozen"):
             self.laws.append(item)
-        return (_blank, (type(item),), vars(item)) if is_newer else super().reducer_override(item)
+        if not is_newer:
+            return super().reducer_override(item)
+        # A class gets a property for each parameter only when it is first called, as it may not be there.
+        names = [name for name in getattr(item, "_parameters", ()) if hasattr(item, name)]
+        return _blank, (type(item),), vars(item) | {name: getattr(item, name) for name in names}
 
 
 def _dumped(item: object) -> tuple[bytes, list[object]]:
@@ -80,10 +84,10 @@ def unpacked(message: bytes) -> Any:
     """The object that was `packed`. Raises NotTransportable unless its laws are as they were."""
     try:
         item, laws, sent = pickle.loads(message)
-        arrived = [_values(law) for law in laws]
+        arrived, names = [_values(law) for law in laws], [repr(law) for law in laws]
     except Exception as error:
         raise NotTransportable(f"it cannot be rebuilt in another process ({error})") from None
-    for law, before, after in zip(laws, sent, arrived, strict=True):
+    for name, before, after in zip(names, sent, arrived, strict=True):
         if not np.allclose(before, after, _SAME, 0, equal_nan=True):
-            raise NotTransportable(f"a law changed on its way to another process, where it is {law!r}")
+            raise NotTransportable(f"a law changed on its way to another process, where it is {name}")
     return item

@@ -20,6 +20,7 @@ from mrp.answer import Answer
 from mrp.catalogue import CatalogueModel, compiled
 from mrp.display import Printable, ProgressBar, error_heading, parameter_table, rough
 from mrp.engines.compiled_model import Start
+from mrp.engines.ignored import check_start_matters
 from mrp.engines.interface import Caps, SolverOptions
 from mrp.engines.selection import choose_engine
 from mrp.errors import ConvergenceError, InputError, MrpError, located, notify, unknown
@@ -187,6 +188,8 @@ def optimise(
         found = parser.read(text)
         with located(text):
             scalar(found)
+    if start is not None:
+        check_start_matters(compiled(model), compiled(model).starting_at(start), parser.queries)
     options = SolverOptions(tol, truncate and dict(truncate), max_states, prove=False)
     attempt = partial(judge_point, model, goal, constraints, start, options)
     count = math.prod(map(len, axes.values()))

@@ -13,6 +13,7 @@ from pytest import approx
 from scipy import stats
 
 import mrp
+from mrp.io.transport import packed
 from tests.helpers import combined
 
 LOGNORMAL = stats.exp(stats.Normal(mu=-0.5, sigma=0.3))
@@ -93,3 +94,12 @@ def test_a_damaged_cache_is_a_miss_and_is_then_mended(tmp_path):
     for index in tmp_path.rglob("*.nbi"):
         index.write_bytes(b"")
     assert (run(), run()) == ("42 0\n", "42 1\n")
+
+
+def test_a_transformed_law_keeps_its_parameters_in_a_fresh_process():
+    laws = stats.truncate(stats.Normal(mu=1.0, sigma=0.5), lb=0.25), 2 * stats.Uniform(a=0.1, b=0.6)
+    code = "import sys; from mrp.io.transport import unpacked; a, b = unpacked(sys.stdin.buffer.read()); "
+    run = subprocess.run(
+        [sys.executable, "-c", code + "print(a.lb, b.scale)"], input=packed(laws), capture_output=True
+    )
+    assert run.stdout.split() == [b"0.25", b"2.0"]
