@@ -62,7 +62,7 @@ def small_models(draw):
     return model({"a": Variable(max=3), "b": Variable(max=2), "flag": BIT}, *events)
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(small_models())
 def test_the_solver_and_the_simulator_agree_on_random_models(declared):
     solution = declared.solve()

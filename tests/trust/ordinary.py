@@ -253,9 +253,6 @@ def medley(d):
     return Case(model, "a + 3 * b", "a == 1", "raise_", 3.0, ("throughput(reset) - 0.3",))
 
 
-FAMILIES = [station, cycle, slots, network, fates, medley]
-
-
 def questions(case, d):
     """One of each kind, in the long run and from the start."""
     program = compiled_of(case.model).program

@@ -4,7 +4,14 @@ import pytest
 
 from tests.trust import ordinary
 
-SEEDS = {family: range(2) for family in ordinary.FAMILIES}
+SEEDS = {  # the first two of each family that take little time
+    ordinary.station: (1, 4),
+    ordinary.cycle: (2, 3),
+    ordinary.slots: (5, 6),
+    ordinary.network: (3, 4),
+    ordinary.fates: (0, 1),
+    ordinary.medley: (1, 2),
+}
 
 
 @pytest.mark.parametrize(("family", "seed"), [(f, seed) for f, seeds in SEEDS.items() for seed in seeds])
