@@ -27,8 +27,11 @@ class _Late(BaseException):
     """Not an Exception, so that nothing on the way catches it."""
 
 
-def _interrupt(*_):
-    raise _Late
+def _interrupt(_, frame):
+    if frame.f_globals["__name__"] == "ctypes":  # numba crashes on an exception while it unboxes a generator
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+    else:
+        raise _Late
 
 
 def _within(seconds, outcomes, late):

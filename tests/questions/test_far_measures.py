@@ -102,3 +102,11 @@ def test_a_measure_that_grows_with_two_queues_at_once(first, ratio):
     exact = (1 - ratio) / (1 - 3 * ratio)
     assert covers(tandem(first).ask("mean(3 ** min(x, y))"), exact, 1e-8)
     assert tandem(first).solve().mean("3 ** min(x, y)") == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("lam", "measure"), [(500, "2 ** n"), (4, "100 ** n"), (1, "factorial(n)"), (4, "n ** n")]
+)
+def test_a_sum_is_not_cut_off_where_its_measure_overflows(lam, measure):
+    with pytest.raises(mrp.ConvergenceError, match="infinite"):
+        model("n", rate(lam, "n += 1"), rate("n", "n -= 1")).ask(f"mean({measure})")

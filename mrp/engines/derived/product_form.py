@@ -65,17 +65,24 @@ class _Independent:
             / factor.mass
         )
         total, size = terms.sum(), np.abs(terms).sum()
-        if not factor.rest.any() or np.abs(terms[-2 * _STRIDE :]).sum() * len(terms) <= _SETTLED * size:
+        is_whole = len(terms) < 3 * _STRIDE and count == len(values) and not factor.rest.any()
+        if is_whole or np.abs(terms[-2 * _STRIDE :]).sum() * len(terms) <= _SETTLED * size:
             return np.array([total, size])
+        if len(terms) < 3 * _STRIDE:
+            raise self._unsettled(label, total)
         earlier, before, last = terms[-3 * _STRIDE :].reshape(3, -1).sum(axis=1)
         if abs(last) >= abs(before) * (1 - _SETTLED) > 0:
+            if abs(last / before) < abs(before / earlier) * (1 - _AGREED):  # they may yet turn
+                raise self._unsettled(label, total)
             raise InfiniteMean(
                 f"{self._program.source}: the mean of {label} is infinite: its terms do not fall."
             )
         rests = [last * fall / (1 - fall) for fall in (last / before, before / earlier)]
         if not abs(rests[0] - rests[1]) * len(terms) <= _AGREED * size:
             raise self._unsettled(label, total)
-        return np.array([total + rests[0], size + abs(rests[0]) / (1 - last / before)])
+        # The error is a share of the size, so the size takes in the doubt about the rest.
+        rest_size = abs(rests[0]) + abs(rests[0] - rests[1]) / factor.rounding
+        return np.array([total + rests[0], size + rest_size / (1 - last / before)])
 
     def _of_several_stations(self, node: Node, label: str, powers: Array) -> Array:
         """Moments from the joint distribution, which is listed ever further until they no longer change."""
@@ -91,7 +98,8 @@ class _Independent:
 
     def _unsettled(self, label: str, best: float) -> ConvergenceError:
         return ConvergenceError(
-            f"{self._program.source}: the sum for the mean of {label} does not settle. It may be infinite.",
+            f"{self._program.source}: the sum for the mean of {label} does not settle among the terms that a "
+            "float can hold. It may be infinite.",
             best,
         )
 
