@@ -20,7 +20,7 @@ _HARD_MODELS = {  # how many of each family
 _ORDINARY_MODELS = {"station": 400, "cycle": 500, "slots": 400, "network": 200, "fates": 300, "medley": 200}
 _ORDINARY_PATIENCE = 6
 _KNOWN_MODELS = 72  # of each family whose stability is known
-_PATIENCE = 30  # seconds for all the questions to one model
+_PATIENCE = 30  # seconds of processor time, which a busy machine does not stretch, for all the questions to one model
 
 
 class _Late(BaseException):
@@ -29,7 +29,7 @@ class _Late(BaseException):
 
 def _interrupt(_, frame):
     if frame.f_globals["__name__"] == "ctypes":  # numba crashes on an exception while it unboxes a generator
-        signal.setitimer(signal.ITIMER_REAL, 0.01)
+        signal.setitimer(signal.ITIMER_PROF, 0.01)
     else:
         raise _Late
 
@@ -37,15 +37,15 @@ def _interrupt(_, frame):
 def _within(seconds, outcomes, late):
     """The outcomes that come within so many seconds, and then the one that says `late` if any did not."""
     warnings.simplefilter("error", RuntimeWarning)
-    signal.signal(signal.SIGALRM, _interrupt)
-    signal.alarm(seconds)
+    signal.signal(signal.SIGPROF, _interrupt)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
     found = []
     try:
         found.extend(outcomes)
     except _Late:
         found.append(late)
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
     return found
 
 
