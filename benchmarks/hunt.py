@@ -20,7 +20,9 @@ _HARD_MODELS = {  # how many of each family
 _ORDINARY_MODELS = {"station": 400, "cycle": 500, "slots": 400, "network": 200, "fates": 300, "medley": 200}
 _ORDINARY_PATIENCE = 6
 _KNOWN_MODELS = 72  # of each family whose stability is known
-_PATIENCE = 30  # seconds of processor time, which a busy machine does not stretch, for all the questions to one model
+_PATIENCE = (
+    30  # seconds for all the questions to one model: processor time, which a busy machine leaves alone
+)
 
 
 class _Late(BaseException):

@@ -21,8 +21,10 @@ from mrp.engines.derived.block_extraction import STARTS, BlockExtraction, Repeat
 from mrp.engines.derived.block_solutions import GIM1Type, MG1Type
 from mrp.engines.derived.level_distribution import ROUNDING, LevelDistribution, eventually, not_a_count
 from mrp.engines.derived.regime import MISSING, ConditionFails, DerivedRegime
+from mrp.engines.derived.series import DEEPEST, summed
 from mrp.errors import ConvergenceError
 from mrp.language.evaluation import Frame
+from mrp.language.growth import Growth, growth
 from mrp.language.nodes import Node
 from mrp.language.program import Program
 from mrp.queries.types import Observation
@@ -47,7 +49,7 @@ _MOST_HEAVY_LISTED = 1_024  # levels, under a series that has not ended
 
 def _remaining(change: Floats, change_before: Floats) -> Array:
     """The error after a doubling. Once that gains much each time, it goes on gaining at least as much."""
-    return change * np.minimum(1, 4 * change / (change_before + 1e-300))
+    return change * (4 * change / np.maximum(change_before + 1e-300, 4 * change))
 
 
 class MatrixAnalytic(DerivedRegime):
@@ -180,12 +182,15 @@ class MatrixAnalytic(DerivedRegime):
         """The mean of what is no polynomial, summed level by level until the rest is negligible."""
         last, depths = math.nan, self._depths()
         named = max((level for level in thresholds([node], 0) if 2 * level < depths[-1]), default=0)
+        is_exponential = growth(self.program, node) > Growth.POLYNOMIAL
         for level in (depth for depth in depths if 2 * depth > named):  # so that no threshold lies beyond
+            distribution = self._distribution(observation, self._mixing_terms, 0).listed_to(level)
+            rest = abs(float(distribution.rest.sum())) / distribution.mass
+            if is_exponential and rest < DEEPEST:  # two sums would agree only because the weights underflow
+                return self._extrapolated(node, label, observation, level)
             (mean, size), _ = self._converged(
                 lambda distribution: distribution.mean(node, label, 0), observation, 0, level
             )
-            distribution = self._distribution(observation, self._mixing_terms, 0).listed_to(level)
-            rest = abs(float(distribution.rest.sum())) / distribution.mass
             if abs(mean - last) <= self._accuracy * size and rest <= MISSING and size:
                 return Answer(mean, 4 * abs(mean - last) + distribution.rounding * size, is_proved=False)
             last = mean
@@ -194,6 +199,13 @@ class MatrixAnalytic(DerivedRegime):
             "and its sum over the levels did not settle.",
             last,
         )
+
+    def _extrapolated(self, node: Node, label: str, observation: Observation, level: int) -> Answer:
+        """The sum over the levels whose weights a float can hold, with a geometric series for the rest."""
+        (mean, size), change = self._converged(partial(summed, node=node, label=label), observation, 0, level)
+        rounding = self._distribution(observation, self._mixing_terms, 0).rounding
+        # The rounding of the decay rate acts once for each level.
+        return Answer(mean, 4 * change[0] + (rounding + level * ROUNDING) * size, is_proved=False)
 
     def _linear_from(self, node: Node, label: str) -> int:
         """The level from which a count is linear in the level. Raises InputError if there is none."""

@@ -19,18 +19,15 @@ from mrp.arrays import Array
 from mrp.engines.derived import jackson
 from mrp.engines.derived.level_distribution import LevelDistribution, eventually, not_a_count
 from mrp.engines.derived.regime import DerivedRegime
-from mrp.errors import ConvergenceError, InfiniteMean, InputError, StateLimitError
+from mrp.engines.derived.series import DEEPEST, SETTLED, summed, unsettled
+from mrp.errors import InputError, StateLimitError
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import Node, apply, const, rebuild, substitute, var
 from mrp.language.program import Program
 from mrp.queries.types import Observation
-from mrp.statespace.explore import defined
 from mrp.statespace.levels import Level
 
-_DEPTHS = (1e-24, 1e-32, 1e-48, 1e-72, 1e-120, 1e-200, 1e-280)  # the chance beyond a station's listed counts
-_DEEPEST = _DEPTHS[-1]
-_SETTLED, _AGREED = 1e-13, 1e-9  # shares of a mean: what may be left off, and what its last terms may suggest
-_STRIDE = 6  # terms that are taken together, so that a short period among them does not matter
+_DEPTHS = (1e-24, 1e-32, 1e-48, 1e-72, 1e-120, 1e-200, DEEPEST)  # the chance beyond a station's listed counts
 _UNLISTED = 1e-16  # the chance beyond those that are listed for a distribution
 _MOST_CASES = 2e7  # that are listed together
 _MOST_CONVOLVED = 1e10  # products
@@ -45,44 +42,13 @@ class _Independent:
         self._program, self.factors = program, factors
 
     def _of_one_station(self, node: Node, label: str) -> Array:
-        """The mean of an expression in one station's count, and the size of its terms.
-
-        One that is no polynomial is summed as far as a float can tell. What is left must be negligible, or
-        else a geometric series. Raises InfiniteMean if the terms do not fall.
-        """
+        """The mean of an expression in one station's count, and the size of its terms."""
         (slot,) = node.reads
         if (form := eventually(self._program, node, slot)) is not None:
             return self.factors[slot].listed_to(form[0]).mean(node, label, form[1])
         ratio = float(self.factors[slot].R[1, 0, 0])
-        factor = self._listed(slot, max(_DEEPEST, ratio ** (_MOST_CASES / 4)))
-        values = Frame(factor.states).numbers(node)
-        is_beyond_floats = np.isinf(values) & (np.arange(len(values)) > _STRIDE * 2)
-        count = int(is_beyond_floats.argmax()) if is_beyond_floats.any() else len(values)
-        rows = np.flatnonzero(factor.weights[:count])
-        terms = (
-            factor.weights[rows]
-            * defined(self._program, node, label, Frame(factor.states, rows))
-            / factor.mass
-        )
-        total, size = terms.sum(), np.abs(terms).sum()
-        is_whole = len(terms) < 3 * _STRIDE and count == len(values) and not factor.rest.any()
-        if is_whole or np.abs(terms[-2 * _STRIDE :]).sum() * len(terms) <= _SETTLED * size:
-            return np.array([total, size])
-        if len(terms) < 3 * _STRIDE:
-            raise self._unsettled(label, total)
-        earlier, before, last = terms[-3 * _STRIDE :].reshape(3, -1).sum(axis=1)
-        if abs(last) >= abs(before) * (1 - _SETTLED) > 0:
-            if abs(last / before) < abs(before / earlier) * (1 - _AGREED):  # they may yet turn
-                raise self._unsettled(label, total)
-            raise InfiniteMean(
-                f"{self._program.source}: the mean of {label} is infinite: its terms do not fall."
-            )
-        rests = [last * fall / (1 - fall) for fall in (last / before, before / earlier)]
-        if not abs(rests[0] - rests[1]) * len(terms) <= _AGREED * size:
-            raise self._unsettled(label, total)
-        # The error is a share of the size, so the size takes in the doubt about the rest.
-        rest_size = abs(rests[0]) + abs(rests[0] - rests[1]) / factor.rounding
-        return np.array([total + rests[0], size + rest_size / (1 - last / before)])
+        factor = self._listed(slot, max(DEEPEST, ratio ** (_MOST_CASES / 4)))
+        return summed(factor, node, label)
 
     def _of_several_stations(self, node: Node, label: str, powers: Array) -> Array:
         """Moments from the joint distribution, which is listed ever further until they no longer change."""
@@ -90,18 +56,11 @@ class _Independent:
         for negligible in _DEPTHS:
             (values,), chances = self.cases({label: node}, negligible)
             moments = np.array([[chances @ values**k, chances @ np.abs(values) ** k] for k in powers])
-            has_settled = (np.abs(moments - last) <= _SETTLED * moments[:, 1:]).all()
+            has_settled = (np.abs(moments - last) <= SETTLED * moments[:, 1:]).all()
             if has_settled and (moments[:, 1].all() or negligible == _DEPTHS[-1]):
                 return moments
             last = moments
-        raise self._unsettled(label, last[-1, 0])
-
-    def _unsettled(self, label: str, best: float) -> ConvergenceError:
-        return ConvergenceError(
-            f"{self._program.source}: the sum for the mean of {label} does not settle among the terms that a "
-            "float can hold. It may be infinite.",
-            best,
-        )
+        raise unsettled(self._program.source, label, last[-1, 0])
 
     def _listed(self, slot: int, negligible: float) -> LevelDistribution:
         """A station's factor, listed until the probability beyond is negligible."""
