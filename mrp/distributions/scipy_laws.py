@@ -38,7 +38,10 @@ class _Frozen(Continuous):
         # A power tail is a straight line on log axes.
         if np.isfinite(far).all() and far[2] - far[1] > 0.999 * (far[1] - far[0]) > 0.05:
             self.tail_index = round(math.log(1e3) / (far[2] - far[1]), 3)
-        self.abscissa = 0.0 if self.tail_index < math.inf else None
+        with np.errstate(all="ignore"):  # an exponential tail has equal gaps between these quantiles
+            before, after = np.diff(frozen.isf([1e-100, 1e-200, 1e-300]))
+        is_heavy = self.tail_index < math.inf or 1.01 * before < after < math.inf
+        self.abscissa = 0.0 if is_heavy else None
 
     def _moment(self, k: int) -> float:
         if self._is_bounded:  # scipy's own quadrature can miss the mass of a wide support

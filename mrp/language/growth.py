@@ -35,16 +35,24 @@ def growth(program: Program, node: Node) -> Growth:
     if not any(exponent.reads.intersection(slots) for exponent in exponents):
         return Growth.POLYNOMIAL
     rays = [slots, *([slot] for slot in slots)]
-    return max(_along(node, base, ray) for base in _bases(program) for ray in rays)
+    return max(_along(node, base, ray)[0] for base in _bases(program) for ray in rays)
+
+
+def exponent(program: Program, node: Node, slot: int) -> float:
+    """The c for which an expression grows as exp(c n) in one variable n; 0 if it grows more slowly."""
+    return max(_along(node, base, [slot])[1] for base in _bases(program))
 
 
 def _bases(program: Program) -> Iterator[Array]:
     """States from which to move outward: with each bounded variable at its least, and at its greatest."""
+    yield np.array([[slot.low] for slot in program.slots])
     yield np.array([[slot.low + (slot.high is None)] for slot in program.slots])
     yield np.array([[slot.low + 1 if slot.high is None else slot.high] for slot in program.slots])
 
 
-def _along(node: Node, base: Array, ray: list[int]) -> Growth:
+def _along(node: Node, base: Array, ray: list[int]) -> tuple[Growth, float]:
+    """The growth along a ray, and the slope of the logarithm just short of overflow."""
+
     def logarithms(levels: Array) -> Array:
         table = np.repeat(base.astype(np.int64), len(levels), axis=1)
         table[ray] += levels
@@ -53,8 +61,9 @@ def _along(node: Node, base: Array, ray: list[int]) -> Growth:
     with np.errstate(all="ignore"):
         overflows = logarithms(_LEVELS) == np.inf
         if not overflows[-1] or (last := _LEVELS[max(overflows.argmax() - 1, 0)]) < 3:
-            return Growth.POLYNOMIAL
-        before, after = np.diff(logarithms(last - max(last // 10, 1) * np.array([2, 1, 0])))
+            return Growth.POLYNOMIAL, 0.0
+        tenth = max(last // 10, 1)
+        before, after = np.diff(logarithms(last - tenth * np.array([2, 1, 0])))
         if not (before > 1 and after > _EXPONENTIAL * before):
-            return Growth.POLYNOMIAL
-    return Growth.SUPEREXPONENTIAL if after > _FASTER * before else Growth.EXPONENTIAL
+            return Growth.POLYNOMIAL, 0.0
+    return Growth.SUPEREXPONENTIAL if after > _FASTER * before else Growth.EXPONENTIAL, float(after / tenth)

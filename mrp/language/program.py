@@ -158,6 +158,7 @@ class Program:
     lines: Mapping[str, Queue] = field(default_factory=dict)
     prism: Mapping[str, Any] = field(default_factory=dict)  # the labels and rewards of a PRISM file
     is_concurrent: bool = False  # several clocks may run at once, so it is only explored and never solved
+    has_far_draws: bool = False  # even the least likely values of a draw matter, to a fast-growing measure
     original: "Program | None" = None  # if its clocks have been translated into hidden variables
 
     @property

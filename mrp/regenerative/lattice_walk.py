@@ -76,7 +76,7 @@ class LatticeWalk:
                     shares = self._shares.setdefault(multiples[value], np.zeros(process.size))
                     shares[clock.rows[clock.law_of == number]] += mass
         self._fires = sparse.csr_array((fires + sparse.diags_array(1.0 * process.free)).T)
-        self._subordinated = _Subordinated(sparse.csr_array(rates), discount)
+        self._subordinated = _Subordinated(sparse.csr_array(rates), discount, outputs.is_steep)
         self._pending, self._instants = {0: entry}, [0]
         self._runs: list[_Run] = []
         self._earned: list[Array] = []  # by each run, in all, if totals are wanted
@@ -93,7 +93,9 @@ class LatticeWalk:
         for run in self._runs[self._first_under_way(spans) : self._started_by(spans)]:
             if run.start + run.length > spans[0]:
                 distribution += self._subordinated(self._dense(run), self._age(run, spans))[0]
-        return self._with_error(distribution @ self._outputs.rates, cycles, self._outputs.largest_rate)
+        outputs = self._outputs
+        size = float((distribution @ abs(outputs.rates)).max()) if outputs.is_steep else outputs.largest_rate
+        return self._with_error(distribution @ outputs.rates, cycles, size)
 
     def until(self, t: float) -> Computed[Array] | None:
         """The discounted total of each reward up to time t; None if too many runs come before."""
@@ -180,9 +182,7 @@ class LatticeWalk:
         """Compare what is on its way with a snapshot, which is renewed at ever longer gaps (Brent, 1980)."""
         then, earlier = self._snapshot
         if len(earlier) == len(self._pending) and all(time - now in earlier for time in self._pending):
-            change = sum(
-                float(np.abs(inflow - earlier[time - now]).sum()) for time, inflow in self._pending.items()
-            )
+            change = sum(self._change(earlier[time - now], inflow) for time, inflow in self._pending.items())
             if change <= _REPEATS:
                 self._period, self._drift = now - then, change
                 return
@@ -190,12 +190,22 @@ class LatticeWalk:
         if self._visited.bit_count() == 1:
             self._snapshot = now, {time - now: inflow for time, inflow in self._pending.items()}
 
+    def _change(self, earlier: Array, inflow: Array) -> float:
+        """The difference of two inflows: in all, or under steep rewards the largest relative one."""
+        differences = np.abs(inflow - earlier)
+        if self._outputs.is_steep:
+            return float((differences / (inflow + earlier + _NEGLIGIBLE)).max())
+        return float(differences.sum())
+
 
 class _Subordinated:
-    """The exponential events beneath the clocks, with these `rates` among all the tangible states."""
+    """The exponential events beneath the clocks, with these `rates` among all the tangible states.
 
-    def __init__(self, rates: Sparse, discount: float) -> None:
-        out, self._discount = rates.sum(axis=1), discount
+    If `is_deep`, each probability is accurate to its own size, which a matrix exponential's are not.
+    """
+
+    def __init__(self, rates: Sparse, discount: float, is_deep: bool) -> None:
+        out, self._discount, self._is_deep = rates.sum(axis=1), discount, is_deep
         self._rate = float(out.max())
         self._jumps = sparse.csr_array((rates + sparse.diags_array(self._rate - out)).T / (self._rate or 1))
         self._matrices, self._weights = cache(self._matrices), cache(self._weights)  # type: ignore[method-assign]
@@ -204,7 +214,7 @@ class _Subordinated:
         """From a distribution, that after some time, and the discounted time in each state until then."""
         if not self._rate or not time:
             return x, x * (-math.expm1(-self._discount * time) / self._discount if self._discount else time)
-        if len(x) <= _DENSE_STATES:
+        if len(x) <= _DENSE_STATES and not (self._is_deep and self._rate * time < _MOST_TERMS):
             at_the_end, times = self._matrices(time)
             return at_the_end @ x, times @ x
         at_the_end, times = np.zeros(len(x)), np.zeros(len(x))
@@ -228,7 +238,8 @@ class _Subordinated:
     def _weights(self, time: float) -> Array:
         """For each number of uniformised jumps: its probability, and the discounted time spent so."""
         rate, fixed = self._rate + self._discount, deterministic(time)
-        count = int(rate * time + poisson_span(rate * time))
+        count = int(rate * time + poisson_span(rate * time, self._is_deep))
         durations = fixed.poisson_weights(rate, count)[1] * (self._rate / rate) ** np.arange(count) / rate
         weights = np.column_stack([fixed.poisson_weights(self._rate, count)[0], durations])
-        return weights[: np.flatnonzero((weights > 1e-20 * weights.sum(axis=0)).any(axis=1))[-1] + 1]
+        least = _NEGLIGIBLE if self._is_deep else 1e-20
+        return weights[: np.flatnonzero((weights > least * weights.sum(axis=0)).any(axis=1))[-1] + 1]

@@ -10,6 +10,7 @@ class Outputs(NamedTuple):
 
     rates: Sparse
     firing: Sparse
+    is_steep: bool = False  # some are so large that even the tiniest probabilities need their digits
 
     @property
     def largest_rate(self) -> float:

@@ -124,8 +124,11 @@ class Passage:
                 if not self.process.dropped:
                     raise
                 allowed = 0.0
-            self.process = self.process.deepened(allowed / 1000)
-            self._formed = _Formed(self.process, self.is_live)
+            self.use(self.process.deepened(allowed / 1000))
+
+    def use(self, process: RegenerativeProcess) -> None:
+        """Go on with another version of the process, whose series are longer."""
+        self.process, self._formed = process, _Formed(process, self.is_live)
 
     def discounted(self, s: complex) -> tuple[Sparse, Array]:
         """`formed` with time discounted by s, and the exits: to the other states, and to the discount."""

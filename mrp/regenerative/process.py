@@ -219,6 +219,10 @@ class RegenerativeProcess:
             return self
         if self.negligible <= DEEPEST:
             raise ConvergenceError(f"{self.graph.source}: a chance under a clock is too small for a float.")
+        return self.with_series_to(negligible)
+
+    def with_series_to(self, negligible: float) -> "RegenerativeProcess":
+        """Return this process with series that end where their weights are `negligible`."""
         return RegenerativeProcess(self.graph, *self._arguments, max(negligible, DEEPEST))
 
     def weights(self, s: Array | None = None, order: int = 0, waits: bool = False) -> list[Weights]:

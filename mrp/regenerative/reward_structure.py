@@ -64,6 +64,13 @@ class RewardStructure:
         net.firing = {key: gains - factor * other.firing[key] for key, gains in self.firing.items()}
         return net
 
+    def __abs__(self) -> "RewardStructure":
+        moduli = copy.copy(self)
+        moduli.time, moduli.passing = np.abs(self.time), np.abs(self.passing)
+        moduli.rate_rewards = np.abs(self.rate_rewards)
+        moduli.firing = {key: np.abs(gains) for key, gains in self.firing.items()}
+        return moduli
+
     @property
     def sizes(self) -> Array:
         """By state, the most that is earned there at once or in a unit of time."""

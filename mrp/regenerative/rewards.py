@@ -7,7 +7,7 @@ The probability of that is reported, as in the finite state projection (Munsky a
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from mrp.numerics.uniformisation import Uniformisation, distributions_at
 from mrp.regenerative.outputs import Outputs
 from mrp.regenerative.passage import Passage
 from mrp.regenerative.passage_transform import PassageTransform
+from mrp.regenerative.powers import NEGLIGIBLE
 from mrp.regenerative.renewal_equation import RenewalEquation
 from mrp.regenerative.reward_structure import RewardStructure, discounted_time, in_states
 from mrp.regenerative.subordinated import Weights
@@ -31,6 +32,7 @@ from mrp.statespace.graph import Graph, reachable
 
 _ROUNDING = 1e-13  # the relative error of a result that needs no inversion
 _FINEST = 2e-10  # the tolerance of an inversion, relative to the size of its result
+_STEEP = 1e8  # times the reward at the start: what a clock's series usually leaves off may then matter
 
 _INVERSION_ENTRIES = 2e8  # states times values of s, for a whole distribution
 _STEEPNESS = (1, 6, 24)  # values of s times t, for Chernoff's bound P(T <= t) <= exp(st) lst(s)
@@ -94,9 +96,13 @@ class TransientRewards:
         self._passage = Passage(
             graph, graph.marks(cuts), len(cuts), sparse.csr_array(start[None]), is_endless=True
         )
-        self._process, self._entry = self._passage.process, self._passage.entry.toarray()[0]
         #: Whether there is no general clock, so that no inversion is needed.
-        self.is_markov = graph.discrete or not self._process.clocks
+        self.is_markov = graph.discrete or not self._passage.process.clocks
+        spread = float(rewards.sizes.max()) / max(float(start @ rewards.sizes), 1)
+        self._is_steep = spread > _STEEP and not self.is_markov
+        if self._is_steep:
+            self._passage.use(self._passage.process.with_series_to(NEGLIGIBLE / spread))
+        self._process, self._entry = self._passage.process, self._passage.entry.toarray()[0]
 
     def at(self, times: Array) -> list[Answer]:
         """The expected rate reward at each time."""
@@ -181,7 +187,8 @@ class TransientRewards:
         """The accuracy of rewards of this total `size`, summed over a `duration` that ends at time t."""
         jumps = t * (1 if self._graph.discrete else self._process.out.max())
         rounding = bound(relative=_ROUNDING * (1 + math.log1p(jumps)))  # once for each squaring
-        misplaced = of_distribution.scaled(duration * float(self._rewards.sizes.max()))
+        unlisted_draws = bound(self._graph.dropped * jumps)
+        misplaced = (of_distribution + unlisted_draws).scaled(duration * float(self._rewards.sizes.max()))
         return (rounding + misplaced).for_size(size)
 
     # In the Laplace domain.
@@ -216,7 +223,8 @@ class TransientRewards:
             if not clock.timer.chances:
                 firing[clock.rows] = rewards.firing[key, 0][clock.states]
         columns = in_states(rewards.rate_rewards, process.tangible), firing
-        return Outputs(*(sparse.csr_array(column[:, None]) for column in columns))
+        rates, impulses = (sparse.csr_array(column[:, None]) for column in columns)
+        return Outputs(rates, impulses, self._is_steep)
 
     def _solved(
         self,
@@ -239,18 +247,32 @@ class TransientRewards:
                 size = max(size, float(rough))
                 later = max(later, size, min(peak, 1))
             allowed = self._tol * size + 1e-300
-            return Computed(equation.inverted(t, allowed), estimate(2 * allowed + 4 * ALIASING * later))
+            error = 2 * allowed + 4 * ALIASING * later
+            if self._is_steep:  # at a complex s, the tiniest weights are lost
+                real, beside = (transform(np.array([s / (t or 1)])).real for s in (1, 1 + 1e-9j))
+                error += 10 * float(np.abs(real - beside).max())
+            return Computed(equation.inverted(t, allowed), estimate(error))
 
         return [equation.walked(t) or inverted(t) for t in times]
 
     def _discounted_for_ever(self, discount: float) -> Answer:
         if not self.is_markov:
             total = float(self._earned(np.array([discount]))[0].real)
-            rounding = bound(100 * _ROUNDING * float(self._rewards.sizes.max()) / discount)
-            return rounding.answer(total + self._at_once)
+            size = float(self._rewards.sizes.max()) / discount
+            if self._is_steep and all(
+                clock.keeps_digits and not clock.noise for clock in self._process.running
+            ):
+                size = min(size, self._discounted_size(discount))
+            return bound(100 * _ROUNDING * size).answer(total + self._at_once)
         x = self._occupied(discount) * (1 + discount * self._graph.discrete)
         gains = self._rewards.each(self._process)[self._passage.live]
         return bound(_ROUNDING * float(x @ np.abs(gains))).answer(float(x @ gains) + self._at_once)
+
+    def _discounted_size(self, discount: float) -> float:
+        """The discounted total of the moduli of the rewards."""
+        moduli = abs(self._rewards)
+        totals = self._transform(partial(moduli.discounted, self._process), np.array([discount]))
+        return float(totals[0].real)
 
     def _occupied(self, s: float) -> Array:
         """The discounted occupation of the live states, with each entry accurate to its own size."""

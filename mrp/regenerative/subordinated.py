@@ -54,6 +54,7 @@ _SOME_STATES, _AMPLE = 50_000, 1e-24  # within these, a few more terms are cheap
 _MOST_FOLLOWED = 3e7  # states times terms: a second to follow a few runs, and count where they lead
 _SAMPLED_STARTS = 16  # enough for the order of magnitude of a mean
 _QUADRATIC_FROM = 30  # terms: a queue's mean feels the second moment of those beyond
+_EPSILON = float(np.finfo(float).eps)
 _OUTLASTED = 1e-43  # times `negligible`: a long clock's moments magnify what has not yet cancelled it
 
 
@@ -279,6 +280,8 @@ class SubordinatedChain:
             fire = law.lst(s)[None] + 0j
             wait = law.one_minus_lst(s)[None] / s if waits else np.zeros((1, len(s)))
             return fire, wait
+        if self.keeps_digits and not law.weight_error and not s.imag.any() and (s.real >= 0).all():
+            return self._discounted_at_real(law, s.real)
         fire = law.discounted_poisson_weights(self.rate, self.terms, s).T + 0j
         if self.exits.nnz or waits:
             wait = self._discounted_waits(law, fire, s)
@@ -287,6 +290,18 @@ class SubordinatedChain:
         if self._ends_early(law):
             fire[-1] += law.lst(s) - fire.sum(axis=0)
         return fire, wait
+
+    @cached_property
+    def keeps_digits(self) -> bool:
+        """Whether a caller needs even the tiniest discounted weights, each accurate to its own size."""
+        return self.negligible < NEGLIGIBLE and not any(map(self._ends_early, self.laws))
+
+    def _discounted_at_real(self, law: Distribution, s: Array) -> tuple[Array, Array]:
+        """Return a_k(s) and b_k(s) for real s, as multiples of the plain weights at the rate q + s."""
+        rates = self.rate + s
+        fire, tail = np.transpose([law.poisson_weights(rate, self.terms) for rate in rates], (1, 2, 0))
+        shrinking = (self.rate / rates) ** np.arange(self.terms)[:, None] + 0j
+        return fire * shrinking, tail * shrinking / rates
 
     def _ends_early(self, law: Distribution) -> bool:
         """Whether the series ends while a law still has weight left that is more than rounding."""
@@ -301,6 +316,9 @@ class SubordinatedChain:
         if self._ends_early(law):
             wait[-1] += law.one_minus_lst(s) / s - wait.sum(axis=0)
             return wait
+        if self.keeps_digits:
+            moduli = np.abs(self._discounted_at_real(law, np.maximum(s.real.min(keepdims=True), 0))[0][:, 0])
+            return _from_either_end(fire, wait, moduli, self.rate, s)
         # Where s is small the recursion is run backward from the far end, and then it never subtracts.
         small = np.abs(s) * self.terms < self.rate
         if small.any():
@@ -477,6 +495,23 @@ class SubordinatedChain:
         """
         starts = np.random.default_rng(0).integers(len(self.states), size=_SAMPLED_STARTS)
         return float(self._reaches(starts).mean())
+
+
+def _from_either_end(fire: Array, forward: Array, moduli: Array, rate: float, s: Array) -> Array:
+    """Return each b_k(s) from the `forward` recursion or the backward one, whichever has less error.
+
+    `moduli` bound the a_k(s). Each has that much rounding, unless it was left out as 0.
+    """
+    errors = moduli[:, None] * np.where(fire != 0, _EPSILON, 1) / rate
+    ratios = np.abs(rate + s) / rate
+    backward, backward_errors = np.zeros_like(fire), np.zeros(fire.shape)
+    backward_errors[-1] = moduli[-1] / rate
+    with np.errstate(all="ignore"):
+        for k in range(len(fire) - 1, 0, -1):
+            backward[k - 1] = (fire[k] + (rate + s) * backward[k]) / rate
+            backward_errors[k - 1] = errors[k] + ratios * backward_errors[k]
+        forward_errors = _EPSILON / rate * ratios ** -np.arange(1.0, len(fire) + 1)[:, None]
+    return np.where(backward_errors < forward_errors, backward, forward)
 
 
 def waiting_weights(fire: Array, first: Array, rate: float, s: Array) -> Array:

@@ -35,11 +35,14 @@ def ragged(counts: Array) -> tuple[Array, Array]:
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
 
 
-def expanded(frame: Frame, weight: Floats, nodes: list[Node]) -> tuple[Frame, Floats, float]:
+def expanded(
+    frame: Frame, weight: Floats, nodes: list[Node], is_deep: bool = False
+) -> tuple[Frame, Floats, float]:
     """Repeat each state once for each joint value of these draws.
 
     Returns the longer frame, the weights times the values' probabilities, and a bound on the probability that
     was left off any state. A draw whose arguments are wrong is undefined, which matters only if it is used.
+    If `is_deep`, only values whose probabilities underflow are left off, however many that leaves.
     """
     dropped, share = 0.0, np.ones(frame.size)
     for node in nodes:
@@ -63,7 +66,7 @@ def expanded(frame: Frame, weight: Floats, nodes: list[Node]) -> tuple[Frame, Fl
             low, high = draws.window(family, args, tail)
             counts = np.where(valid, high - low + 1, 1)
             size = counts[group].sum()
-            if size <= _FEW_VALUES:
+            if is_deep or size <= _FEW_VALUES:
                 break
         _check_size(family, size)
         case, offset = ragged(counts.astype(np.int64))

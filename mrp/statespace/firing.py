@@ -198,7 +198,7 @@ class Step:
 
     def _expand_draws(self, frame: Frame, weight: Floats, nodes: list[Node]) -> tuple[Frame, Floats]:
         """Repeat each row for each value of these draws, and keep track of the probability left off."""
-        frame, weight, dropped = expanded(frame, weight, nodes)
+        frame, weight, dropped = expanded(frame, weight, nodes, self._program.has_far_draws)
         self.dropped = max(self.dropped, dropped)
         return frame, weight
 

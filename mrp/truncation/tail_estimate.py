@@ -24,7 +24,6 @@ import numpy as np
 
 from mrp.arrays import Array, Sparse
 from mrp.language.evaluation import Frame
-from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ONE, Node
 from mrp.numerics.linear import AbsorbingChain
 from mrp.regenerative.equilibrium import Equilibrium
@@ -32,12 +31,14 @@ from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import matrix, reachable
 from mrp.statespace.levels import Level
 from mrp.truncation.attractors import FARTHEST, conditions, firing_rates, thresholds
+from mrp.truncation.divergence import divergence
 
 _WINDOWS = 16  # the decay is read from three windows, each this fraction of the range
 _SAMPLES = 16  # edge states that stand for all
 # Each level at first, then steps of 0.75%.
 _OFFSETS = np.unique(np.geomspace(1, FARTHEST, 2800).astype(np.int64))
 _UNDERFLOW = -690.0  # the log of a probability that a float cannot hold
+_NEARLY_LOST = 1e-280
 _NOISE = 1e-4  # of the solver's bound on its error: less probability than this has no reliable shape
 _PILED = 0.9  # the last window also holds what the cut turned back, so its ratio counts only up to this
 _PILE = 0.05  # with this much probability heading far beyond the cut, the solution says nothing
@@ -383,11 +384,21 @@ class TailEstimates:
 
     def hidden(self, node: Node) -> dict[int, float]:
         """Estimate the part of the stationary mean of |node| that lies beyond each cut."""
-        is_infinite = growth(self._space.program, node) is Growth.SUPEREXPONENTIAL
+        is_infinite = divergence(self._space.program, node)
+        beyond = math.inf if is_infinite else self._underflowed(node)
         return {
-            number: math.inf if is_infinite and node.reads & tail.cut.node.reads else tail.hidden(node)
+            number: beyond + tail.hidden(node) if node.reads & tail.cut.node.reads else tail.hidden(node)
             for number, tail in self.cuts.items()
         }
+
+    def _underflowed(self, node: Node) -> float:
+        """Estimate the part of the mean of |node| that is lost to underflow, from the terms just before."""
+        presence = self._equilibrium.presence[: self._space.size]
+        last = np.flatnonzero((presence > 0) & (presence < _NEARLY_LOST))
+        if not len(last):
+            return 0.0
+        values = np.abs(np.nan_to_num(Frame(self._space.table, last).numbers(node)))
+        return 100 * float(presence[last] @ values)
 
     def _size_biased(self, node: Node) -> float:
         """The typical value of |node| in the states that make up its mean."""

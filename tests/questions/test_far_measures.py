@@ -3,9 +3,10 @@
 import math
 
 import pytest
+from scipy import optimize, stats
 
 import mrp
-from tests.helpers import combined, covers, model, rate
+from tests.helpers import after, combined, covers, gim1, mg1, model, rate, step
 
 
 def test_a_growing_measure_in_product_form():
@@ -110,3 +111,61 @@ def test_a_measure_that_grows_with_two_queues_at_once(first, ratio):
 def test_a_sum_is_not_cut_off_where_its_measure_overflows(lam, measure):
     with pytest.raises(mrp.ConvergenceError, match="infinite"):
         model("n", rate(lam, "n += 1"), rate("n", "n -= 1")).ask(f"mean({measure})")
+
+
+@pytest.mark.parametrize("z", [3.4, 3.5])
+def test_terms_that_matter_where_the_probabilities_underflow(z):
+    """The Pollaczek-Khinchine transform of M/D/1, whose pole is at 3.513."""
+    exact = (1 - z) / 2 / (1 - z * math.exp((1 - z) / 2))
+    assert covers(mg1(0.5, "deterministic(1)").ask(f"mean({z} ** n)"), exact, 1e-8)
+
+
+def test_a_geometric_law_at_arrivals_near_its_pole():
+    root = optimize.brentq(lambda x: x - math.exp(-2 * (1 - x)), 0, 0.9, xtol=1e-17)
+    queue = gim1("deterministic(2)", 1)
+    assert covers(queue.ask("mean(4.9 ** n, before=e0)"), (1 - root) / (1 - 4.9 * root), 1e-8)
+    with pytest.raises(mrp.ConvergenceError, match="infinite"):
+        queue.ask("mean(5 ** n, before=e0)")
+
+
+@pytest.mark.parametrize("law", ["lognormal(1, 0.3)", "weibull(0.9, 1)", stats.lognorm(0.3)])
+@pytest.mark.parametrize("question", ["mean(1.1 ** n)", "total(1.1 ** n, discount=0.01)"])
+def test_a_heavy_tailed_service_leaves_no_exponential_moment(law, question):
+    with pytest.raises(mrp.ConvergenceError, match="infinite"):
+        mg1(0.5, law).ask(question)
+
+
+def test_a_heavy_tailed_clock_under_which_the_queue_falls_leaves_one():
+    gap = stats.lognorm(0.3, scale=2)
+    root = optimize.brentq(lambda x: x - gap.expect(lambda t: math.exp(-t * (1 - x))), 0, 0.9)
+    answer = gim1(gap, 1).ask("mean(1.2 ** n, before=e0)")
+    assert answer == pytest.approx((1 - root) / (1 - 1.2 * root), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("question", "exact"),
+    [
+        ("total(10 ** n, t=4)", 2 * math.expm1(18) / 9),
+        ("mean(10 ** n, t=3.5)", math.exp(13.5)),
+        ("total(10 ** n, discount=0.5)", math.expm1(17) / 8.5 / -math.expm1(-1)),
+    ],
+)
+def test_a_steep_measure_under_a_clock(question, exact):
+    """Poisson arrivals, which are cleared away every 2 units of time."""
+    cleared = model("n", rate(1, "n += 1"), after("deterministic(2)", "n = 0"))
+    assert covers(cleared.ask(question), exact, 1e-10 * exact)
+
+
+def test_a_steep_total_by_inversion_is_covered_or_refused():
+    def once(law):
+        return model("n m", rate(1, "n += 1", "m == 0"), after(law, "m = 1", "m == 0"))
+
+    exact = (math.exp(15) - math.exp(5)) / 50 - 1 / 5
+    assert covers(once("uniform(1, 3)").ask("total(6 ** n * (m == 0), t=5)"), exact, 1e-7 * exact)
+    with pytest.raises(mrp.ConvergenceError, match="too fast"):
+        once("erlang(3, 2)").ask("total(3 ** n * (m == 0), t=2)")
+
+
+def test_the_unlikely_values_of_a_draw_count_for_a_steep_measure():
+    thinned = model("n", step(1, "n = binomial(n, 0.5) + poisson(1)"))
+    assert covers(thinned.ask("mean(12 ** n, t=2)"), math.exp(1.5 * 11), 1e-4)

@@ -16,14 +16,14 @@ from mrp.distributions.computed import ComputedDistribution
 from mrp.engines.derived.regime import DerivedRegime
 from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState, never_fires
-from mrp.errors import ConvergenceError, InfiniteMean, notify
+from mrp.errors import ConvergenceError, notify
 from mrp.language.evaluation import distinct
-from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ONE, Node, apply
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
 from mrp.regenerative.tagged.sojourn_time import LineFlows
 from mrp.statespace.cuts import Cut
 from mrp.statespace.explore import labels
+from mrp.truncation.divergence import check_finite
 
 _NOTICED = 1e-9  # a distribution that leaves out more than this says so
 _AGREED = 1e-8  # between the results on two finite versions
@@ -88,11 +88,7 @@ class DerivedSteadyState(SteadyState):
             return estimate(2 * rate * error).answer(rate)
         if query not in self._means:
             check_fires(self._regime, query.observation)
-            if growth(self.program, query.expression) is Growth.SUPEREXPONENTIAL:
-                raise InfiniteMean(
-                    f"{self.program.source}: the mean of {query.label} is infinite: it grows faster than any "
-                    "exponential."
-                )
+            check_finite(self.program, query.expression, f"the mean of {query.label}")
             self._means[query] = self._regime.mean(query.expression, query.label, query.observation)
         mean = self._means[query]
         return widened(mean, estimate(self._cut_error * max(1, abs(mean)) if self._cut_error else 0.0))

@@ -1,6 +1,7 @@
 """`TruncationEngine`: which analysis answers which query about a declared model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,7 @@ from mrp.engines.truncated.rewards import expected_rewards
 from mrp.engines.truncated.solving import StationarySolver
 from mrp.engines.truncated.stationary import SeveralClasses, StationaryAnalysis
 from mrp.errors import located
+from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Program
 from mrp.numerics import laplace_inversion
@@ -133,6 +135,8 @@ class TruncationEngine(ModelEngine):
         program, expression = self.program, query.expression
         if isinstance(query, CumulativeReward):
             program, expression = query.stopping(self.program)
+        if program.has_draws and growth(program, expression) > Growth.POLYNOMIAL:
+            program = replace(program, has_far_draws=True)
         times = np.array([each.point.value for each in batch])
         return expected_rewards(self._truncation(program), query, expression, times, self.options.tol)
 

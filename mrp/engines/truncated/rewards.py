@@ -11,7 +11,7 @@ import numpy as np
 
 from mrp.answer import EXACT, Accuracy, Answer, bound, estimate, widened
 from mrp.arrays import Array, Floats
-from mrp.errors import InfiniteMean
+from mrp.errors import ConvergenceError
 from mrp.language.functions import combine
 from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ZERO, Node, apply
@@ -21,14 +21,16 @@ from mrp.queries.types import OVER_TIME, CumulativeReward, MeanAtTime, Observati
 from mrp.regenerative.reward_structure import RewardStructure
 from mrp.regenerative.rewards import mean_rewards, total_rewards
 from mrp.statespace.cuts import bounds
-from mrp.statespace.explore import StateSpace
+from mrp.statespace.explore import InfiniteValue, StateSpace
 from mrp.statespace.graph import Graph, Move, reachable
 from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.attractors import thresholds
+from mrp.truncation.divergence import check_finite
 from mrp.truncation.iterates import RELATIVE_AIM, Iterate, Quantity
 
 _UNSEEN = 1e-280  # the wish while all that is earned lies beyond the cuts: look as far as a float can tell
 _BOUNDLESS = 1e290
+_ROUGH = 1e-4  # the relative error beyond which an exponential measure is refused
 
 
 def reward_structure(
@@ -62,16 +64,29 @@ def expected_rewards(
     analysis = _RewardAnalysis(truncation, query, expression, times, tol)
     what = f"the {'mean' if isinstance(query, MeanAtTime) else 'total'} of {query.label}"
     program = truncation.structure.program
-    if growth(program, expression) is Growth.SUPEREXPONENTIAL and truncation.automatic(
-        truncation.space().active_cuts
-    ):
-        raise InfiniteMean(
-            f"{program.source}: {what} may be infinite, since that grows faster than any exponential. "
-            "Give truncate= to analyse a finite version."
-        )
-    final = truncation.converged(analysis, tol / 2, what, lambda result: result[0])
+    is_exponential = growth(program, expression) > Growth.POLYNOMIAL
+    if is_exponential and truncation.automatic(truncation.space().active_cuts):
+        discount = query.discount.value if isinstance(query, CumulativeReward) else None
+        check_finite(program, expression, what, discount if times.max() == math.inf else None)
+    try:
+        final = truncation.converged(analysis, tol / 2, what, lambda result: result[0])
+    except InfiniteValue as error:
+        if not is_exponential:
+            raise
+        raise ConvergenceError(
+            f"{error} If that is an overflow, {what} is infinite, or grows too fast to be computed."
+        ) from None
     answers, proof = final.result
-    return [widened(answer, proof + bound(final.error(query.label))) for answer in answers]
+    answers = [widened(answer, proof + bound(final.error(query.label))) for answer in answers]
+    for answer in answers if is_exponential else ():
+        if not answer.error <= max(tol, _ROUGH) * max(abs(answer), 1):
+            raise ConvergenceError(
+                f"{program.source}: {what} grows too fast to be computed: it comes to {answer:.6g}, with an "
+                f"estimated error of {answer.error:.1e}. Give truncate= to analyse a finite version.",
+                answer,
+                answer.error,
+            )
+    return answers
 
 
 class _RewardAnalysis:
