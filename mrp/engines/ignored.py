@@ -17,20 +17,26 @@ def is_of_the_long_run(query: Query | LawQuery) -> bool:
     )
 
 
+def _recurrent_states(model: CompiledModel) -> set[tuple[int, ...]]:
+    """The sampled states of the one closed class, with their clocks' phases; none if there are several."""
+    space = model.structure().sample
+    classes = ClassStructure(space.size, [move.edges for move in space.graph.moves])
+    if classes.is_closed.sum() != 1:
+        return set()
+    return set(map(tuple, space.table[:, classes.is_closed[classes.labels]].T.tolist()))
+
+
 def check_start_matters(
     model: CompiledModel, started: CompiledModel, asked: Iterable[Query | LawQuery]
 ) -> None:
-    """Warn if only the long run is asked of a model that was `started` elsewhere, and that is as it was."""
+    """Warn if only the long run is asked of a model that was `started` elsewhere, and that is as it was.
+
+    The variables alone cannot tell: fixed clocks stay in step, and so remember how they started.
+    """
     if not all(map(is_of_the_long_run, asked)):
         return
     with suppress(MrpError):  # too many states to tell
-        space, usual = started.structure().sample, model.program.start()
-        visible = space.table[: len(usual)]
-        is_reached = (visible == usual[:, :1]).all(axis=0).any()
-        if (
-            is_reached
-            and ClassStructure(space.size, [m.edges for m in space.graph.moves]).is_closed.sum() == 1
-        ):
+        if _recurrent_states(started) & _recurrent_states(model):
             notify(
                 f"{model.program.source}: start has no effect here. Waits, intervals, throughputs and means "
                 "with no t= are those of the long run. To ask about what follows the start, use time_to(), "
