@@ -134,6 +134,11 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {name!r}. {hint}")
 
 
+def mean_of(label: str) -> str:
+    """Name a mean in a message, whether its label is a measure or already the whole question."""
+    return label if label.startswith(("mean(", "total(")) else f"the mean of {label}"
+
+
 def abridged(items: Sequence[object], most: int = 5) -> str:
     """List the first `most` items for a message, and say how many more there are."""
     shown = ", ".join(str(item) for item in items[:most])

@@ -13,7 +13,7 @@ def test_a_growing_measure_in_product_form():
     network = combined("rework")
     assert covers(network.ask("mean(exp(0.1 * sum(q)))"), (0.1 / (1 - 0.9 * math.exp(0.1))) ** 4, 1e-4)
     assert covers(network.ask("mean(1.11 ** q[0])"), 0.1 / (1 - 0.9 * 1.11), 1e-7)
-    with pytest.raises(mrp.ConvergenceError, match="infinite"):
+    with pytest.raises(mrp.ConvergenceError, match=r": mean\(1.1222 .* infinite"):
         network.ask("mean(1.1222 ** q[0])")
 
 

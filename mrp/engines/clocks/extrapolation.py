@@ -18,7 +18,7 @@ from mrp.engines.clocks.tick_choice import Purpose
 from mrp.engines.derived.regime import CountDistributions
 from mrp.engines.interface import Engine, Table
 from mrp.engines.steady_state import SteadyState
-from mrp.errors import notify
+from mrp.errors import mean_of, notify
 from mrp.language.nodes import Node, const
 from mrp.queries.types import (
     DistributionValue,
@@ -263,7 +263,7 @@ class ExtrapolatedSteadyState(SteadyState):
         for query, mean, error in zip(queries, means, errors, strict=True):
             if error > 10 * max(self._reached, self._extrapolation.aim) * max(1, abs(mean)):
                 notify(
-                    f"the mean of {query.label} has an estimated error of {error:.1e}. "
+                    f"{mean_of(query.label)} has an estimated error of {error:.1e}. "
                     "Declare it as a measure, so that the approximation is refined for it."
                 )
         return means.tolist()

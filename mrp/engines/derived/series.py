@@ -8,7 +8,7 @@ import numpy as np
 
 from mrp.arrays import Array
 from mrp.engines.derived.level_distribution import LevelDistribution
-from mrp.errors import ConvergenceError, InfiniteMean
+from mrp.errors import ConvergenceError, InfiniteMean, mean_of
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node
 from mrp.statespace.explore import defined
@@ -34,7 +34,7 @@ def summed(listed: LevelDistribution, node: Node, label: str) -> Array:
     if abs(last) >= abs(before) * (1 - SETTLED) > 0:
         if abs(last / before) < abs(before / earlier) * (1 - _AGREED):  # they may yet turn
             raise unsettled(source, label, total)
-        raise InfiniteMean(f"{source}: the mean of {label} is infinite: its terms do not fall.")
+        raise InfiniteMean(f"{source}: {mean_of(label)} is infinite: its terms do not fall.")
     rests = [last * fall / (1 - fall) for fall in (last / before, before / earlier)]
     if not abs(rests[0] - rests[1]) * len(terms) <= _AGREED * size:
         raise unsettled(source, label, total)
@@ -61,7 +61,7 @@ def _terms(listed: LevelDistribution, node: Node, label: str) -> tuple[Array, Ar
 def unsettled(source: str, label: str, best: float) -> ConvergenceError:
     """The error for a sum whose terms neither end nor become geometric."""
     return ConvergenceError(
-        f"{source}: the sum for the mean of {label} does not settle among the terms that a float can hold. "
+        f"{source}: the sum for {mean_of(label)} does not settle among the terms that a float can hold. "
         "It may be infinite.",
         best,
     )

@@ -16,7 +16,7 @@ from mrp.distributions.computed import ComputedDistribution
 from mrp.engines.derived.regime import DerivedRegime
 from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState, never_fires
-from mrp.errors import ConvergenceError, notify
+from mrp.errors import ConvergenceError, mean_of, notify
 from mrp.language.evaluation import distinct
 from mrp.language.nodes import ONE, Node, apply
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
@@ -88,7 +88,7 @@ class DerivedSteadyState(SteadyState):
             return estimate(2 * rate * error).answer(rate)
         if query not in self._means:
             check_fires(self._regime, query.observation)
-            check_finite(self.program, query.expression, f"the mean of {query.label}")
+            check_finite(self.program, query.expression, mean_of(query.label))
             self._means[query] = self._regime.mean(query.expression, query.label, query.observation)
         mean = self._means[query]
         return widened(mean, estimate(self._cut_error * max(1, abs(mean)) if self._cut_error else 0.0))

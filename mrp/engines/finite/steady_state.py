@@ -17,7 +17,7 @@ from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.distributions.computed import TruncatedDistribution
 from mrp.engines.steady_state import SteadyState, never_fires, throughput_of
-from mrp.errors import MrpError, notify
+from mrp.errors import MrpError, mean_of, notify
 from mrp.language.evaluation import distinct
 from mrp.language.nodes import Node
 from mrp.language.program import Kind
@@ -142,7 +142,7 @@ class FiniteSteadyState(SteadyState):
 
         caveat = None
         if peak := float(sizes.max()):
-            what = f"the mean of {query.label}"
+            what = mean_of(query.label)
             caveat = self._refine_for(lambda: self._share_seen(observation) * mean(sizes) / peak, what)
         return Average(mean(values), mean(sizes), caveat)
 

@@ -62,7 +62,7 @@ def expected_rewards(
     `expression` is the query's own, but 0 once the total has ended.
     """
     analysis = _RewardAnalysis(truncation, query, expression, times, tol)
-    what = f"the {'mean' if isinstance(query, MeanAtTime) else 'total'} of {query.label}"
+    what = query.label
     program = truncation.structure.program
     is_exponential = growth(program, expression) > Growth.POLYNOMIAL
     if is_exponential and truncation.automatic(truncation.space().active_cuts):

@@ -18,7 +18,7 @@ from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState
 from mrp.engines.truncated.error_bounds import Bounded
 from mrp.engines.truncated.stationary import MASS, Solved, StationaryAnalysis
-from mrp.errors import notify
+from mrp.errors import mean_of, notify
 from mrp.language.nodes import ONE, Node, apply, const
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery
 from mrp.statespace.explore import StateSpace
@@ -120,7 +120,7 @@ class TruncatedSteadyState(SteadyState):
         mean, error = again.quantities[query.label].value, again.error(query.label)
         if not error <= _REGROW_BEYOND * tol * max(1, abs(mean)):
             notify(
-                f"the mean of {query.label} has an estimated error of {error:.1e}. "
+                f"{mean_of(query.label)} has an estimated error of {error:.1e}. "
                 "Declare it as a measure, so that the truncation grows for it."
             )
         return mean
