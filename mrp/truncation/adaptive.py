@@ -221,7 +221,7 @@ def _too_heavy(
             continue
         hidden = quantity.hidden.get(cut, 0.0)
         if hidden == math.inf:
-            return Obstacle(f"a law has so heavy a tail that {mean_of(name)} appears to be infinite.")
+            return Obstacle(f"a law has so heavy a tail that {mean_of(str(name))} appears to be infinite.")
         if last is None or name not in last.quantities or not tail.span > _LONGEST_HEAVY / 25:
             continue
         before = last.quantities[name].hidden.get(cut, 0.0)
