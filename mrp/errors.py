@@ -92,7 +92,7 @@ class ConvergenceError(MrpError):
         self.error = error
 
 
-class InfiniteMean(ConvergenceError):
+class InfiniteMeanError(ConvergenceError):
     """The terms of a mean do not fall as the counts grow."""
 
 

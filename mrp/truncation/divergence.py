@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from mrp.errors import InfiniteMean
+from mrp.errors import InfiniteMeanError
 from mrp.language.evaluation import distinct
 from mrp.language.growth import Growth, exponent, growth
 from mrp.language.nodes import Node
@@ -48,9 +48,9 @@ def divergence(program: Program, node: Node, discount: float | None = 0.0) -> st
 
 
 def check_finite(program: Program, node: Node, what: str, discount: float | None = 0.0) -> None:
-    """Raise InfiniteMean about `what` if there is a `divergence`."""
+    """Raise InfiniteMeanError about `what` if there is a `divergence`."""
     if reason := divergence(program, node, discount):
-        raise InfiniteMean(
+        raise InfiniteMeanError(
             f"{program.source}: {what} appears to be infinite: {reason}. "
             "Give truncate= to analyse a finite version."
         )

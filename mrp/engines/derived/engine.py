@@ -14,7 +14,7 @@ from mrp.engines.derived.steady_state import DerivedSteadyState, check_fires
 from mrp.engines.interface import Engine, SolverOptions
 from mrp.engines.solution import SteadyRequest
 from mrp.engines.steady_state import SteadyState
-from mrp.errors import InfiniteMean, MrpError, UnstableError
+from mrp.errors import InfiniteMeanError, MrpError, UnstableError
 from mrp.language.nodes import ONE, ZERO, Node, apply, const, substitute
 from mrp.queries.types import SteadyMean
 from mrp.statespace.explore import StateSpace
@@ -87,7 +87,7 @@ class DerivedEngine(Engine):
             return (
                 state if state and all(math.isfinite(state.value(each)) for each in state.queries) else None
             )
-        except InfiniteMean:
+        except InfiniteMeanError:
             raise
         except (MrpError, ConditionFails):  # the truncation's own outcome then stands
             return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from mrp.arrays import Array
 from mrp.engines.derived.level_distribution import LevelDistribution
-from mrp.errors import ConvergenceError, InfiniteMean, mean_of
+from mrp.errors import ConvergenceError, InfiniteMeanError, mean_of
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node
 from mrp.statespace.explore import defined
@@ -21,7 +21,7 @@ _STRIDE = 6  # terms that are taken together, so that a short period among them 
 def summed(listed: LevelDistribution, node: Node, label: str) -> Array:
     """The mean of an expression, and the size of its terms, from weights that are listed very far out.
 
-    Raises InfiniteMean if the terms do not fall, and ConvergenceError if their sum does not settle.
+    Raises InfiniteMeanError if the terms do not fall, and ConvergenceError if their sum does not settle.
     """
     source = listed.program.source
     terms, sizes, is_whole = _terms(listed, node, label)
@@ -34,7 +34,7 @@ def summed(listed: LevelDistribution, node: Node, label: str) -> Array:
     if abs(last) >= abs(before) * (1 - SETTLED) > 0:
         if abs(last / before) < abs(before / earlier) * (1 - _AGREED):  # they may yet turn
             raise unsettled(source, label, total)
-        raise InfiniteMean(f"{source}: {mean_of(label)} is infinite: its terms do not fall.")
+        raise InfiniteMeanError(f"{source}: {mean_of(label)} is infinite: its terms do not fall.")
     rests = [last * fall / (1 - fall) for fall in (last / before, before / earlier)]
     if not abs(rests[0] - rests[1]) * len(terms) <= _AGREED * size:
         raise unsettled(source, label, total)
