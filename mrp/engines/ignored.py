@@ -20,10 +20,10 @@ def is_of_the_long_run(query: Query | LawQuery) -> bool:
 def _recurrent_states(model: CompiledModel) -> set[tuple[int, ...]]:
     """The sampled states of the one closed class, with their clocks' phases; none if there are several."""
     space = model.structure().sample
-    classes = ClassStructure(space.size, [move.edges for move in space.graph.moves])
-    if classes.is_closed.sum() != 1:
+    closed = ClassStructure.of(space.graph).classes(closed=True)
+    if len(closed) != 1:
         return set()
-    return set(map(tuple, space.table[:, classes.is_closed[classes.labels]].T.tolist()))
+    return set(map(tuple, space.table[:, closed[0]].T.tolist()))
 
 
 def check_start_matters(

@@ -175,7 +175,7 @@ class ClosedClasses:
             adjacency = process.rates if is_ctmc else graph.adjacency()
             if reachable(adjacency.T, starts).all():
                 return
-        structure = ClassStructure(graph.size, [move.edges for move in graph.moves])
+        structure = ClassStructure.of(graph)
         self._labels = structure.labels
         self.closed = np.flatnonzero(structure.is_closed).tolist()
 

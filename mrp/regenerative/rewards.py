@@ -325,7 +325,7 @@ def _lifetime_total(
 
 def _infinite_total(graph: Graph, start: Array, rewards: RewardStructure) -> float:
     """Plus or minus infinity, by the sign of what the closed classes earn."""
-    structure = ClassStructure(graph.size, [move.edges for move in graph.moves])
+    structure = ClassStructure.of(graph)
     lasting = structure.is_closed[structure.labels] & reachable(graph.adjacency(), np.flatnonzero(start))
     gains = np.array([rewards.rate_rewards, *rewards.firing.values()])[:, lasting]
     if gains.min() < 0 < gains.max():

@@ -12,13 +12,14 @@ scipy.sparse.csgraph.
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import networkx as nx
 import numpy as np
 from scipy.sparse import csgraph
 
 from mrp.arrays import Array, Sparse
-from mrp.statespace.graph import Edges, matrix
+from mrp.statespace.graph import Edges, Graph, matrix
 
 NETWORKX_EDGES = 10_000  # networkx takes about 25 ms here, and csgraph under 1 ms
 
@@ -39,6 +40,11 @@ class ClassStructure:
         if small is None:
             small = size + sum(len(sources) for sources, _, _ in edges) <= NETWORKX_EDGES
         self._small = small
+
+    @classmethod
+    def of(cls, graph: Graph, small: bool | None = None) -> Self:
+        """Return the classes of all the states of a graph, under all its moves."""
+        return cls(graph.size, [move.edges for move in graph.moves], small=small)
 
     def _graph(self, edges: Sequence[Edges]) -> nx.DiGraph | Sparse:
         """Build the directed graph of these edges, in the form that the chosen library takes."""

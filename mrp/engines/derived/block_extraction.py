@@ -72,7 +72,7 @@ def find_pattern(program: Program, slot: int, level: Level, cuts: Sequence[Cut])
     while height <= _MOST_HEIGHT * level.jump:
         top = caps(program, {slot: aligned(program, slot, level, floor + height)})
         space = explore(program, [*top, *cuts], max_states=_MOST_STATES)
-        closed = ClassStructure(space.size, [move.edges for move in space.graph.moves]).classes(closed=True)
+        closed = ClassStructure.of(space.graph).classes(closed=True)
         if len(closed) > 1:
             raise ConditionFails("its states form several closed classes")
         if not space.active_cuts or space.active_cuts[0]:

@@ -47,7 +47,7 @@ class Classes:
         with suppress(MrpError):  # the run itself reports any mistake that it meets
             cuts = ModelStructure(program).first_cuts(program.unbounded, lambda level: level.pattern)
             space = explore(replace(program, is_concurrent=True), cuts, max_states=_MOST_STATES, lenient=True)
-            structure = ClassStructure(space.size, [move.edges for move in space.graph.moves], small=False)
+            structure = ClassStructure.of(space.graph, small=False)
             self.count, self.are_all = int(structure.is_closed.sum()), not space.active_cuts
             if not space.active_cuts and not _has_several_clocks(program):  # whose timing may rule out a move
                 self._transient = space.table[:, ~structure.is_closed[structure.labels]]
