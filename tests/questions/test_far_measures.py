@@ -74,27 +74,21 @@ def test_a_start_that_cannot_matter_is_noticed():
 
 def test_a_start_that_shifts_fixed_clocks_against_each_other_is_not_noticed():
     """Of 24 hours, x holds in 5-8, 13-16 and 21-24, and y in 9-12 and 21-24, or else in 0-3 and 12-15."""
-    turns = {("x", 0): 5, ("x", 1): 3, ("y", 0): 9, ("y", 1): 3}
-    events = {
-        f"{name}{was}": {
-            "when": f"{name} == {was}",
-            "after": f"deterministic({time})",
-            "then": f"{name} = {1 - was}",
-        }
-        for (name, was), time in turns.items()
-    }
-    shifts = mrp.Model(variables={"x": {"max": 1}, "y": {"max": 1}}, events=events)
+    shifts = model(
+        {"x": {"max": 1}, "y": {"max": 1}},
+        after("deterministic(5)", "x = 1", "x == 0"),
+        after("deterministic(3)", "x = 0", "x == 1"),
+        after("deterministic(9)", "y = 1", "y == 0"),
+        after("deterministic(3)", "y = 0", "y == 1"),
+    )
     assert covers(shifts.ask("mean(x and y)"), 3 / 24, 1e-9)
     assert covers(shifts.ask("mean(x and y)", start={"y": 1}), 2 / 24, 1e-9)
 
 
 def test_a_start_that_fixed_clocks_forget_is_noticed():
-    events = {
-        "arrive": {"after": "deterministic(2)", "then": "n += 1"},
-        "serve": {"when": "n > 0", "after": "deterministic(1)", "then": "n -= 1"},
-    }
+    queue = model("n", after("deterministic(2)", "n += 1"), after("deterministic(1)", "n -= 1", "n > 0"))
     with pytest.warns(mrp.MrpWarning, match="start has no effect"):
-        assert covers(mrp.Model(variables={"n": {}}, events=events).ask("mean(n)", start={"n": 3}), 0.5, 1e-8)
+        assert covers(queue.ask("mean(n)", start={"n": 3}), 0.5, 1e-8)
 
 
 def test_a_horizon_that_cannot_matter_is_noticed():
