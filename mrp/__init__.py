@@ -38,7 +38,7 @@ from mrp.distributions.families import (
 )
 from mrp.distributions.law import Law
 from mrp.distributions.phases import hyperexponential, phase_type
-from mrp.engines.derived.generating_function import GeneratingFunction
+from mrp.engines.derived.generating_function import GeneratingFunction, JointGeneratingFunction
 from mrp.engines.simulation.results import Simulation
 from mrp.engines.solution import Solution
 from mrp.engines.studies.comparison import Comparison, compare
@@ -77,6 +77,7 @@ __all__ = [
     "Fit",
     "GeneratingFunction",
     "InputError",
+    "JointGeneratingFunction",
     "Law",
     "Line",
     "MarkovChain",

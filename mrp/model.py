@@ -17,7 +17,7 @@ from mrp.distributions import Law
 from mrp.engines.asking import Questions, saved_results
 from mrp.engines.clocks.richardson import ACCEPTABLE
 from mrp.engines.compiled_model import CompiledModel, Start, Tables
-from mrp.engines.derived.generating_function import GeneratingFunction
+from mrp.engines.derived.generating_function import GeneratingFunction, JointGeneratingFunction
 from mrp.engines.finite.model_process import check_unphased
 from mrp.engines.ignored import check_horizon_matters, check_start_matters
 from mrp.engines.interface import TOLERANCE, Caps, SolverOptions, Table
@@ -48,7 +48,6 @@ from mrp.queries.types import (
     LimitDistribution,
     MeanPassageTimes,
     PassageTime,
-    SteadyMean,
     TableQuery,
     TransientDistribution,
     observation_at,
@@ -366,18 +365,28 @@ class Model(Printable):
         request = SteadyRequest.for_measures(model.program, context, watch)
         return request.solution(engine.steady_state(request))
 
+    @overload
     def generating_function(
-        self, of: str, at: Events | None = None, before: bool = False
-    ) -> GeneratingFunction:
+        self, of: str, at: Events | None = ..., before: bool = ...
+    ) -> GeneratingFunction: ...
+    @overload
+    def generating_function(
+        self, of: list[str] | tuple[str, ...], at: Events | None = ..., before: bool = ...
+    ) -> JointGeneratingFunction: ...
+    def generating_function(
+        self, of: str | list[str] | tuple[str, ...], at: Events | None = None, before: bool = False
+    ) -> GeneratingFunction | JointGeneratingFunction:
         """Derive the probability generating function of a count from the declaration, with no truncation.
 
-        The model must have one unbounded level whose dynamics repeat (a QBD, or of M/G/1 or GI/M/1 type), or
-        be an open network in product form.
+        The model must have one unbounded level whose dynamics repeat (a QBD, or of M/G/1 or GI/M/1 type), be
+        a network in product form, have rates that are linear in its counts, or be a polling system or a
+        priority queue with the branching property.
 
         Parameters
         ----------
-        of : str
-            An expression with whole values from 0 up, which is linear in the unbounded variables far out.
+        of : str or list of str
+            An expression with whole values from 0 up, which is linear in the unbounded variables far out. A
+            list of them, or a vector, gives their joint function.
         at : str or list of str, optional
             Take the count at the firings of these events, and not over time.
         before : bool, default False
@@ -385,8 +394,8 @@ class Model(Printable):
 
         Returns
         -------
-        GeneratingFunction
-            A function of z, which also has moments, probabilities and the decay rate of the tail.
+        GeneratingFunction or JointGeneratingFunction
+            A function of z, or of one z for each count, which also has moments and probabilities.
 
         Raises
         ------
@@ -407,9 +416,17 @@ class Model(Printable):
         (0.5, 1.0)
         """
         program = self._model.program
-        query = SteadyMean(of, program.expression(of), observation_at(program, at, before))
-        counts = choose_engine(self._model, SolverOptions()).count_distributions(query)
-        return GeneratingFunction(counts, query.expression, of, query.observation)
+        nodes, observation = program.expressions(of), observation_at(program, at, before)
+        if (
+            not isinstance(of, str)
+            and len(nodes) < sum(len(program.expressions(each)) for each in of)
+            or not nodes
+        ):
+            raise InputError(f"{program.source}: give each count once, and at least one; found {of!r}.")
+        counts = choose_engine(self._model, SolverOptions()).count_distributions(nodes, observation)
+        if isinstance(of, str) and len(nodes) == 1:
+            return GeneratingFunction(counts, *nodes.values(), of, observation)
+        return JointGeneratingFunction(counts, nodes, observation)
 
     def compare(
         self,

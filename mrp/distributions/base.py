@@ -49,6 +49,8 @@ class Distribution(Law):
     abscissa: float | None = None
     #: The absolute error of the Poisson weights; 0 if even the smallest keep their digits.
     weight_error = 1e-16
+    #: Whether `one_minus_lst` is a short closed form.
+    has_quick_transform = False
     #: The laws of the durations that this one is made of, if it is a compound one.
     parts: "tuple[Distribution, ...]" = ()
 

@@ -2,13 +2,16 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, cached_property
+
+import numpy as np
 
 from mrp.answer import EXACT, Answer, Computed, estimate, widened
 from mrp.arrays import Array
-from mrp.distributions.base import ROUNDING, Distribution
+from mrp.distributions.base import ROUNDING, Distribution, inversion_error
 from mrp.distributions.law import checked_order
+from mrp.errors import ConvergenceError, InputError
 
 
 class ComputedDistribution(Distribution):
@@ -39,6 +42,40 @@ class ComputedDistribution(Distribution):
 
     def _cdf(self, t: Array, tol: float) -> Array:
         return self.computed_cdf(t, tol).value
+
+
+class SeriesDistribution(ComputedDistribution):
+    """A duration that is made of some `parts`, of which the transform and the moments have been derived.
+
+    The transform is never called at 0, and has the absolute error `rounding`.
+    """
+
+    def __init__(
+        self,
+        lst: Callable[[Array], Array],
+        moment: Callable[[int], Answer],
+        parts: Iterable[Distribution],
+        rounding: float,
+    ) -> None:
+        self._transform, self._derived_moment, self._rounding = lst, cache(moment), estimate(rounding)
+        self.parts = tuple(parts)
+        self.delays = frozenset().union(*(part.delays for part in self.parts))
+
+    def _moment(self, k: int) -> Answer:
+        return self._derived_moment(k)
+
+    def computed_lst(self, s: Array) -> Computed[Array]:
+        if (s.real < 0).any():
+            raise InputError("the transform of this time needs an argument with real part at least 0.")
+        values = np.ones(len(s), s.dtype)
+        if s.any():
+            values[s != 0] = self._transform(s[s != 0])
+        if not np.isfinite(values).all():
+            raise ConvergenceError("the transform of this time could not be evaluated. Use the simulator.")
+        return Computed(values, self._rounding)
+
+    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+        return Computed(self.inverted_cdf(t, tol), inversion_error(tol) + self._rounding)
 
 
 class TruncatedDistribution(ComputedDistribution):

@@ -20,6 +20,8 @@ from mrp.errors import InputError
 class Gamma(Continuous):
     """The gamma distribution, which includes Erlang's. Its mixed Poisson weights are negative binomial."""
 
+    has_quick_transform = True
+
     def __init__(self, name: str, shape: float, mean: float) -> None:
         self._name, self.shape_parameter, self.scale = name, shape, mean / shape
         self.abscissa = 1 / self.scale

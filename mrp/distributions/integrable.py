@@ -11,6 +11,7 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from mrp.arrays import Array
 from mrp.distributions.base import Distribution, tails
@@ -30,6 +31,7 @@ _LOWER_TAIL = np.array([1e-18, 1e-12, 1e-7, 1e-4, 1e-2, 0.15, 0.5])
 _UPPER_TAIL = np.array([0.15, 1e-2, 1e-4, 1e-7, 1e-11, 1e-16, 1e-23, 1e-32, 1e-45, 1e-60])
 _UNRESOLVED = 1e-6  # of the first edge that a rule is given: over so short a time, nothing varies
 _CANCELLING = 1e-2  # 1 - lst is integrated for itself where it is smaller than this
+_FEW_ATOMS = 8  # whose transform is summed in one go
 _DEEP_COUNT = 2048  # in a longer series of weights, none is tiny for the want of a wider Poisson window
 
 
@@ -92,10 +94,15 @@ class Atoms(Integrable):
 
     def __init__(self, name: str, values: Array, masses: Array) -> None:
         self._name, self.values, self.masses = name, values, masses
-        self.delays = frozenset(values.tolist())
+        self.delays, self.has_quick_transform = frozenset(values.tolist()), len(values) <= _FEW_ATOMS
 
     def _moment(self, k: int) -> float:
         return float(self.masses @ self.values**k)
+
+    def _complement(self, s: Array) -> Array:
+        if len(self.values) > _FEW_ATOMS:
+            return super()._complement(s)
+        return -special.expm1(-np.outer(s, self.values)) @ self.masses
 
     def _cdf(self, t: Array, tol: float) -> Array:
         below = np.searchsorted(self.values, t * (1 + SAME_TIME), side="right")

@@ -16,6 +16,8 @@ import pandas as pd
 from mrp.engines.clocks.approximations import Approximations
 from mrp.engines.clocks.schemes import Order
 from mrp.engines.clocks.translation import ClockTranslation
+from mrp.engines.derived.branching.one_server.stages import Discipline
+from mrp.engines.derived.recognition import Families, families_of
 from mrp.errors import InputError, located, unknown
 from mrp.io.model_file import TABLES
 from mrp.language.compiling import compile_model
@@ -24,6 +26,8 @@ from mrp.queries import prism_properties
 from mrp.queries.parser import QuestionParser
 from mrp.stability.report import Stability
 from mrp.truncation.model_structure import ModelStructure
+
+_FEW_COUNTS = 4  # unbounded variables, among which a Lyapunov function is soon found
 
 #: A declaration as the user wrote it: tables of named entries, which may be anything until they are checked.
 Tables = Mapping[str, Any]
@@ -60,11 +64,33 @@ class CompiledModel:
     @cached_property
     def stability(self) -> Stability:
         """Whether the untruncated model has a stationary distribution."""
-        return self.known_stability or self._translation.stability
+        if self.known_stability:
+            return self.known_stability
+        # A structure's exact condition comes first where a search for a Lyapunov function would be slow.
+        counts = len(self.program.unbounded)
+        is_slow = counts > _FEW_COUNTS or (counts > 2 and self._has_one_server)
+        if is_slow and self.families.stability:
+            return self.families.stability
+        general = self._translation.stability
+        return (self.families.stability or general) if general.verdict == "undecided" else general
+
+    @cached_property
+    def _declared(self) -> ModelStructure:
+        return ModelStructure(self.program)
+
+    @property
+    def families(self) -> Families:
+        """The structures that it is seen to have from its expressions alone."""
+        return families_of(self._declared)
+
+    @property
+    def _has_one_server(self) -> bool:
+        return isinstance(self.families.one_server, Discipline)
 
     @cached_property
     def _translation(self) -> ClockTranslation:
-        return ClockTranslation(self.program)
+        has_one_clock = len(self.program.unbounded) > 2 and self._has_one_server
+        return ClockTranslation(self._declared, has_one_clock)
 
     @property
     def approximations(self) -> Approximations | None:

@@ -12,18 +12,21 @@ import pandas as pd
 
 from mrp.answer import Answer, accuracy_of, bound, estimate, widened
 from mrp.distributions import Distribution
+from mrp.distributions.base import Functional
 from mrp.engines.derived.regime import CountDistributions
 from mrp.engines.solution import SteadyRequest
 from mrp.engines.steady_state import SteadyState
-from mrp.errors import ConvergenceError, InputError
+from mrp.errors import ConvergenceError, InputError, located
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node
 from mrp.language.program import Program
 from mrp.language.ranges import Ranges
+from mrp.numerics import laplace_inversion
 from mrp.numerics.linear import check_method
-from mrp.queries.types import LawQuery, Query, SteadyMean, TableQuery
+from mrp.queries.types import LawQuery, Observation, PointQuery, Query, TableQuery
 
 TOLERANCE = 1e-9
+DERIVED = "derived"  # the method that asks for a derived solution, and no chain
 _STEEPEST = 1e4  # the most that a smooth answer is taken to magnify the relative error of one that it reads
 _ROUNDING = 4e-16  # relative, of arithmetic on answers
 
@@ -56,7 +59,12 @@ class SolverOptions:
             object.__setattr__(self, "max_states", int(self.max_states))  # it may be written as 1e6
         if self.prove not in (True, False, None):
             raise InputError(f"prove must be True, False or None; found {self.prove!r}.")
-        check_method(self.method)
+        if self.method != DERIVED:
+            check_method(self.method)
+        elif self.truncate or self.prove:
+            raise InputError(
+                f"method={DERIVED!r} truncates nothing and proves nothing. Leave out truncate and prove."
+            )
 
 
 class Engine:
@@ -95,9 +103,13 @@ class Engine:
         """The stationary regime, solved for the queries of the request."""
         raise self.refusal("a steady state")
 
-    def count_distributions(self, query: SteadyMean) -> CountDistributions:
-        """What gives the generating function of the query's expression, with no truncation."""
-        raise self.refusal(f"the generating function of {query.label}")
+    def truncated_state(self, request: SteadyRequest) -> SteadyState:
+        """The same, from a chain even where a solution could be derived."""
+        return self.steady_state(request)
+
+    def count_distributions(self, nodes: Mapping[str, Node], observation: Observation) -> CountDistributions:
+        """What gives the generating function of some labelled counts, with no truncation."""
+        raise self.refusal(f"the generating function of {', '.join(nodes)}")
 
 
 class ModelEngine(Engine):
@@ -136,6 +148,15 @@ class ModelEngine(Engine):
     def finer(self, formulas: Sequence[Answer]) -> "ModelEngine | None":
         """If arithmetic has magnified the errors of these beyond the tolerance, a more accurate engine."""
         return None
+
+
+def values_of(
+    program: Program, law: Distribution, functional: Functional, batch: Sequence[PointQuery], tol: float
+) -> list[Answer]:
+    """The cdf, a quantile, a moment or the transform of a distribution, at the point of each query."""
+    points = np.array([query.point.value for query in batch])
+    with located(f"{program.source}, {batch[0].label}"):
+        return law.answers(functional, points, max(tol, laplace_inversion.TOLERANCE / 10))
 
 
 def by_intervals(expression: Node, answers: Mapping[int, Answer]) -> Answer:

@@ -2,14 +2,14 @@
 
 A given chain goes to the finite engine, and a request to simulate goes to the simulator. A model is solved by
 adaptive truncation, but its steady state comes from a derived solution where truncating proves slow or
-impossible. If some of its clocks are approximated, each order is solved so, and the answers are
-extrapolated.
+impossible. Where that is plain from its structure, no truncation is begun. If some of its clocks are
+approximated, each order is solved so, and the answers are extrapolated.
 """
 
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -23,9 +23,10 @@ from mrp.engines.clocks.richardson import ROUGH, order_tolerance
 from mrp.engines.clocks.schemes import Order
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.engine import DerivedEngine
+from mrp.engines.derived.first import DerivedFirstEngine
 from mrp.engines.derived.regime import CountDistributions
 from mrp.engines.finite.engine import ChainEngine, GivenChain
-from mrp.engines.interface import TOLERANCE, Engine, ModelEngine, SolverOptions
+from mrp.engines.interface import DERIVED, TOLERANCE, Engine, ModelEngine, SolverOptions
 from mrp.engines.simulation.engine import SimulationEngine, SimulationOptions
 from mrp.engines.solution import Context, SteadyRequest
 from mrp.engines.steady_state import SteadyState
@@ -35,8 +36,9 @@ from mrp.engines.truncated.solving import StationarySolver
 from mrp.engines.truncated.stationary import SeveralClasses
 from mrp.engines.truncated.window import window_probability
 from mrp.errors import ConvergenceError, MrpError, MrpWarning
+from mrp.language.nodes import Node
 from mrp.language.program import Kind
-from mrp.queries.types import Query, Reachability, SteadyMean
+from mrp.queries.types import Observation, Query, Reachability
 from mrp.regenerative.tagged.doubts import check_patience
 from mrp.regenerative.window import OutOfReach
 from mrp.truncation.iterates import Iterate, Obstacle, ToleranceNotMet
@@ -67,14 +69,23 @@ def choose_engine(
         return SimulationEngine(subject.program, lambda: subject.stability, options)
     if isinstance(subject, GivenChain):
         return ChainEngine(subject, options)
-    if subject.approximations is None or order is not None:
+    if order is not None:
         return AutomaticEngine(subject, options, order)
+    if options.truncate or options.max_states or options.prove or options.method not in ("auto", DERIVED):
+        return _on_chains(subject, options)
+    return DerivedFirstEngine(subject, options, partial(_on_chains, subject, options))
+
+
+def _on_chains(model: CompiledModel, options: SolverOptions) -> ModelEngine:
+    """The engine that starts from a model's states."""
+    if model.approximations is None:
+        return AutomaticEngine(model, options)
     return ExtrapolationEngine(
-        subject,
+        model,
         options,
-        lambda order, own: AutomaticEngine(subject, own, order),
-        _witness(subject, options),
-        partial(_in_window, subject, options),
+        lambda order, own: AutomaticEngine(model, own, order),
+        _witness(model, options),
+        partial(_in_window, model, options),
     )
 
 
@@ -115,11 +126,13 @@ class AutomaticEngine(TruncationEngine):
         """The engine for the same model with no truncation."""
         return DerivedEngine(self.model, self.structure, self.options, self.truncated_state)
 
-    def count_distributions(self, query: SteadyMean) -> CountDistributions:
-        return self.derived.count_distributions(query)
+    def count_distributions(self, nodes: Mapping[str, Node], observation: Observation) -> CountDistributions:
+        return self.derived.count_distributions(nodes, observation)
 
     def long_run(self, request: SteadyRequest, prove: bool | None) -> SteadyState | SeveralClasses:
-        options, solver = self.options, self.stationary_solver(request, prove)
+        if (options := self.options).method == DERIVED:
+            return self.derived.steady_state(request)
+        solver = self.stationary_solver(request, prove)
         asks_for_truncation = self.cuts or options.max_states or request.watch or prove
         if asks_for_truncation or options.method != "auto" or self.model.stability.verdict != "stable":
             return solver.solve()

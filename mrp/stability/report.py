@@ -8,7 +8,7 @@ from typing import Literal
 import pandas as pd
 
 from mrp.display import Printable
-from mrp.errors import abridged
+from mrp.errors import UnstableError, abridged
 from mrp.statespace.classes import ClassStructure
 
 Verdict = Literal["stable", "unstable", "undecided"]
@@ -44,6 +44,14 @@ class Stability:
     verdict: Verdict
     evidence: str
     function: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+
+
+def no_stationary_distribution(source: str, stability: Stability) -> UnstableError:
+    """The error for asking about the long run of an unstable model."""
+    return UnstableError(
+        f"{source} has no stationary distribution. {stability.evidence} "
+        "Lower the load, or give a truncation to solve a finite version."
+    )
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,6 +1,6 @@
 """`ExtrapolationEngine`: puts each query to another engine at ever higher orders, and takes the limit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -28,13 +28,14 @@ from mrp.engines.interface import Engine, ModelEngine, SolverOptions, Table
 from mrp.engines.solution import SteadyRequest
 from mrp.engines.steady_state import SteadyState
 from mrp.errors import ConvergenceError, notify
+from mrp.language.nodes import Node
 from mrp.queries.times import by_time, times_of
 from mrp.queries.types import (
     LawQuery,
     MeanPassageTimes,
+    Observation,
     Query,
     Reachability,
-    SteadyMean,
     TableQuery,
     TransientDistribution,
 )
@@ -131,13 +132,13 @@ class ExtrapolationEngine(ModelEngine):
             extrapolation.check(reached, request.solution(state), errors)
         return state
 
-    def count_distributions(self, query: SteadyMean) -> CountDistributions:
-        """The orders are refined until the mean of the count has settled."""
+    def count_distributions(self, nodes: Mapping[str, Node], observation: Observation) -> CountDistributions:
+        """The orders are refined until the means of the counts have settled."""
 
         def numbers(regime: CountDistributions) -> tuple[Array, Array]:
-            return values_and_errors([regime.mean(query.expression, query.label, query.observation)])
+            return values_and_errors([regime.mean(node, label, observation) for label, node in nodes.items()])
 
         def solve(order: Order) -> CountDistributions:
-            return self._at(order).count_distributions(query)
+            return self._at(order).count_distributions(nodes, observation)
 
         return ExtrapolatedCounts(self._approximations.refine(solve, numbers, ROUGH / 100))

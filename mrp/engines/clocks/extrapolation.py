@@ -292,6 +292,9 @@ class ExtrapolatedCounts(CountDistributions):
     def pgf(self, node: Node, label: str, observation: Observation, z: Array) -> Array:
         return self._limit([regime.pgf(node, label, observation, z) for regime in self._regimes])[0]
 
+    def joint_pgf(self, nodes: Mapping[str, Node], observation: Observation, z: Array) -> Array:
+        return self._limit([regime.joint_pgf(nodes, observation, z) for regime in self._regimes])[0]
+
     def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
         each = [regime.probabilities(node, label, observation, count) for regime in self._regimes]
         return self._limit.probabilities(each)

@@ -7,21 +7,23 @@ from mrp.engines.clocks.approximations import Approximations
 from mrp.engines.clocks.expansion import expand_clocks
 from mrp.engines.clocks.overlaps import Overlaps, has_several
 from mrp.engines.clocks.tick_choice import TickChoice
-from mrp.language.program import Program
 from mrp.stability.decision import decide, of_several_clocks
 from mrp.stability.report import Stability
 from mrp.truncation.model_structure import ModelStructure
 
 
 class ClockTranslation:
-    """The `structure` that is solved in place of a program. If it has `approximations`, it is their first."""
+    """The `structure` that is solved in place of a declared one. If it has `approximations`, it is their first.
 
-    def __init__(self, program: Program) -> None:
-        self.structure = self._declared = ModelStructure(program)
+    No states are explored for a model that is already known to run only one clock at a time.
+    """
+
+    def __init__(self, declared: ModelStructure, has_one_clock: bool) -> None:
+        self.structure = self._declared = declared
         self.approximations: Approximations | None = None
-        if not has_several(self._declared):
+        if has_one_clock or not has_several(declared):
             return
-        concurrent = replace(program, is_concurrent=True)
+        concurrent = replace(declared.program, is_concurrent=True)
         self._declared = ModelStructure(concurrent)
         overlaps = Overlaps(self._declared)
         by_phases = overlaps.by_phases()

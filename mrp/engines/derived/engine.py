@@ -1,7 +1,7 @@
 """`DerivedEngine`: the steady state of a model whose structure gives it with no truncation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from weakref import WeakKeyDictionary
@@ -10,13 +10,13 @@ from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.matrix_analytic import MatrixAnalytic
 from mrp.engines.derived.recognition import NotApplicable, derive
 from mrp.engines.derived.regime import ConditionFails, CountDistributions, DerivedRegime
-from mrp.engines.derived.steady_state import DerivedSteadyState, check_fires
+from mrp.engines.derived.steady_state import DerivedSteadyState, check_counts
 from mrp.engines.interface import Engine, SolverOptions
 from mrp.engines.solution import SteadyRequest
 from mrp.engines.steady_state import SteadyState
 from mrp.errors import InfiniteMeanError, MrpError, UnstableError
 from mrp.language.nodes import ONE, ZERO, Node, apply, const, substitute
-from mrp.queries.types import SteadyMean
+from mrp.queries.types import Observation, SteadyMean
 from mrp.statespace.explore import StateSpace
 from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.attractors import thresholds
@@ -70,11 +70,8 @@ class DerivedEngine(Engine):
     def _state(self, regime: DerivedRegime, request: SteadyRequest) -> DerivedSteadyState:
         return DerivedSteadyState(regime, request.queries, self._tol, partial(self._truncated, request))
 
-    def count_distributions(self, query: SteadyMean) -> CountDistributions:
-        check_fires(self.regime, query.observation)
-        self.regime.probabilities(
-            query.expression, query.label, query.observation, 1
-        )  # refuses what is no count
+    def count_distributions(self, nodes: Mapping[str, Node], observation: Observation) -> CountDistributions:
+        check_counts(self.regime, nodes, observation)
         return self.regime
 
     def attempt(self, request: SteadyRequest, best: Iterate[object]) -> SteadyState | None:

@@ -17,7 +17,7 @@ from mrp.arrays import Array
 from mrp.engines.derived.level_distribution import LevelDistribution
 from mrp.engines.derived.regime import ConditionFails
 from mrp.language.evaluation import Frame
-from mrp.language.nodes import ZERO, Node, apply, reduce
+from mrp.language.nodes import ZERO, Node, apply, reduce, var
 from mrp.language.program import Branch, Kind, Program
 from mrp.language.ranges import increment
 from mrp.numerics.linear import AbsorbingChain
@@ -39,32 +39,42 @@ class Route(NamedTuple):
     branch: Branch
     source: int
     target: int
-    rate: Node  # it reads only the source or, for an arrival, the target
+    rate: Node
 
 
-def routes(program: Program) -> list[Route]:
+def moves(program: Program) -> list[Route]:
     """Every branch of every event, as a route. Raises ConditionFails if one is not."""
-    moves = []
+    found = []
     for number, action in enumerate(program.actions):
         if action.branches and action.kind not in (Kind.RATE, Kind.STEP):
             raise ConditionFails(f"{action.name} does not fire at a rate")
         for branch in action.branches:
             rate = apply("if", action.guard, apply("mul", action.intensity, branch.chance), ZERO)
-            steps = {slot: increment(node, slot) for slot, node in branch.updates.items()}
+            steps = {
+                slot: increment(node, slot) for slot, node in branch.updates.items() if node is not var(slot)
+            }
             ends = {step.value if step.op == "const" else None: slot for slot, step in steps.items()}
             if len(ends) < len(steps) or not ends.keys() <= {-1, 1}:
                 raise ConditionFails(f"{action.name} does not move exactly one customer")
-            source, target = ends.get(-1, OUTSIDE), ends.get(1, OUTSIDE)
-            if len(rate.reads) > 1 or (ends and not rate.reads <= {target if source == OUTSIDE else source}):
-                raise ConditionFails(f"{action.name} depends on more than the count at its own station")
-            moves.append(Route(number, branch, source, target, rate))
-    return moves
+            found.append(Route(number, branch, ends.get(-1, OUTSIDE), ends.get(1, OUTSIDE), rate))
+    return found
 
 
-def factors(program: Program, levels: Mapping[int, Level], moves: list[Route]) -> list[LevelDistribution]:
+def routes(program: Program) -> list[Route]:
+    """The moves, if each one's rate reads only its source or, for an arrival, its target."""
+    for action, _, source, target, rate in (found := moves(program)):
+        own = {target if source == OUTSIDE else source}
+        if len(rate.reads) > 1 or (source != target and not rate.reads <= own):
+            raise ConditionFails(
+                f"{program.actions[action].name} depends on more than the count at its own station"
+            )
+    return found
+
+
+def factors(program: Program, levels: Mapping[int, Level], found: list[Route]) -> list[LevelDistribution]:
     """The stationary weights of each station, up to a constant."""
     listed = defaultdict[tuple[int, int], list[Node]](list)
-    for route in (route for route in moves if route.source != route.target):
+    for route in (route for route in found if route.source != route.target):
         listed[route.source, route.target].append(route.rate)
     rates = {pair: reduce("add", nodes) for pair, nodes in listed.items()}
     size = len(program.slots)

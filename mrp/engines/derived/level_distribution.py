@@ -6,7 +6,7 @@ polynomial's forward differences, times the binomial moments of the block number
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from mrp.arrays import Array
-from mrp.errors import InputError
+from mrp.engines.derived.regime import not_a_count
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import Node
 from mrp.language.program import Program
@@ -30,12 +30,20 @@ _BATCH = 2_000_000  # numbers, for the values of z that are taken at once
 
 def eventually(program: Program, node: Node, slot: int) -> tuple[int, int] | None:
     """The level from which an expression is a polynomial in one variable, and its degree; None if never."""
+    tail = polynomial_tail(node, slot, bounds(program))
+    return tail and (tail[0], _degree(tail[1], slot) or 0)
 
-    def degree_from(floor: int) -> int | None:
-        return _degree(Ranges(bounds(program) | {slot: (floor, math.inf)}, slot).simplify(node), slot)
 
-    level = first_level(lambda floor: degree_from(floor) is not None, program.slots[slot].low)
-    return None if level is None else (level, degree_from(level) or 0)
+def polynomial_tail(
+    node: Node, slot: int, ranges: Mapping[int, tuple[float, float]]
+) -> tuple[int, Node] | None:
+    """The level from which an expression is a polynomial in one variable, and that polynomial."""
+
+    def beyond(floor: int) -> Node:
+        return Ranges({**ranges, slot: (floor, math.inf)}, slot).simplify(node)
+
+    level = first_level(lambda floor: _degree(beyond(floor), slot) is not None, int(ranges[slot][0]))
+    return None if level is None else (level, beyond(level))
 
 
 def _degree(node: Node, slot: int) -> int | None:
@@ -200,11 +208,3 @@ class LevelDistribution:
         listed, firsts, _ = longer.counts(node, label)
         values, weights = np.append(listed, firsts), np.append(longer.weights, longer.rest)
         return np.bincount(values[values < count], weights[values < count], count) / self.mass
-
-
-def not_a_count(program: Program, label: str) -> InputError:
-    """The error for an expression that has no generating function."""
-    return InputError(
-        f"{program.source}: to have a generating function, {label} must take whole values from 0 up, "
-        "and be linear in the unbounded variables once they are large."
-    )

@@ -19,8 +19,8 @@ from mrp.arrays import Array, Floats
 from mrp.engines.derived import decay, moment_matching
 from mrp.engines.derived.block_extraction import STARTS, BlockExtraction, RepeatingPattern, find_pattern
 from mrp.engines.derived.block_solutions import GIM1Type, MG1Type
-from mrp.engines.derived.level_distribution import ROUNDING, LevelDistribution, eventually, not_a_count
-from mrp.engines.derived.regime import MISSING, ConditionFails, DerivedRegime
+from mrp.engines.derived.level_distribution import ROUNDING, LevelDistribution, eventually
+from mrp.engines.derived.regime import MISSING, ConditionFails, DerivedRegime, not_a_count
 from mrp.engines.derived.series import DEEPEST, summed
 from mrp.errors import ConvergenceError
 from mrp.language.evaluation import Frame

@@ -17,15 +17,16 @@ from scipy import special
 from mrp.answer import Answer
 from mrp.arrays import Array
 from mrp.engines.derived import jackson
-from mrp.engines.derived.level_distribution import LevelDistribution, eventually, not_a_count
-from mrp.engines.derived.regime import DerivedRegime
+from mrp.engines.derived.level_distribution import LevelDistribution, eventually
+from mrp.engines.derived.regime import DerivedRegime, not_a_count
 from mrp.engines.derived.series import DEEPEST, SETTLED, summed, unsettled
 from mrp.errors import InputError, StateLimitError
+from mrp.language.affine import Affine, Evaluator, NotAffine, constant_of, is_count, terms_of
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import Node, apply, const, rebuild, substitute, var
 from mrp.language.program import Program
 from mrp.queries.types import Observation
-from mrp.statespace.levels import Level
+from mrp.truncation.model_structure import ModelStructure
 
 _DEPTHS = (1e-24, 1e-32, 1e-48, 1e-72, 1e-120, 1e-200, DEEPEST)  # the chance beyond a station's listed counts
 _UNLISTED = 1e-16  # the chance beyond those that are listed for a distribution
@@ -192,9 +193,9 @@ class ProductForm(DerivedRegime):
 
     method = "product form"
 
-    def __init__(self, program: Program, levels: Mapping[int, Level]) -> None:
-        self.program, self._routes = program, jackson.routes(program)
-        self._whole = _Independent(program, jackson.factors(program, levels, self._routes))
+    def __init__(self, model: ModelStructure) -> None:
+        self.program, self._routes = model.program, jackson.routes(model.program)
+        self._whole = _Independent(self.program, jackson.factors(self.program, model.levels, self._routes))
         self.size = sum(len(factor.weights) + 1 for factor in self._whole.factors)
         self._tilted = cache(self._tilted)  # type: ignore[method-assign]
 
@@ -241,6 +242,23 @@ class ProductForm(DerivedRegime):
             total = total + share * z**constant * math.prod(
                 factor.pgf(term, label, z) for factor, term in terms
             )
+        return total
+
+    def joint_pgf(self, nodes: Mapping[str, Node], observation: Observation, z: Array) -> Array:
+        total = 0 * z[0]
+        for share, law, updates in self._mixture(observation):
+            evaluator = Evaluator([Affine(0.0, frozenset({(slot, 1.0)})) for slot in range(len(law.factors))])
+            try:
+                counts = [evaluator.value(substitute(node, updates)) for node in nodes.values()]
+            except NotAffine:
+                counts = [math.nan]
+            if not all(map(is_count, counts)):
+                return super().joint_pgf(nodes, observation, z)
+            term = share * math.prod(x ** int(constant_of(count)) for count, x in zip(counts, z, strict=True))
+            for slot, factor in enumerate(law.factors):
+                if any(powers := [int(dict(terms_of(count)).get(slot, 0)) for count in counts]):
+                    term = term * factor.pgf(var(slot), ", ".join(nodes), (z.T**powers).prod(axis=1))
+            total = total + term
         return total
 
     def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:

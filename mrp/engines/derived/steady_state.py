@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache, cached_property, partial
 from typing import TypeVar
 
@@ -13,7 +14,7 @@ from mrp.answer import Answer, Computed, accuracy_of, estimate, widened
 from mrp.arrays import Array, Floats
 from mrp.distributions import Distribution
 from mrp.distributions.computed import ComputedDistribution
-from mrp.engines.derived.regime import DerivedRegime
+from mrp.engines.derived.regime import DerivedRegime, NotDerived
 from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState, never_fires
 from mrp.errors import ConvergenceError, mean_of, notify
@@ -26,6 +27,7 @@ from mrp.statespace.explore import labels
 from mrp.truncation.divergence import check_finite
 
 _NOTICED = 1e-9  # a distribution that leaves out more than this says so
+_DOUBTFUL = 1e-6  # the relative error of a mean beyond which a truncation is asked instead
 _AGREED = 1e-8  # between the results on two finite versions
 
 Values = TypeVar("Values", bound=Floats)
@@ -37,8 +39,15 @@ def check_fires(regime: DerivedRegime, observation: Observation) -> None:
         raise never_fires(regime.program, observation)
 
 
+def check_counts(regime: DerivedRegime, nodes: Mapping[str, Node], observation: Observation) -> None:
+    """Refuse some labelled expressions unless they have a generating function."""
+    check_fires(regime, observation)
+    for label, node in nodes.items():
+        regime.check_count(node, label, observation)
+
+
 class DerivedSteadyState(SteadyState):
-    """`truncated` solves the same model on a truncation, for a regime that has no finite versions."""
+    """`truncated` solves the same model on a truncation, for whatever the regime does not give."""
 
     def __init__(
         self,
@@ -77,13 +86,26 @@ class DerivedSteadyState(SteadyState):
 
     def value(self, query: SteadyQuery) -> float:
         if isinstance(query, Throughput):
-            return self._regime.throughput(query.actions)
+            try:
+                return self._regime.throughput(query.actions)
+            except NotDerived:
+                return self._truncated().value(query)
         return float(self.answer(query))
+
+    def means(self, queries: Sequence[SteadyMean]) -> list[float]:
+        def mean(query: SteadyMean) -> float:
+            with suppress(NotDerived):
+                answer = self.answer(query)
+                if not answer.error > _DOUBTFUL * max(1, abs(answer)):
+                    return float(answer)
+            return self._truncated().means([query])[0]
+
+        return [mean(query) for query in queries]
 
     def answer(self, query: SteadyQuery) -> Answer:
         if isinstance(query, Throughput):
             # It is a ratio of two masses, each as accurate as the mean of 1 at its firings.
-            rate = self.value(query)
+            rate = self._regime.throughput(query.actions)
             error = self.answer(SteadyMean(query.label, ONE, query.observation)).error if rate else 0.0
             return estimate(2 * rate * error).answer(rate)
         if query not in self._means:
@@ -95,8 +117,11 @@ class DerivedSteadyState(SteadyState):
 
     def distribution(self, expressions: Mapping[str, Node] | None, observation: Observation) -> pd.Series:
         nodes = self.program.visible if expressions is None else expressions
-        check_fires(self._regime, observation)
-        columns, probabilities = self._regime.listing(nodes, observation)
+        try:
+            check_fires(self._regime, observation)
+            columns, probabilities = self._regime.listing(nodes, observation)
+        except NotDerived:
+            return self._truncated().distribution(expressions, observation)
         if (missing := 1 - probabilities.sum()) > _NOTICED:
             notify(f"the values that are too large to list have a probability of {missing:.1e} in all.")
         firsts, group = distinct(columns)
@@ -118,7 +143,7 @@ class DerivedSteadyState(SteadyState):
     def sojourn(self, query: Sojourn) -> Distribution:
         line, versions = self.program.line(query.line), self._regime.finite_versions()
         if not versions:
-            return self._truncated().law(query)
+            return self._from_transform(query)
 
         @cache
         def flows(number: int) -> LineFlows:
@@ -136,12 +161,25 @@ class DerivedSteadyState(SteadyState):
 
         return _Converging(mean, [partial(law, number) for number in range(len(versions))])
 
+    def _from_transform(self, query: Sojourn) -> Distribution:
+        """A time in a line, as far as the structure gives it. A truncation is solved only if it is needed."""
+
+        def law() -> Distribution:
+            with suppress(NotDerived):
+                return self._regime.sojourn(query)
+            return self._truncated().law(query)
+
+        with suppress(NotDerived):
+            return _Converging(self._regime.mean_sojourn(query), [law])
+        return law()
+
 
 class _Converging(ComputedDistribution):
     """A duration whose `mean` may be known. All else is asked of ever better `laws`, until two agree."""
 
     def __init__(self, mean: Answer | None, laws: Sequence[Callable[[], Distribution]]) -> None:
         self._mean, self._laws = mean, [cache(law) for law in laws]
+        self._gap = _AGREED if len(laws) > 1 else 0.0
 
     def _agreed(self, ask: Callable[[Distribution], Computed[Values]], absolute: float) -> Computed[Values]:
         """The first result that is within a relative, plus this `absolute`, difference of the one before."""
@@ -170,12 +208,12 @@ class _Converging(ComputedDistribution):
             return Computed(float(answer), accuracy_of(answer))
 
         value, accuracy = self._agreed(moment, 0.0)
-        return (accuracy + estimate(_AGREED * max(value, 1) if value < math.inf else 0.0)).answer(value)
+        return (accuracy + estimate(self._gap * max(value, 1) if value < math.inf else 0.0)).answer(value)
 
     def computed_lst(self, s: Array) -> Computed[Array]:
         values, accuracy = self._agreed(lambda law: law.computed_lst(s), _AGREED)
-        return Computed(values, accuracy + estimate(_AGREED))
+        return Computed(values, accuracy + estimate(self._gap))
 
     def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
         probabilities, accuracy = self._agreed(lambda law: law.computed_cdf(t, tol), _AGREED)
-        return Computed(probabilities, accuracy + estimate(_AGREED))
+        return Computed(probabilities, accuracy + estimate(self._gap))

@@ -175,7 +175,7 @@ def _derived_probabilities(
 ) -> Callable[[int], Array]:
     """A function that lists so many of the probabilities of a count, with no truncation."""
     query = SteadyMean(of, program.expression(of), observation_at(program, at))
-    regime = engine.count_distributions(query)
+    regime = engine.count_distributions({of: query.expression}, query.observation)
 
     def probabilities(count: int) -> Array:
         count = min(count, _MOST_LONG) if regime.has_long_series else count

@@ -14,7 +14,7 @@ from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.finite.all_states import AllStates
 from mrp.engines.finite.engine import FiniteEngine
 from mrp.engines.finite.model_process import ModelProcess
-from mrp.engines.interface import Handlers, ModelEngine, SolverOptions, Table
+from mrp.engines.interface import Handlers, ModelEngine, SolverOptions, Table, values_of
 from mrp.engines.solution import Context, SteadyRequest
 from mrp.engines.steady_state import SteadyState
 from mrp.engines.truncated import state_distributions
@@ -27,7 +27,6 @@ from mrp.errors import located
 from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Program
-from mrp.numerics import laplace_inversion
 from mrp.queries.times import check_horizon, check_time
 from mrp.queries.types import (
     OVER_TIME,
@@ -178,9 +177,7 @@ class TruncationEngine(ModelEngine):
     def _values_of(
         self, law: Distribution, functional: Functional, batch: Sequence[PointQuery]
     ) -> list[Answer]:
-        points = np.array([query.point.value for query in batch])
-        with located(f"{self.program.source}, {batch[0].label}"):
-            return law.answers(functional, points, max(self.options.tol, laplace_inversion.TOLERANCE / 10))
+        return values_of(self.program, law, functional, batch, self.options.tol)
 
     # A value for each state.
 

@@ -11,7 +11,8 @@ from mrp.engines.steady_state import SteadyState
 from mrp.engines.truncated.error_bounds import Bounded, BoundedMeans, NoBound, grow_for_bound
 from mrp.engines.truncated.stationary import SeveralClasses, Solved, StationaryAnalysis
 from mrp.engines.truncated.steady_state import TruncatedSteadyState
-from mrp.errors import ConvergenceError, InputError, UnstableError, notify
+from mrp.errors import ConvergenceError, InputError, notify
+from mrp.stability.report import no_stationary_distribution
 from mrp.truncation.adaptive import AdaptiveTruncation, Veto
 from mrp.truncation.iterates import Iterate, ToleranceNotMet
 
@@ -43,10 +44,7 @@ class StationarySolver:
         if stability.verdict != "unstable":
             return
         if self._is_automatic:
-            raise UnstableError(
-                f"{self._source} has no stationary distribution. {stability.evidence} "
-                "Lower the load, or give a truncation to solve a finite version."
-            )
+            raise no_stationary_distribution(self._source, stability)
         notify(
             f"{self._source} is unstable, so these results describe only the truncated chain. "
             f"{stability.evidence}"

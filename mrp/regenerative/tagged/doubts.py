@@ -42,6 +42,12 @@ def check_order(counts: LineCounts, edges: Sequence[LineEdges]) -> None:
         notify(f"{program.source}, lines.{line.name}: {doubt}")
 
 
+def check_feedback(program: Program, line: Queue) -> None:
+    """Warn if an event takes a customer out of the line and puts one in."""
+    if doubt := _of_feedback(program, line):
+        notify(f"{program.source}, lines.{line.name}: {doubt}")
+
+
 def _of_patience(program: Program, counts: LineCounts, edges: Sequence[LineEdges]) -> str:
     for each in edges:
         is_choice = (each.changes.abandoned > 0) & (counts.waiting[each.sources] > each.changes.abandoned)

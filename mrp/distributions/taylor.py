@@ -1,0 +1,127 @@
+"""A law's Laplace-Stieltjes transform applied to power series, quickly enough for long iterations.
+
+Taylor coefficients at 0 are moments, and elsewhere they come from Cauchy's integral. A transform that takes a
+quadrature is kept as local Taylor polynomials, on tiles of the right half-plane that are small beside their
+distance from the imaginary axis, where it may be singular.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mrp.arrays import Array
+from mrp.distributions.base import Distribution
+from mrp.errors import MrpError
+from mrp.numerics.power_series import compose, quotient
+
+_CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)
+_RADIUS = 0.55  # of Cauchy's circle, beside the distance to a singularity. Its 64th power is below rounding.
+_GROWTH, _HEIGHT = 1.3, 0.26  # of the real part across a tile, and its height beside that real part
+_TILE_TERMS = 23  # a tile's corner is at 0.19 of the distance to the axis, and 0.19^23 is below rounding
+_STEEPEST = 64  # tiles above the real axis. Few arguments lie beyond them.
+_NEAR_TERMS = 8  # of the series of moments, which serves where the next term is below rounding
+_ON_THE_AXIS = 1e-12  # the relative rounding of a real part
+
+
+class Transform:
+    """The transform B of a law. An infinite moment is taken to be `stand_in` times the mean's power.
+
+    A result that changes with the stand-in is infinite. One that does not has no need of that moment.
+    """
+
+    def __init__(self, law: Distribution, stand_in: float) -> None:
+        self.law, self._stand_in = law, stand_in
+        self._moments = [1.0]
+        self._tiles: dict[int, Array] = {}
+
+    def complement(self, s: Array) -> Array:
+        """The series 1 - B(s). It is NaN where the transform diverges."""
+        return self._values(s[0])[None] if len(s) == 1 else compose(self._taylor(s[0], len(s)), s)
+
+    def survival(self, s: Array) -> Array:
+        """The series (1 - B(s)) / s, which is the Laplace transform of P(S > t)."""
+        is_zero, variable = s[0] == 0, np.zeros_like(s)
+        variable[0], variable[1:2] = np.where(is_zero, 1, s[0]), 1
+        taylor = quotient(self._taylor(s[0], len(s)), variable)
+        if is_zero.any():
+            taylor[:, is_zero] = self._at_zero(len(s) + 1)[1:, None]
+        return compose(taylor, s)
+
+    def _at_zero(self, count: int) -> Array:
+        """The first Taylor coefficients of 1 - B at 0."""
+        for k in range(len(self._moments), count):
+            is_finite = k < self.law.tail_index
+            self._moments.append(
+                float(self.law.moment(k)) if is_finite else self._stand_in * self.law.mean**k
+            )
+        return np.array([(k > 0) * -((-1) ** k) * self._moments[k] / math.factorial(k) for k in range(count)])
+
+    def _taylor(self, s: Array, count: int) -> Array:
+        """The first Taylor coefficients of 1 - B at each point."""
+        taylor = np.outer(self._at_zero(count), np.ones_like(s))
+        if len(away := np.flatnonzero(s)):
+            centres = s[away]
+            taylor[0, away] = self._values(centres)
+            if count > 1:
+                radii = _RADIUS * np.minimum(np.abs(centres), centres.real + (self.law.abscissa or 0.0))
+                around = self._values((centres[:, None] + np.outer(radii, _CIRCLE)).ravel())
+                scaled = np.fft.fft(around.reshape(len(away), -1))[:, 1:count].T / len(_CIRCLE)
+                with np.errstate(all="ignore"):
+                    higher = scaled / radii ** np.arange(1, count)[:, None]
+                taylor[1:, away] = higher if np.iscomplexobj(s) else higher.real
+        return taylor
+
+    def _values(self, s: Array) -> Array:
+        """1 - B at plain points."""
+        if s.real.min(initial=0.0) >= 0:
+            return self._in_the_half_plane(s)
+        is_left = s.real < -_ON_THE_AXIS * np.abs(s)
+        is_right, values = np.isfinite(s) & ~is_left, np.full_like(s, np.nan)
+        values[is_right] = self._in_the_half_plane(s[is_right] - np.minimum(s.real[is_right], 0))
+        if is_left.any():
+            if self.law.abscissa is None:
+                raise MrpError(f"how fast the tail of {self.law} falls is not known.")
+            is_left &= s.real > -self.law.abscissa
+            values[is_left] = self.law.one_minus_lst(s[is_left])
+        return values
+
+    def _in_the_half_plane(self, s: Array) -> Array:
+        if self.law.has_quick_transform:
+            return self.law.one_minus_lst(s)
+        values = np.empty(len(s), complex)
+        is_near = np.abs(s) <= self._near
+        is_tiled = ~is_near & (np.abs(s.imag) < _STEEPEST * _HEIGHT / _GROWTH * s.real)
+        if is_near.any():
+            values[is_near] = np.polyval(self._at_zero(_NEAR_TERMS)[::-1], s[is_near]) if self._near else 0
+        if is_tiled.any():
+            values[is_tiled] = self._from_tiles(s[is_tiled])
+        values[~is_near & ~is_tiled] = self.law.one_minus_lst(s[~is_near & ~is_tiled])
+        return values if np.iscomplexobj(s) else values.real
+
+    @cached_property
+    def _near(self) -> float:
+        """The modulus up to which the series of moments is right, by the bound on Taylor's remainder."""
+        try:
+            last = abs(self._at_zero(_NEAR_TERMS + 1)[-1]) if self.law.tail_index > _NEAR_TERMS else 0.0
+        except MrpError:  # a law that is known only by its transform has no such moments
+            return 0.0
+        return (1e-17 * self.law.mean / last) ** (1 / (_NEAR_TERMS - 1)) if last else 0.0
+
+    def _from_tiles(self, s: Array) -> Array:
+        column = np.rint(np.log(s.real) / math.log(_GROWTH))
+        real = _GROWTH**column
+        row = np.rint(s.imag / (_HEIGHT * real))
+        centres, radii = real * (1 + 1j * _HEIGHT * row), _RADIUS * real
+        keys, firsts, tile = np.unique((column * 4 * _STEEPEST + row).astype(int), True, True)
+        if len(new := [k for k, key in enumerate(keys.tolist()) if key not in self._tiles]):
+            around = self.law.one_minus_lst(
+                centres[firsts[new], None] + np.outer(radii[firsts[new]], _CIRCLE)
+            )
+            taylor = np.fft.fft(around)[:, :_TILE_TERMS] / len(_CIRCLE)
+            self._tiles |= zip(keys[new].tolist(), taylor, strict=True)
+        table, offsets = np.array([self._tiles[key] for key in keys.tolist()]).T, (s - centres) / radii
+        values = table[-1, tile]
+        for coefficients in table[-2::-1]:
+            values = values * offsets + coefficients[tile]
+        return values

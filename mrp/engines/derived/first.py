@@ -1,0 +1,195 @@
+"""`DerivedFirstEngine`: a structure's own answers, where it is plain beforehand that a chain would be slow."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+
+from mrp.answer import Answer
+from mrp.distributions import Distribution
+from mrp.engines.compiled_model import CompiledModel
+from mrp.engines.derived.branching.linear.population import Population
+from mrp.engines.derived.branching.linear.regime import LongRun
+from mrp.engines.derived.branching.linear.transient import from_the_start, is_polynomial
+from mrp.engines.derived.branching.one_server.stages import Discipline
+from mrp.engines.derived.networks.network import Network
+from mrp.engines.derived.regime import CountDistributions, DerivedRegime, NotDerived
+from mrp.engines.derived.steady_state import DerivedSteadyState, check_counts
+from mrp.engines.interface import ModelEngine, SolverOptions, Table, values_of
+from mrp.engines.solution import Context, SteadyRequest
+from mrp.engines.steady_state import SteadyState
+from mrp.errors import ConvergenceError
+from mrp.language.nodes import Node
+from mrp.queries.types import (
+    CumulativeReward,
+    DistributionValue,
+    LawQuery,
+    MeanAtTime,
+    Observation,
+    Query,
+    Reachability,
+    Sojourn,
+    SteadyMean,
+    SteadyQuery,
+    TableQuery,
+    Throughput,
+)
+from mrp.stability.report import no_stationary_distribution
+
+_MANY_COUNTS = 5  # unbounded variables, from which even the first truncations are slow
+_MANY_STATES = 200_000  # about a second's work
+
+
+class DerivedFirstEngine(ModelEngine):
+    """Answers from a structure that needs no states to be recognised. All else goes to the `general` engine."""
+
+    def __init__(
+        self, model: CompiledModel, options: SolverOptions, general: Callable[[], ModelEngine]
+    ) -> None:
+        self.program, self._model, self._tol, self._new_general = model.program, model, options.tol, general
+        self._families = model.families
+        self._general: ModelEngine | None = None
+        self._laws: dict[LawQuery, Distribution] = {}
+
+    @property
+    def general(self) -> ModelEngine:
+        """The engine for whatever is not derived here."""
+        self._general = self._general or self._new_general()
+        return self._general
+
+    @cached_property
+    def _large(self) -> DerivedRegime | None:
+        """The regime of a model that no chain would solve quickly, or exactly."""
+        families, counts = self._families, len(self.program.unbounded)
+        if counts >= _MANY_COUNTS and isinstance(families.one_server, Discipline):
+            regime = families.server_regime
+        elif counts > 1 and isinstance(linear := families.linear_regime, LongRun):
+            return linear if linear.states > _MANY_STATES else None
+        elif self._is_a_large_network:
+            regime = families.network_regime
+        else:
+            return None
+        if (verdict := families.stability) and verdict.verdict == "unstable":
+            raise no_stationary_distribution(self.program.source, verdict)
+        return regime if isinstance(regime, DerivedRegime) else None
+
+    @property
+    def _is_a_large_network(self) -> bool:
+        """An open Jackson network is left to its own form, which the general engine turns to."""
+        program = self.program
+        box = math.prod(
+            math.inf if slot.high is None else slot.high - slot.low + 1.0 for slot in program.slots
+        )
+        has_copies = any(action.copies.reads for action in program.actions)
+        if not (box > _MANY_STATES or has_copies) or not isinstance(
+            network := self._families.network, Network
+        ):
+            return False
+        is_jackson = not network.chains and len(network.stations) == network.size
+        return network.has_general_laws or (network.states > _MANY_STATES and not is_jackson)
+
+    def _state(self, regime: DerivedRegime, request: SteadyRequest) -> DerivedSteadyState:
+        return DerivedSteadyState(regime, request.queries, self._tol, partial(self._truncated, request))
+
+    def _truncated(self, request: SteadyRequest) -> SteadyState:
+        return self.general.truncated_state(request)
+
+    @cached_property
+    def _any_state(self) -> DerivedSteadyState | None:
+        return self._large and self._state(
+            self._large, SteadyRequest((), Context(self._model.name, self._model.stability))
+        )
+
+    def _is_accurate(self, answer: Answer) -> bool:
+        return answer.error <= self._tol * max(1, abs(answer))
+
+    def _checked(self, state: DerivedSteadyState, query: SteadyQuery) -> Answer:
+        """A long-run answer, for which no truncation would do better if it misses the tolerance."""
+        if not self._is_accurate(answer := state.answer(query)):
+            share = answer.error / max(1, abs(answer))
+            raise ConvergenceError(
+                f"{self.program.source}: tol = {self._tol:g} was not reached: rounding limits the derived solution. "
+                f"{query.label} is {answer:.10g} with an estimated error of {answer.error:.1e}. "
+                + (
+                    f"tol = {10.0 ** math.ceil(math.log10(2 * share)):g} would be met."
+                    if share < 0.01
+                    else "Do not rely on it."
+                ),
+                answer,
+                answer.error,
+            )
+        return answer
+
+    def steady_state(self, request: SteadyRequest) -> SteadyState:
+        if request.watch is None and self._large is not None:
+            state = self._state(self._large, request)
+            try:
+                for query in state.queries:
+                    self._checked(state, query)
+                return state
+            except NotDerived:
+                pass
+        return self.general.steady_state(request)
+
+    def answer(self, queries: Sequence[Query]) -> list[Answer]:
+        answers: dict[Query, Answer] = {}
+        for query in queries:
+            try:
+                if (answer := self._derived(query)) is not None:
+                    answers[query] = answer
+            except NotDerived:
+                continue
+        if others := [query for query in queries if query not in answers]:
+            answers |= zip(others, self.general.answer(others), strict=True)
+        return [answers[query] for query in queries]
+
+    def _derived(self, query: Query) -> Answer | None:
+        match query:
+            case SteadyMean() | Throughput() if self._any_state is not None:
+                return self._checked(self._any_state, query)
+            case DistributionValue(law=Sojourn() as sojourn) if (law := self._sojourn(sojourn)) is not None:
+                return values_of(self.program, law, query.functional, [query], self._tol)[0]
+            case MeanAtTime() | CumulativeReward() | Reachability() if self._is_population(query):
+                assert isinstance(self._families.population, Population)
+                answer = from_the_start(self._families.population, query)
+                return answer if self._is_accurate(answer) else None
+        return None
+
+    def _is_population(self, query: MeanAtTime | CumulativeReward | Reachability) -> bool:
+        """Whether the rates are linear. For a bounded measure of one small count, a chain proves its error."""
+        if not self.program.unbounded or not isinstance(population := self._families.population, Population):
+            return False
+        if isinstance(query, Reachability) or len(population.counts) > 1:
+            return True
+        if query.expression.reads.isdisjoint(population.counts) or not is_polynomial(
+            population, query.expression
+        ):
+            return getattr(self._families.stability, "verdict", "") != "stable"
+        return True
+
+    def _sojourn(self, query: Sojourn) -> Distribution | None:
+        """A time in a line. A transform is quicker than a tagged customer among several queues, however few."""
+        if query not in self._laws:
+            regime = self._large or self._families.server_regime
+            if not isinstance(regime, DerivedRegime):
+                return None
+            count = SteadyMean(query.line, self.program.line(query.line).count)
+            request = SteadyRequest((count,), Context(self._model.name, self._model.stability))
+            self._laws[query] = self._state(regime, request).law(query)
+        return self._laws[query]
+
+    def distribution(self, query: LawQuery) -> Distribution:
+        law = self._sojourn(query) if isinstance(query, Sojourn) else None
+        return law or self.general.distribution(query)
+
+    def count_distributions(self, nodes: Mapping[str, Node], observation: Observation) -> CountDistributions:
+        if self._large is None:
+            return self.general.count_distributions(nodes, observation)
+        check_counts(self._large, nodes, observation)
+        return self._large
+
+    def table(self, query: TableQuery) -> Table:
+        return self.general.table(query)
+
+    def finer(self, formulas: Sequence[Answer]) -> ModelEngine | None:
+        finer = self._general and self._general.finer(formulas)
+        return finer and DerivedFirstEngine(self._model, SolverOptions(self._tol), lambda: finer)
