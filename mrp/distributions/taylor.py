@@ -2,13 +2,15 @@
 
 Taylor coefficients at 0 are moments, and elsewhere they come from Cauchy's integral. A transform that takes a
 quadrature is kept as local Taylor polynomials, on tiles of the right half-plane that are small beside their
-distance from the imaginary axis, where it may be singular.
+distance from the imaginary axis, where it may be singular. Beside that axis it is kept as Chebyshev series,
+wherever it does not oscillate too fast for them.
 """
 
 import math
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from mrp.arrays import Array
 from mrp.distributions.base import Distribution
@@ -20,6 +22,8 @@ _RADIUS = 0.55  # of Cauchy's circle, beside the distance to a singularity. Its 
 _GROWTH, _HEIGHT = 1.3, 0.26  # of the real part across a tile, and its height beside that real part
 _TILE_TERMS = 23  # a tile's corner is at 0.19 of the distance to the axis, and 0.19^23 is below rounding
 _STEEPEST = 64  # tiles above the real axis. Few arguments lie beyond them.
+_PANEL, _PANEL_TERMS = 1.5, 32  # the ratio of a panel's ends beside the imaginary axis, and its degree
+_PANEL_ERROR = 5e-13  # relative
 _NEAR_TERMS = 8  # of the series of moments, which serves where the next term is below rounding
 _ON_THE_AXIS = 1e-12  # the relative rounding of a real part
 
@@ -34,6 +38,7 @@ class Transform:
         self.law, self._stand_in = law, stand_in
         self._moments = [1.0]
         self._tiles: dict[int, Array] = {}
+        self._panels: dict[int, Array | None] = {}
 
     def complement(self, s: Array) -> Array:
         """The series 1 - B(s). It is NaN where the transform diverges."""
@@ -96,7 +101,8 @@ class Transform:
             values[is_near] = np.polyval(self._at_zero(_NEAR_TERMS)[::-1], s[is_near]) if self._near else 0
         if is_tiled.any():
             values[is_tiled] = self._from_tiles(s[is_tiled])
-        values[~is_near & ~is_tiled] = self.law.one_minus_lst(s[~is_near & ~is_tiled])
+        if (is_steep := ~is_near & ~is_tiled).any():
+            values[is_steep] = self._beside_the_axis(s[is_steep] + 0j)
         return values if np.iscomplexobj(s) else values.real
 
     @cached_property
@@ -125,3 +131,29 @@ class Transform:
         for coefficients in table[-2::-1]:
             values = values * offsets + coefficients[tile]
         return values
+
+    def _beside_the_axis(self, s: Array) -> Array:
+        if self.law.is_inverted:  # a compound law may resonate sharply on the axis
+            return self.law.one_minus_lst(s)
+        upper, values = s.real + 1j * np.abs(s.imag), np.empty_like(s)
+        numbers = np.floor(np.log(upper.imag) / math.log(_PANEL)).astype(int)
+        for number in np.unique(numbers).tolist():
+            low, chosen = _PANEL**number, numbers == number
+            centre, half = low * (_PANEL / 26 + 0.5j * (_PANEL + 1)), 0.5j * low * (_PANEL - 1)
+            if number not in self._panels:
+                nodes = chebyshev.chebpts1(_PANEL_TERMS + 1)
+                line = centre + half * nodes
+                series = chebyshev.chebfit(nodes, self.law.one_minus_lst(line), _PANEL_TERMS)
+                series = chebyshev.chebtrim(series, 1e-15 * abs(series[0]))
+                # On the axis itself nothing is damped, so the series is at its worst there.
+                misses = chebyshev.chebval(nodes - centre.real / half, series) - self.law.one_minus_lst(
+                    line - centre.real
+                )
+                self._panels[number] = (
+                    series if np.abs(misses).max() < _PANEL_ERROR * abs(series[0]) else None
+                )
+            if (series := self._panels[number]) is None:
+                values[chosen] = self.law.one_minus_lst(upper[chosen])
+            else:
+                values[chosen] = chebyshev.chebval((upper[chosen] - centre) / half, series)
+        return np.where(s.imag < 0, values.conj(), values)

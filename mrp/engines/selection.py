@@ -73,7 +73,7 @@ def choose_engine(
         return AutomaticEngine(subject, options, order)
     if options.truncate or options.max_states or options.prove or options.method not in ("auto", DERIVED):
         return _on_chains(subject, options)
-    return DerivedFirstEngine(subject, options, partial(_on_chains, subject, options))
+    return DerivedFirstEngine(subject, options, partial(_on_chains, subject))
 
 
 def _on_chains(model: CompiledModel, options: SolverOptions) -> ModelEngine:

@@ -126,42 +126,56 @@ def quotient(top: Array, bottom: Array, size: Array | None = None, least: float 
     return result
 
 
-def least_fixed_point(image: Callable[[Array], Array], start: Array) -> Array:
+def least_fixed_point(image: Callable[[Array], Array], start: Array, noise: Array) -> Array:
     """The limit of iterating the complements of some generating functions, given as [function, series].
 
     Each coefficient is accelerated by the secant method (Anderson's, of depth 1) once the lower ones have
-    settled. A step is taken only where it cannot lead to another root. A divergent point comes out as NaN.
+    settled. A step is taken only where it cannot lead to another root. At each point, `noise` is the absolute
+    rounding of a value. A divergent point comes out as NaN.
     """
     with np.errstate(all="ignore"):
         guess = last = image(start)
         last_gap = last - start
-        last_size = np.abs(last_gap).max(axis=0)
-        is_ready = np.ones(last_size.shape, bool)  # for a secant step
-        is_ready[1:] = False
+        last_size = _largest(last_gap)
+        is_ready = np.arange(len(last_size))[:, None] == np.zeros(len(noise))  # for a secant step
+        is_settled = np.zeros_like(is_ready)
         for _ in range(_MOST_ITERATIONS):
             current = image(guess)
             gap = current - guess
-            size, scale, change = np.abs(gap).max(axis=0), np.abs(current).max(axis=0), gap - last_gap
-            if len(gap) == 1:
-                weight = gap[0] / change[0]
-            else:
-                weight = (change.conj() * gap).sum(axis=0) / (np.abs(change) ** 2).sum(axis=0)
+            size, scale, change = _largest(gap), _largest(current), gap - last_gap
+            weight = (
+                gap[0] / change[0]
+                if len(gap) == 1
+                else (change.conj() * gap).sum(0) / _squared(change).sum(0)
+            )
             step = current - weight * (current - last)
             is_safe = is_ready & np.isfinite(weight)
-            is_safe[0] &= _keeps_to_the_root(step[:, 0], current[:, 0], gap[:, 0], change[:, 0])
+            is_safe[0] &= _keeps_to_the_root(step[:, 0], current[:, 0], size[0] < last_size[0])
             # The next gap is smaller than this one by at least as much as this is smaller than the last.
-            next_size = np.where(is_safe & (size < last_size), size * size / last_size, size)
-            is_open = (next_size > _SETTLED * scale) & ((size < last_size) | (size > _STAGNANT * scale))
+            shrinks = size < last_size
+            is_open = np.where(is_safe & shrinks, size * (size / last_size), size) > _SETTLED**2 * scale
+            is_open &= shrinks | (size > _STAGNANT**2 * scale)
+            is_open[0] &= size[0] > noise**2
+            is_settled |= is_ready & ~is_open
             guess, last, last_gap, last_size = np.where(is_safe, step, current), current, gap, size
-            if not is_open.any():
+            if is_settled.all():
                 return guess
-            is_ready[1:] = ~np.logical_or.accumulate(is_open[:-1])
+            is_ready[1:] = is_settled[:-1]
     raise ConvergenceError("the transform of a busy period did not converge.")
 
 
-def _keeps_to_the_root(step: Array, plain: Array, gap: Array, change: Array) -> Array:
-    """Whether a secant step stays in the unit disc, or else starts where the iteration still contracts."""
-    is_safe = (step.real**2 + step.imag**2 <= 2 * step.real).all(axis=0)
-    if (is_outside := (plain.real**2 + plain.imag**2 > 2 * plain.real).any(axis=0)).any():
-        is_safe |= is_outside & (np.abs(gap).max(axis=0) < np.abs(gap - change).max(axis=0))
-    return is_safe
+def _squared(x: Array) -> Array:
+    return x.real**2 + x.imag**2 if np.iscomplexobj(x) else x * x
+
+
+def _largest(x: Array) -> Array:
+    """The largest squared modulus along the first axis."""
+    return _squared(x[0]) if len(x) == 1 else _squared(x).max(axis=0)
+
+
+def _keeps_to_the_root(step: Array, plain: Array, contracts: Array) -> Array:
+    """Whether a secant step stays in the unit disc, or else starts outside it where the iteration contracts."""
+    is_safe = (_squared(step) <= 2 * step.real).all(axis=0)
+    return (
+        is_safe if is_safe.all() else is_safe | (contracts & (_squared(plain) > 2 * plain.real).any(axis=0))
+    )

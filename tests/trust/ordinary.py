@@ -304,7 +304,7 @@ def _derived(model, question):
     )
 
 
-def _simulated(model, question, seed, effort):
+def simulated(model, question, seed, effort):
     sizes = {"events": 12_000 * effort}
     if any(word in question for word in ("t=", "total", "chance", "time_to")):
         sizes = {"replications": 250 * effort, "horizon": 200.0 if "time_to" in question else None}
@@ -317,7 +317,7 @@ def _agree(a, b):
     return a.error >= 0 and b.error >= 0 and (a == b or abs(a - b) <= a.error + b.error + slack)
 
 
-def _compared(question, route, solved, other, seconds=0.0):
+def compared(question, route, solved, other, seconds=0.0):
     details = f"{float(solved)!r} +/- {solved.error:.1e} against {float(other)!r} +/- {other.error:.1e}"
     return Outcome(question, route, "right" if _agree(solved, other) else "wrong", details, seconds)
 
@@ -341,16 +341,16 @@ def outcomes(family, seed):
             continue
         seconds = time.perf_counter() - began
         if question in case.identities:
-            yield _compared(question, "identity", solved, mrp.Answer(0), seconds)
+            yield compared(question, "identity", solved, mrp.Answer(0), seconds)
             continue
         with suppress(mrp.ConvergenceError, mrp.StateLimitError):
             if case.is_ergodic and (derived := _derived(model, question)) is not None:
-                yield _compared(question, "derived", solved, derived)
+                yield compared(question, "derived", solved, derived)
         # A short run is skewed more often than its confidence says, so a longer one settles any doubt.
         for effort in (1, 40):
             try:
-                outcome = _compared(
-                    question, "simulator", solved, _simulated(model, question, seed + effort, effort), seconds
+                outcome = compared(
+                    question, "simulator", solved, simulated(model, question, seed + effort, effort), seconds
                 )
             except mrp.MrpError as refusal:
                 outcome = Outcome(question, "simulator", "refused", str(refusal), seconds)

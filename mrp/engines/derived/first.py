@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 
 from mrp.answer import Answer
@@ -9,7 +11,7 @@ from mrp.distributions import Distribution
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.branching.linear.population import Population
 from mrp.engines.derived.branching.linear.regime import LongRun
-from mrp.engines.derived.branching.linear.transient import from_the_start, is_polynomial
+from mrp.engines.derived.branching.linear.transient import from_the_start, is_moment_of
 from mrp.engines.derived.branching.one_server.stages import Discipline
 from mrp.engines.derived.networks.network import Network
 from mrp.engines.derived.regime import CountDistributions, DerivedRegime, NotDerived
@@ -17,7 +19,7 @@ from mrp.engines.derived.steady_state import DerivedSteadyState, check_counts
 from mrp.engines.interface import ModelEngine, SolverOptions, Table, values_of
 from mrp.engines.solution import Context, SteadyRequest
 from mrp.engines.steady_state import SteadyState
-from mrp.errors import ConvergenceError
+from mrp.errors import ConvergenceError, StateLimitError
 from mrp.language.nodes import Node
 from mrp.queries.types import (
     CumulativeReward,
@@ -37,23 +39,25 @@ from mrp.stability.report import no_stationary_distribution
 
 _MANY_COUNTS = 5  # unbounded variables, from which even the first truncations are slow
 _MANY_STATES = 200_000  # about a second's work
+_FEW_DIGITS = 1e-7  # the relative error of a small probability, beyond which a chain is tried ...
+_RARE_STATES = 20_000  # ... of so many states
 
 
 class DerivedFirstEngine(ModelEngine):
     """Answers from a structure that needs no states to be recognised. All else goes to the `general` engine."""
 
     def __init__(
-        self, model: CompiledModel, options: SolverOptions, general: Callable[[], ModelEngine]
+        self, model: CompiledModel, options: SolverOptions, general: Callable[[SolverOptions], ModelEngine]
     ) -> None:
         self.program, self._model, self._tol, self._new_general = model.program, model, options.tol, general
-        self._families = model.families
+        self._families, self._options = model.families, options
         self._general: ModelEngine | None = None
         self._laws: dict[LawQuery, Distribution] = {}
 
     @property
     def general(self) -> ModelEngine:
         """The engine for whatever is not derived here."""
-        self._general = self._general or self._new_general()
+        self._general = self._general or self._new_general(self._options)
         return self._general
 
     @cached_property
@@ -69,7 +73,7 @@ class DerivedFirstEngine(ModelEngine):
         else:
             return None
         if (verdict := families.stability) and verdict.verdict == "unstable":
-            raise no_stationary_distribution(self.program.source, verdict)
+            raise no_stationary_distribution(self.program.source, self._model.stability)
         return regime if isinstance(regime, DerivedRegime) else None
 
     @property
@@ -148,23 +152,24 @@ class DerivedFirstEngine(ModelEngine):
                 return self._checked(self._any_state, query)
             case DistributionValue(law=Sojourn() as sojourn) if (law := self._sojourn(sojourn)) is not None:
                 return values_of(self.program, law, query.functional, [query], self._tol)[0]
-            case MeanAtTime() | CumulativeReward() | Reachability() if self._is_population(query):
-                assert isinstance(self._families.population, Population)
-                answer = from_the_start(self._families.population, query)
-                return answer if self._is_accurate(answer) else None
+            case MeanAtTime() | CumulativeReward() | Reachability() if self.program.unbounded:
+                population = self._families.population
+                return self._from_the_start(population, query) if isinstance(population, Population) else None
         return None
 
-    def _is_population(self, query: MeanAtTime | CumulativeReward | Reachability) -> bool:
-        """Whether the rates are linear. For a bounded measure of one small count, a chain proves its error."""
-        if not self.program.unbounded or not isinstance(population := self._families.population, Population):
-            return False
-        if isinstance(query, Reachability) or len(population.counts) > 1:
-            return True
-        if query.expression.reads.isdisjoint(population.counts) or not is_polynomial(
-            population, query.expression
-        ):
-            return getattr(self._families.stability, "verdict", "") != "stable"
-        return True
+    def _from_the_start(
+        self, population: Population, query: MeanAtTime | CumulativeReward | Reachability
+    ) -> Answer | None:
+        """An answer about a population, unless a chain would be quick and give more."""
+        is_moment = isinstance(query, Reachability) or is_moment_of(population, query.expression)
+        has_one_count, verdict = len(population.counts) == 1, self._families.stability
+        if not is_moment and has_one_count and verdict and verdict.verdict == "stable":
+            return None  # a chain proves the error of a bounded measure
+        answer = from_the_start(population, query)
+        if not is_moment and answer.error > _FEW_DIGITS * abs(answer):
+            with suppress(ConvergenceError, StateLimitError):  # a chain keeps the digits of a rare state
+                return self._new_general(replace(self._options, max_states=_RARE_STATES)).answer([query])[0]
+        return answer if self._is_accurate(answer) else None
 
     def _sojourn(self, query: Sojourn) -> Distribution | None:
         """A time in a line. A transform is quicker than a tagged customer among several queues, however few."""
@@ -192,4 +197,4 @@ class DerivedFirstEngine(ModelEngine):
 
     def finer(self, formulas: Sequence[Answer]) -> ModelEngine | None:
         finer = self._general and self._general.finer(formulas)
-        return finer and DerivedFirstEngine(self._model, SolverOptions(self._tol), lambda: finer)
+        return finer and DerivedFirstEngine(self._model, self._options, lambda options: finer)

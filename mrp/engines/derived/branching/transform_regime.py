@@ -129,7 +129,10 @@ class TransformRegime(DerivedRegime):
             raise NotDerived(
                 f"{self.program.source}: {label} cannot be derived, or is not defined everywhere."
             )
-        return total + listed, error + self.rounding * size
+        total, error = total + listed, error + self.rounding * size
+        return (
+            (total, error) if abs(total) > error else (0.0, error + abs(total))
+        )  # it has no digit, nor a sign
 
     def _sum_of(self, terms: Mapping[tuple[Hashable, Term], float]) -> tuple[float, float]:
         """The sum of some multiples of the integrals of terms, and the size of what was added."""

@@ -135,13 +135,15 @@ class Network:
         chains = {self.chain_of.get(slot) for slot in slots}
         return sum(math.inf if chain is None else self.chains[chain].population for chain in chains)
 
-    def in_totals(self, nodes: Sequence[Node], kept: int | None = None) -> InTotals:
-        """Some expressions in as few variables as the fixed populations allow, with a preference for one."""
+    def in_totals(
+        self, nodes: Sequence[Node], populations: Sequence[int], kept: int | None = None
+    ) -> InTotals:
+        """Some expressions in as few variables as the chains' populations allow, with a preference for one."""
 
         def simplest(form: Affine) -> Value:
             constant, terms = form.constant, dict(form.terms)
             for chain in {self.chain_of[s] for s in terms if s in self.chain_of}:  # type: ignore[index]
-                members, population = self.chains[chain]
+                members, population = self.chains[chain].members, populations[chain]
                 tally = Counter(terms.get(slot, 0.0) for slot in members)
                 own = terms.get(kept, 0.0) if kept in members else None
                 common = max(tally, key=lambda each: (tally[each], each != own, each == 0))
@@ -155,7 +157,9 @@ class Network:
     def rate(self, name: str, node: Node, source: int) -> Rate:
         """A rate out of a variable, without the tests that the populations settle."""
         try:
-            (own, node), groups = self.in_totals([var(source), node], source)
+            (own, node), groups = self.in_totals(
+                [var(source), node], [each.population for each in self.chains], source
+            )
         except NotAffine:
             raise ConditionFails(f"the rate of {name} is not a function of the counts") from None
         slots = [frozenset(each for each in group if isinstance(each, int)) for group in groups]
@@ -229,7 +233,8 @@ class Network:
                 self.loads[sorted(station.members.intersection(self.open))].sum(),
                 station.limit,
             )
-            if load >= fastest * (1 - CRITICAL):
+            # A speed that only tends to the load may still be enough.
+            if load >= fastest * (1 - CRITICAL if slowest == fastest else 1 + CRITICAL):
                 where = self._names(station.members)
                 return Stability(
                     "unstable",

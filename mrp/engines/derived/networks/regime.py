@@ -180,7 +180,7 @@ class NetworkRegime(DerivedRegime):
 
     def _cases(self, nodes: Mapping[str, Node], view: _View) -> tuple[Array, Array, Array]:
         """The values of some expressions in each case, its probability, and the size of its error."""
-        rewritten, groups = self._network.in_totals(list(nodes.values()))
+        rewritten, groups = self._network.in_totals(list(nodes.values()), view.population)
         (counts, probabilities), sizes = marginals.joint(self._convolution, groups, view.population)
         values = np.array([Frame(counts).numbers(node) for node in rewritten])
         if not np.isfinite(values).all():

@@ -24,7 +24,7 @@ _SAME = 1e-12  # the relative difference that rounding leaves
 _BEYOND = 16  # counts past the last threshold
 _MOST_STATES = 5_000_000  # of one station, in which a rate is checked
 _ANALYTIC = ("const", "var", "add", "sub", "mul", "div", "pow", "exp", "log", "sqrt")
-_FAR = 1e15  # a count at which a speed has reached its limit
+_FAR = 1e12  # a count from which a speed is near its limit, and a float still shows whether it has reached it
 
 #: The most customers that some variables can hold together.
 Capacity = Callable[[frozenset[int]], float]

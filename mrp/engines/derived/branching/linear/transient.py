@@ -55,10 +55,11 @@ class _InAll(Observed):
         raise characteristics.refusal("it is a total over time")
 
 
-def is_polynomial(population: Population, node: Node) -> bool:
-    """Whether an expression is a polynomial in the counts, in every mode."""
+def is_moment_of(population: Population, node: Node) -> bool:
+    """Whether an expression reads the counts, and is a polynomial in them in every mode."""
     terms = (term for values in population.modes for term in expanded(node, Evaluator(values)))
-    return all(isinstance(term, Term) and not term.zero for term in terms)
+    is_polynomial = all(isinstance(term, Term) and not term.zero for term in terms)
+    return is_polynomial and not node.reads.isdisjoint(population.counts)
 
 
 def _answer(observed: Observed, node: Node, label: str, observation: Observation = OVER_TIME) -> Answer:

@@ -228,7 +228,11 @@ def emptied(laws: Laws, y: Array, services: Mapping[int, Stage]) -> None:
         y[kinds] = guess
         return np.array([stage.deficit(laws, y) for stage in services.values()])
 
-    y[kinds] = least_fixed_point(image, np.zeros_like(y[kinds]))
+    y[kinds] = 0
+    # An argument of a transform is rounded, which matters where a lattice law makes the value small.
+    timed = [stage for stage in services.values() if stage.law is not None and stage.law.delays]
+    noise = sum((np.abs(each.exponent(y)[0]) * each.law.mean for each in timed), np.zeros(y.shape[-1]))  # type: ignore[union-attr]
+    y[kinds] = least_fixed_point(image, y[kinds], np.minimum(4e-16 * noise, 1e-10))
 
 
 class Start(NamedTuple):
