@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import mrp
 
 MARGIN = 1e-12  # a load this close to 1 is 1, but for rounding
 _AFFORDABLE = 2_000_000  # states that `compare` builds unless it is allowed more
+_MOST_DERIVED = 8  # queues, up to which the derived column takes no more than seconds
 _TERMS = 100  # of a clock's series, for each of those states
 
 Array = NDArray[Any]  # real or complex, as the argument of a transform is
@@ -82,6 +84,22 @@ def by_load(load: float) -> mrp.Stability:
             "stable", f"The load is {load:.10g}, and a load below 1 is this model's exact condition."
         )
     return mrp.Stability("unstable", f"The load is {load:.10g}, and it must be below 1.")
+
+
+def with_derived(
+    comparison: mrp.Comparison,
+    model: mrp.Model,
+    quantities: Callable[[mrp.Solution], Mapping[str, float]],
+    queues: int,
+    tol: float,
+) -> mrp.Comparison:
+    """Add a third column, from the solution that is derived from the declaration as from any user's."""
+    if queues > _MOST_DERIVED:
+        return comparison
+    try:
+        return comparison.with_derived(quantities(model.solve(method="derived")), tol)
+    except (mrp.InputError, mrp.ConvergenceError) as error:
+        return replace(comparison, notes=(*comparison.notes, f"There is no derived column: {error}"))
 
 
 def affordable(

@@ -30,6 +30,7 @@ from chains.common import (
     listed,
     number,
     queue_index,
+    with_derived,
 )
 
 __all__ = ["EnnsWignall"]
@@ -359,4 +360,7 @@ class EnnsWignall(mrp.CatalogueModel):
         def states(customers: int) -> int:  # the urgent queues stay short
             return (size + 1) * math.comb(customers + size, size) // size
 
-        return with_chain() if truncate else affordable(with_chain, formulas, states, decay, tol, max_states)
+        result = (
+            with_chain() if truncate else affordable(with_chain, formulas, states, decay, tol, max_states)
+        )
+        return with_derived(result, self.model, self.quantities, size, tol)

@@ -17,7 +17,7 @@ import pandas as pd
 
 import mrp
 from chains.branching import Branching
-from chains.common import Caps, Events, Formulas, affordable, by_load, listed, queue_index
+from chains.common import Caps, Events, Formulas, affordable, by_load, listed, queue_index, with_derived
 
 
 def is_gated(discipline: object, queues: int, of: str) -> list[bool]:
@@ -45,6 +45,21 @@ class Polling(mrp.CatalogueModel):
     @abstractmethod
     def _read(self) -> Branching:
         """Check the parameters, and build the branching process from them."""
+
+    @abstractmethod
+    def quantities(self, solution: mrp.Solution) -> dict[str, float]:
+        """Read the quantities that `compare` reports from a solution of the declaration.
+
+        Parameters
+        ----------
+        solution : mrp.Solution
+            The result of `solve`.
+
+        Returns
+        -------
+        dict of str to float
+            Each quantity, by name.
+        """
 
     @cached_property
     def _system(self) -> Branching:
@@ -196,4 +211,5 @@ class Polling(mrp.CatalogueModel):
         def states(customers: int) -> int:
             return system.size * math.comb(customers + dimension, dimension) * 9 // 4
 
-        return compare() if truncate else affordable(compare, formulas, states, decay, tol, limit)
+        result = compare() if truncate else affordable(compare, formulas, states, decay, tol, limit)
+        return with_derived(result, self.model, self.quantities, system.size, tol)

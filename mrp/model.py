@@ -248,7 +248,7 @@ class Model(Printable):
         """
         self._model.program.events(at or [])  # a misspelt event is refused before any work
         engine = enumerating_engine(self._model, SolverOptions(truncate=truncate, max_states=max_states))
-        return check(engine.sample_space(), self.name, self.stability, at)
+        return check(engine.checked_space(), self.name, self.stability, at)
 
     def stability_boundary(
         self, parameter: str, low: float | None = None, high: float | None = None
@@ -320,8 +320,9 @@ class Model(Printable):
             cut.
         at : str or list of str, optional
             Take the measures just after these events, and not over time.
-        method : {"auto", "gth", "lu", "gauss-seidel", "gmres"}, default "auto"
-            The linear solver. By default it is chosen from the shape of the chain.
+        method : {"auto", "gth", "lu", "gauss-seidel", "gmres", "derived"}, default "auto"
+            The linear solver. By default it is chosen from the shape of the chain. With "derived", there is no
+            chain: the solution is derived from the model's structure, or refused.
         max_states : int, optional
             The most states to build. By default 15 million, and 4 million where the caps grow.
         watch : callable, optional

@@ -68,7 +68,7 @@ def test_bad_input_has_status_2(run, words, message):
 def test_every_catalogue_model_runs_with_no_arguments(run, name):
     assert name in [entry["name"] for entry in run("list", "--json")["models"]]
     assert run("check", name, "--json")["irreducible"]
-    assert run("solve", name, "--tol", "1e-3", "--json")["residual"] < 1e-10
+    assert run("solve", name, "--tol", "1e-3", "--max-states", "1e6", "--json")["residual"] < 1e-10
 
 
 def test_compare_with_a_simulation(run):

@@ -74,6 +74,10 @@ class Distribution(Law):
         """The order from which moments are infinite."""
         return math.inf
 
+    def knows_moment(self, k: int) -> bool:
+        """Whether a moment comes from a formula, and is not read numerically from the transform."""
+        return all(part.knows_moment(k) for part in self.parts)
+
     # Values with their errors.
 
     def answers(self, functional: Functional, points: Array, tol: float) -> list[Answer]:
@@ -166,8 +170,12 @@ class Distribution(Law):
     def _quantile(self, p: Array, tol: float) -> Array:
         return np.array([self._bisect(level, tol) for level in p])
 
+    def _bracket(self, level: float, tol: float) -> tuple[float, float]:
+        """Two times between which to look for a quantile first."""
+        return 0.0, self.mean if 0 < self.mean < math.inf else 1.0
+
     def _bisect(self, level: float, tol: float) -> float:
-        """One quantile, by doubling from the mean and then bisecting. One at an atom is found exactly."""
+        """One quantile, by doubling from a first guess and then bisecting. One at an atom is found exactly."""
 
         def is_reached(t: float) -> bool:
             if tol < _ROUGH:
@@ -178,11 +186,13 @@ class Distribution(Law):
 
         if level >= self.mass:
             return math.inf
-        if is_reached(0.0):
+        low, high = self._bracket(level, tol)
+        while low and is_reached(low):
+            low, high = max(low - 2 * (high - low), 0.0), low
+        if not low and is_reached(0.0):
             return 0.0
-        low, high = 0.0, self.mean if 0 < self.mean < math.inf else 1.0
         while not is_reached(high):
-            low, high = high, 2 * high
+            low, high = high, high + min(2 * (high - low), high)
         while high - low > _BISECTED * high:
             middle = (low + high) / 2
             low, high = (low, middle) if is_reached(middle) else (middle, high)
@@ -273,6 +283,9 @@ class _FromTransform(Distribution):
         if s.any():
             values[s != 0] = self._transform(s[s != 0].astype(complex))
         return values
+
+    def knows_moment(self, k: int) -> bool:
+        return self._known_moment(k) is not None
 
     def _moment(self, k: int) -> float:
         known = self._known_moment(k)

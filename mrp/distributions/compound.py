@@ -92,46 +92,48 @@ class _Sum(Distribution):
         return _poisson_weights_of_sum(self._law, self._copies, rate, count)
 
 
-class _BusyPeriod(Distribution):
+class BusyPeriod(Distribution):
     """The M/G/1 busy period, whose transform is the root in the unit disc of g = lst(s + rate (1 - g))."""
 
     def __init__(self, rate: float, service: Distribution) -> None:
-        self._rate, self._service, self._load = rate, service, rate * service.mean
-        self.parts = (service,)
+        self.rate, self.service, self._load = rate, service, rate * service.mean
+        self.parts, self._series = (service,), [0.0]  # the moments over k!, as far as they are known
         self.delays, self.is_atomic, self.tail_index = service.delays, service.is_atomic, service.tail_index
 
     def __repr__(self) -> str:
-        return f"busy_period({self._rate!r}, {self._service})"
+        return f"busy_period({self.rate!r}, {self.service})"
 
     def _moment(self, k: int) -> float:
-        service, busy = series(self._service.moment, k), np.zeros(k + 1)
+        service = series(self.service.moment, k)
         if not np.isfinite(service).all():
             return math.inf
-        for order in range(1, k + 1):  # each coefficient appears on the right only through the mean
-            inner = self._rate * busy + (np.arange(k + 1) == 1)
-            busy[order] = compose(service, inner)[order] / (1 - self._load)
-        return busy[k] * math.factorial(k)
+        for order in range(
+            len(self._series), k + 1
+        ):  # each coefficient is on the right only through the mean
+            inner = self.rate * np.append(self._series, 0) + (np.arange(order + 1) == 1)
+            self._series.append(compose(service[: order + 1], inner)[order] / (1 - self._load))
+        return self._series[k] * math.factorial(k)
 
     def _lst(self, s: Array) -> Array:
         values = 1 - (complement := self._complement(s))
         small = np.abs(values) < 0.01  # one more step gives these their own digits
-        values[small] = self._service.lst(s[small] + self._rate * complement[small])
+        values[small] = self.service.lst(s[small] + self.rate * complement[small])
         return values
 
     def _complement(self, s: Array) -> Array:
-        if (s.real < -1e-12 * self._rate).any():
+        if (s.real < -1e-12 * self.rate).any():
             raise InputError("the transform of a busy period needs an argument with real part at least 0.")
         # The map is a contraction of the disc, so a secant step that stays inside finds the same root.
         result, pending = np.empty(len(s), dtype=complex), np.arange(len(s))
         previous = s * self.mean / (1 + s * self.mean)
-        previous_gap = self._service.one_minus_lst(s + self._rate * previous) - previous
+        previous_gap = self.service.one_minus_lst(s + self.rate * previous) - previous
         guess = previous + previous_gap
         for _ in range(_MOST_ITERATIONS):
-            image = self._service.one_minus_lst(s + self._rate * guess)
+            image = self.service.one_minus_lst(s + self.rate * guess)
             gap = image - guess
             result[pending] = image
             # The second test is for rounding in the service's own transform, which no step removes.
-            rounding = 1e-13 * np.maximum(np.abs(image), bool(self._service.weight_error))
+            rounding = 1e-13 * np.maximum(np.abs(image), bool(self.service.weight_error))
             unsettled = np.abs(gap) > np.where(
                 np.abs(gap) < np.abs(previous_gap), 3e-16 * np.abs(image), rounding
             )
@@ -152,9 +154,9 @@ class _BusyPeriod(Distribution):
     def _sample(self, size: int, random: np.random.Generator) -> Array:
         total, running, customers = np.zeros(size), np.arange(size), np.ones(size, dtype=int)
         while len(running):  # one generation of customers at a time
-            work = _sample_sums(self._service, customers, random)
+            work = _sample_sums(self.service, customers, random)
             total[running] += work
-            customers = random.poisson(self._rate * work)
+            customers = random.poisson(self.rate * work)
             running, customers = running[customers > 0], customers[customers > 0]
         return total
 
@@ -284,5 +286,5 @@ def busy_period(rate: float, service: Law, first: Law | None = None) -> Distribu
     service = _law("busy_period", "service", service)
     if rate * service.mean >= 1:
         raise InputError(f"busy_period: the load is {rate * service.mean:.6g}. It must be below 1.")
-    ordinary = _BusyPeriod(rate, service) if rate else service
+    ordinary = BusyPeriod(rate, service) if rate else service
     return ordinary if first is None else _DelayCycle(rate, ordinary, _law("busy_period", "first", first))

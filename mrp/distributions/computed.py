@@ -6,12 +6,19 @@ from collections.abc import Callable, Iterable
 from functools import cache, cached_property
 
 import numpy as np
+from scipy import special
 
 from mrp.answer import EXACT, Answer, Computed, estimate, widened
 from mrp.arrays import Array
-from mrp.distributions.base import ROUNDING, Distribution, inversion_error
+from mrp.distributions.base import ROUNDING, Distribution, inversion_error, scales_of
 from mrp.distributions.law import checked_order
 from mrp.errors import ConvergenceError, InputError
+from mrp.numerics.laplace_inversion import Inversion
+
+_MOST_TERMS = 2**20  # of an inversion, which it takes to step between the kinks of a long wait
+_OFF_LATTICE = 0.9937  # keeps a bisection away from round times, where kinks lie
+_ROUGH, _ROUGH_HALVINGS, _MOST_SECANTS = 1e-4, 5, 10
+_NARROW = 1e-12  # relative
 
 
 class ComputedDistribution(Distribution):
@@ -25,6 +32,9 @@ class ComputedDistribution(Distribution):
 
     @abstractmethod
     def computed_cdf(self, t: Array, tol: float) -> Computed[Array]: ...
+
+    def knows_moment(self, k: int) -> bool:
+        return False
 
     def mass_answer(self) -> Answer:
         return ROUNDING.answer(1.0)
@@ -76,6 +86,38 @@ class SeriesDistribution(ComputedDistribution):
 
     def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
         return Computed(self.inverted_cdf(t, tol), inversion_error(tol) + self._rounding)
+
+    @cached_property
+    def _inversion(self) -> Callable[[float, float], Array]:
+        return Inversion(self._lst, scales_of(self.parts)._replace(delays=self.delays), _MOST_TERMS)
+
+    def _bracket(self, level: float, tol: float) -> tuple[float, float]:
+        """Each octave takes an inversion of its own, so begin in that of a gamma law with the same two moments."""
+        mean, square = self.moment(1), self.moment(2)
+        if not 0 < mean**2 < square < math.inf:
+            return super()._bracket(level, tol)
+        scale = square / mean - mean
+        guess = max(scale * float(special.gammaincinv(mean / scale, level)), mean / 100)
+        high = _OFF_LATTICE * 2.0 ** math.ceil(math.log2(guess))
+        low = high / 2 / _OFF_LATTICE**2
+        for _ in range(_ROUGH_HALVINGS):
+            middle = (low + high) / 2
+            low, high = (low, middle) if self.cdf(middle, _ROUGH) >= level else (middle, high)
+        return self._by_secants(low, high, level, tol) or (low, high)
+
+    def _by_secants(self, low: float, high: float, level: float, tol: float) -> tuple[float, float] | None:
+        """Two times that are nearly the quantile, if the function is smooth enough near these to find them."""
+        (last, current), (miss, gap) = (low, high), self.cdf([low, high], _ROUGH) - level
+        for _ in range(_MOST_SECANTS):
+            if (
+                gap == miss
+                or not low / 2 < (time := current - gap * (current - last) / (gap - miss)) < 2 * high
+            ):
+                return None
+            if abs(time - current) < _NARROW * time:
+                return time * (1 - 4 * _NARROW), time * (1 + 4 * _NARROW)
+            last, miss, current, gap = current, gap, time, self.cdf(time, tol) - level
+        return None
 
 
 class TruncatedDistribution(ComputedDistribution):

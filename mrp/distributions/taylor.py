@@ -14,8 +14,9 @@ from numpy.polynomial import chebyshev
 
 from mrp.arrays import Array
 from mrp.distributions.base import Distribution
-from mrp.errors import MrpError
-from mrp.numerics.power_series import compose, quotient
+from mrp.distributions.compound import BusyPeriod, busy_period
+from mrp.errors import InputError, MrpError
+from mrp.numerics.power_series import compose, least_fixed_point, quotient
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)
 _RADIUS = 0.55  # of Cauchy's circle, beside the distance to a singularity. Its 64th power is below rounding.
@@ -24,7 +25,8 @@ _TILE_TERMS = 23  # a tile's corner is at 0.19 of the distance to the axis, and 
 _STEEPEST = 64  # tiles above the real axis. Few arguments lie beyond them.
 _PANEL, _PANEL_TERMS = 1.5, 32  # the ratio of a panel's ends beside the imaginary axis, and its degree
 _PANEL_ERROR = 5e-13  # relative
-_NEAR_TERMS = 8  # of the series of moments, which serves where the next term is below rounding
+_NEAR_TERMS = 20  # of the series of moments, which serves where the next term is below rounding
+_ROUNDING = 2e-16
 _ON_THE_AXIS = 1e-12  # the relative rounding of a real part
 
 
@@ -36,7 +38,10 @@ class Transform:
 
     def __init__(self, law: Distribution, stand_in: float) -> None:
         self.law, self._stand_in = law, stand_in
+        self._service = Transform(law.service, stand_in) if isinstance(law, BusyPeriod) else None
+        self._is_quick = (self._service or self).law.has_quick_transform
         self._moments = [1.0]
+        self._busy_periods: dict[float, Transform] = {}
         self._tiles: dict[int, Array] = {}
         self._panels: dict[int, Array | None] = {}
 
@@ -52,6 +57,25 @@ class Transform:
         if is_zero.any():
             taylor[:, is_zero] = self._at_zero(len(s) + 1)[1:, None]
         return compose(taylor, s)
+
+    def of_busy_period(self, rate: float) -> "Transform":
+        """The transform of the busy period with this service, under arrivals at a rate above 0."""
+        if rate not in self._busy_periods:
+            self._busy_periods[rate] = Transform(busy_period(rate, self.law), self._stand_in)
+            self._busy_periods[rate]._service = self  # whose tiles are shared
+        return self._busy_periods[rate]
+
+    def _direct(self, s: Array) -> Array:
+        if (service := self._service) is None or not isinstance(law := self.law, BusyPeriod):
+            return self.law.one_minus_lst(s)
+        start = np.zeros((1, 1, len(s)), s.dtype)
+        return least_fixed_point(
+            lambda y: service.complement(s + law.rate * y[0])[None], start, service.noise(s)
+        )[0, 0]
+
+    def noise(self, s: Array) -> Array:
+        """What the rounding of an argument does to the transform. A lattice law can make that its whole value."""
+        return np.minimum(2 * _ROUNDING * self.law.mean * np.abs(s), 1e-10) * bool(self.law.delays)
 
     def _at_zero(self, count: int) -> Array:
         """The first Taylor coefficients of 1 - B at 0."""
@@ -85,20 +109,23 @@ class Transform:
         is_right, values = np.isfinite(s) & ~is_left, np.full_like(s, np.nan)
         values[is_right] = self._in_the_half_plane(s[is_right] - np.minimum(s.real[is_right], 0))
         if is_left.any():
-            if self.law.abscissa is None:
-                raise MrpError(f"how fast the tail of {self.law} falls is not known.")
-            is_left &= s.real > -self.law.abscissa
-            values[is_left] = self.law.one_minus_lst(s[is_left])
+            if self._service is None:
+                if self.law.abscissa is None:
+                    raise MrpError(f"how fast the tail of {self.law} falls is not known.")
+                is_left &= s.real > -self.law.abscissa
+            values[is_left] = self._direct(s[is_left])
         return values
 
     def _in_the_half_plane(self, s: Array) -> Array:
-        if self.law.has_quick_transform:
-            return self.law.one_minus_lst(s)
+        if len(s) and (largest := np.abs(s).max()) <= self._radii[-1]:
+            return self._from_moments(s, largest)
+        if self._is_quick or not len(s):
+            return self._direct(s)
         values = np.empty(len(s), complex)
-        is_near = np.abs(s) <= self._near
+        is_near = np.abs(s) <= self._radii[-1]
         is_tiled = ~is_near & (np.abs(s.imag) < _STEEPEST * _HEIGHT / _GROWTH * s.real)
         if is_near.any():
-            values[is_near] = np.polyval(self._at_zero(_NEAR_TERMS)[::-1], s[is_near]) if self._near else 0
+            values[is_near] = self._from_moments(s[is_near], self._radii[-1])
         if is_tiled.any():
             values[is_tiled] = self._from_tiles(s[is_tiled])
         if (is_steep := ~is_near & ~is_tiled).any():
@@ -106,13 +133,32 @@ class Transform:
         return values if np.iscomplexobj(s) else values.real
 
     @cached_property
-    def _near(self) -> float:
-        """The modulus up to which the series of moments is right, by the bound on Taylor's remainder."""
-        try:
-            last = abs(self._at_zero(_NEAR_TERMS + 1)[-1]) if self.law.tail_index > _NEAR_TERMS else 0.0
-        except MrpError:  # a law that is known only by its transform has no such moments
-            return 0.0
-        return (1e-17 * self.law.mean / last) ** (1 / (_NEAR_TERMS - 1)) if last else 0.0
+    def _series(self) -> Array:
+        """The Taylor coefficients at 0, as far as the moments are finite and known."""
+        count = 2
+        while count <= _NEAR_TERMS and count < self.law.tail_index and self.law.knows_moment(count):
+            try:
+                self._at_zero(count + 1)
+            except InputError:  # the moment overflows
+                break
+            count += 1
+        return self._at_zero(count)
+
+    @cached_property
+    def _radii(self) -> Array:
+        """The modulus up to which 1, 2, ... terms of that series are right, by Taylor's remainder."""
+        remainders = np.abs(self._series[2:])
+        with np.errstate(all="ignore"):
+            radii = (_ROUNDING * self.law.mean / remainders) ** (1 / np.arange(1, len(remainders) + 1))
+        return np.maximum.accumulate(np.nan_to_num(radii)) if len(radii) else np.zeros(1)
+
+    def _from_moments(self, s: Array, largest: float) -> Array:
+        degree = 1 + int(np.searchsorted(self._radii, largest))
+        values = self._series[degree] * s
+        for coefficient in self._series[degree - 1 : 0 : -1]:
+            values += coefficient
+            values *= s
+        return values
 
     def _from_tiles(self, s: Array) -> Array:
         column = np.rint(np.log(s.real) / math.log(_GROWTH))
@@ -121,9 +167,8 @@ class Transform:
         centres, radii = real * (1 + 1j * _HEIGHT * row), _RADIUS * real
         keys, firsts, tile = np.unique((column * 4 * _STEEPEST + row).astype(int), True, True)
         if len(new := [k for k, key in enumerate(keys.tolist()) if key not in self._tiles]):
-            around = self.law.one_minus_lst(
-                centres[firsts[new], None] + np.outer(radii[firsts[new]], _CIRCLE)
-            )
+            circles = centres[firsts[new], None] + np.outer(radii[firsts[new]], _CIRCLE)
+            around = self._direct(circles.ravel()).reshape(circles.shape)
             taylor = np.fft.fft(around)[:, :_TILE_TERMS] / len(_CIRCLE)
             self._tiles |= zip(keys[new].tolist(), taylor, strict=True)
         table, offsets = np.array([self._tiles[key] for key in keys.tolist()]).T, (s - centres) / radii
@@ -134,7 +179,7 @@ class Transform:
 
     def _beside_the_axis(self, s: Array) -> Array:
         if self.law.is_inverted:  # a compound law may resonate sharply on the axis
-            return self.law.one_minus_lst(s)
+            return self._direct(s)
         upper, values = s.real + 1j * np.abs(s.imag), np.empty_like(s)
         numbers = np.floor(np.log(upper.imag) / math.log(_PANEL)).astype(int)
         for number in np.unique(numbers).tolist():

@@ -61,10 +61,13 @@ class SolverOptions:
             raise InputError(f"prove must be True, False or None; found {self.prove!r}.")
         if self.method != DERIVED:
             check_method(self.method)
-        elif self.truncate or self.prove:
-            raise InputError(
-                f"method={DERIVED!r} truncates nothing and proves nothing. Leave out truncate and prove."
-            )
+        elif self.asks_for_a_chain:
+            raise InputError(f"method={DERIVED!r} builds no chain. Leave out truncate, max_states and prove.")
+
+    @property
+    def asks_for_a_chain(self) -> bool:
+        """Whether some option means nothing to a derived solution."""
+        return bool(self.truncate or self.max_states or self.prove) or self.method not in ("auto", DERIVED)
 
 
 class Engine:

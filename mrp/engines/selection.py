@@ -71,7 +71,7 @@ def choose_engine(
         return ChainEngine(subject, options)
     if order is not None:
         return AutomaticEngine(subject, options, order)
-    if options.truncate or options.max_states or options.prove or options.method not in ("auto", DERIVED):
+    if options.asks_for_a_chain:
         return _on_chains(subject, options)
     return DerivedFirstEngine(subject, options, partial(_on_chains, subject))
 

@@ -8,6 +8,7 @@ other kind (`NotAffine`). What comes out holds in every state of the family, how
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -107,6 +108,28 @@ def plus(a: Value, b: Value, factor: float = 1.0) -> Value:
     for symbol, coefficient in b.terms:
         terms[symbol] = terms.get(symbol, 0.0) + factor * coefficient
     return affine(constant, terms)
+
+
+def total(values: Iterable[Value]) -> Value:
+    """The sum of some values."""
+    constant, terms = 0.0, dict[Symbol, float]()
+    for value in values:
+        if isinstance(value, Affine):
+            constant += value.constant
+            for symbol, coefficient in value.terms:
+                terms[symbol] = terms.get(symbol, 0.0) + coefficient
+        else:
+            constant += value
+    return affine(constant, terms)
+
+
+@lru_cache(maxsize=4096)
+def _summed_slots(node: Node) -> tuple[int, ...]:
+    """The slots that an expression adds up, if it is a plain sum of variables. Long ones are common."""
+    if node.op == "var" and node.value >= 0:
+        return (node.value,)
+    parts = [_summed_slots(arg) for arg in node.args] if node.op == "add" else [()]
+    return parts[0] + parts[1] if all(parts) else ()
 
 
 def shifted(value: Value, symbol: Symbol, step: float) -> Value:
@@ -240,6 +263,8 @@ class Evaluator:
             return self._draw(node)
         if op == "mul":
             return self._product(*args)
+        if op == "add" and len(node.reads) > 2 and (slots := _summed_slots(node)):
+            return total(self.values[slot] for slot in slots)
         if op in ("moment", "lst"):
             if isinstance(law := self.law(args[0]), Repeated):
                 raise NotAffine
@@ -314,6 +339,8 @@ class Evaluator:
 
     def _conditional(self, node: Node) -> Value | _Test:
         """An `if`. Where its condition is open, its two alternatives may still settle it, or merge with it."""
+        if node.args[2] is ZERO and self._is_plainly_false(node.args[1]):
+            return 0.0
         while node.op == "if" and not isinstance(test := self._truth(node.args[0]), _Test):
             node = node.args[1 if test else 2]
         if node.op != "if":
@@ -333,6 +360,17 @@ class Evaluator:
         if isinstance(if_none, _Test) and if_some == float(if_none.if_some):
             return _Test(test.symbols | if_none.symbols, if_none.if_some)
         return yes if self._decided(test) else no
+
+    def _is_plainly_false(self, node: Node) -> bool:
+        """Whether a short condition reads no symbol, and fails. It then spares the tests before it."""
+        reads = node.reads
+        is_plain = len(reads) < 4 and all(
+            slot >= 0 and not isinstance(self.values[slot], Affine) for slot in reads
+        )
+        try:
+            return is_plain and self._lazily(node) == 0.0
+        except NotAffine:  # the tests before it may be its guard
+            return False
 
     def _product(self, left: Node, right: Node) -> Value:
         try:

@@ -17,7 +17,7 @@ from mrp.arrays import Array
 from mrp.errors import ConvergenceError
 
 _SETTLED, _STAGNANT = 2e-16, 1e-12  # relative: a gap that is closed, and one that rounding may keep open
-_MOST_ITERATIONS = 5_000
+_MOST_ITERATIONS, _MOST_OUTSIDE = 5_000, 60
 
 
 class Algebra:
@@ -139,7 +139,9 @@ def least_fixed_point(image: Callable[[Array], Array], start: Array, noise: Arra
         last_size = _largest(last_gap)
         is_ready = np.arange(len(last_size))[:, None] == np.zeros(len(noise))  # for a secant step
         is_settled = np.zeros_like(is_ready)
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_ITERATIONS):
+            if iteration == _MOST_OUTSIDE:  # beyond the disc there may be no root
+                guess[..., ~is_settled[0] & (_squared(last[:, 0]) > 2 * last[:, 0].real).any(axis=0)] = np.nan
             current = image(guess)
             gap = current - guess
             size, scale, change = _largest(gap), _largest(current), gap - last_gap

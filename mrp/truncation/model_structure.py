@@ -58,7 +58,7 @@ class ModelStructure:
             if len(slots) < 8:  # with more variables, even two more levels cost too many states
                 spare += 2
             total = reduce("add", [var(slot) for slot in slots])
-            cuts.append(Cut(_sum_of(program, slots), total, starts + spare))
+            cuts.append(Cut(sum_label(program, slots), total, starts + spare))
         return cuts
 
     @cached_property
@@ -85,7 +85,7 @@ class ModelStructure:
         return wider if len(wider.active_cuts) < len(space.active_cuts) else space
 
 
-def _sum_of(program: Program, slots: list[int]) -> str:
+def sum_label(program: Program, slots: list[int]) -> str:
     """Write the sum of these variables as text, with `sum(name)` for a whole array of them."""
     names = [program.slots[slot].name for slot in slots]
     for name, cells in program.lowering.variables.items():

@@ -14,6 +14,7 @@ import numpy as np
 
 import mrp
 from mrp.engines.asking import Questions
+from mrp.engines.derived.regime import NotDerived
 from mrp.engines.interface import SolverOptions
 from mrp.engines.selection import AutomaticEngine
 from mrp.engines.solution import Context, SteadyRequest
@@ -343,7 +344,7 @@ def outcomes(family, seed):
         if question in case.identities:
             yield compared(question, "identity", solved, mrp.Answer(0), seconds)
             continue
-        with suppress(mrp.ConvergenceError, mrp.StateLimitError):
+        with suppress(mrp.ConvergenceError, mrp.StateLimitError, NotDerived):
             if case.is_ergodic and (derived := _derived(model, question)) is not None:
                 yield compared(question, "derived", solved, derived)
         # A short run is skewed more often than its confidence says, so a longer one settles any doubt.

@@ -48,7 +48,15 @@ def _traffic(d, size):
         "service": [_law(d, d.number(0.4, 1.0)) for _ in range(size)],
         "walk": [_law(d, d.number(0.1, 0.6)) for _ in range(size)],
     }
-    batch = d.pick("1", "1", "1", "choice([1, 2], [0.8, 0.2])", "geometric(1.1)", "poisson(0.5)", "1; n[i - 1] += binomial(1, 0.2)")
+    batch = d.pick(
+        "1",
+        "1",
+        "1",
+        "choice([1, 2], [0.8, 0.2])",
+        "geometric(1.1)",
+        "poisson(0.5)",
+        "1; n[i - 1] += binomial(1, 0.2)",
+    )
     outcomes = []
     if d.holds(0.4):
         onward = d.pick("n[i - 1] += 1", "n[i - 1] += 1", "n[i - 1] += binomial(2, 0.5)")
@@ -69,7 +77,10 @@ def polling(d):
     parameters["gated"] = [d.pick(0, 1) for _ in range(size)]
     variables = {"n": {"size": "N"}, "gate": {}, "at": {"max": "N - 1"}, "walking": {"max": 1, "start": 1}}
     step, count = "at = (i + 1) % N", "n[0]"
-    left, serving = "(gate if gated[i] else n[i])", "at == 0 and not walking and (gate if gated[0] else n[0]) > 0"
+    left, serving = (
+        "(gate if gated[i] else n[i])",
+        "at == 0 and not walking and (gate if gated[0] else n[0]) > 0",
+    )
     serve = _each(f"not walking and {left} > 0", after="service[i]", then="n[i] -= 1; gate -= gated[i]")
     leave = _each(f"not walking and {left} == 0", weight=1, then="walking = 1")
     reach = _each("walking", after="walk[i]", then=f"walking = 0; {step}; gate = n[at] * gated[at]")
@@ -87,7 +98,12 @@ def polling(d):
             del events["leave"]
         case "held":
             variables["busy"] = {"max": 1}
-            events["begin"] = {**serve, "when": serve["when"] + " and not busy", "weight": 1, "then": serve["then"] + "; busy = 1"}
+            events["begin"] = {
+                **serve,
+                "when": serve["when"] + " and not busy",
+                "weight": 1,
+                "then": serve["then"] + "; busy = 1",
+            }
             del events["begin"]["after"]
             serve |= {"when": "at == i and busy", "then": "busy = 0"}
             leave["when"] += " and not busy"
@@ -95,7 +111,10 @@ def polling(d):
         case "counter" if all(parameters["gated"]):
             variables["done"] = {}
             serve |= {"when": "at == i and not walking and done < gate", "then": "n[i] -= 1; done += 1"}
-            leave |= {"when": "at == i and not walking and done == gate", "then": "walking = 1; done = 0; gate = 0"}
+            leave |= {
+                "when": "at == i and not walking and done == gate",
+                "then": "walking = 1; done = 0; gate = 0",
+            }
             serving = "at == 0 and not walking and done < gate"
     serve["outcomes"] = outcomes
     if "leave" in events:
@@ -116,7 +135,12 @@ def polling(d):
         case "slower":
             serve["after"], method = "deterministic(0.5 + 0.5 / (1 + n[i]))", None
     lines = {"line": {"count": count, "serving": serving}}
-    return Case({"parameters": parameters, "variables": variables, "events": events, "lines": lines}, method, [count, "n[1]"], list(events))
+    return Case(
+        {"parameters": parameters, "variables": variables, "events": events, "lines": lines},
+        method,
+        [count, "n[1]"],
+        list(events),
+    )
 
 
 def priorities(d):
@@ -125,7 +149,8 @@ def priorities(d):
     parameters, arrival, outcomes = _traffic(d, size)
     parameters["rank"] = d.random.permutation(size).tolist()
     first = "n[i] > 0 and " + d.pick(
-        "sum(n[j] for j in range(N) if rank[j] < rank[i]) == 0", "all(n[j] == 0 for j in range(N) if rank[j] < rank[i])"
+        "sum(n[j] for j in range(N) if rank[j] < rank[i]) == 0",
+        "all(n[j] == 0 for j in range(N) if rank[j] < rank[i])",
     )
     variables = {"n": {"size": "N"}, "at": {"max": "N + 1", "start": "N"}}
     serve = _each("1", after="service[i]", then="n[i] -= 1; at = N", outcomes=outcomes)
@@ -145,7 +170,12 @@ def priorities(d):
     if d.holds(0.15):
         arrival["when"], method = "sum(n) < 5 or i == 1", None
     lines = {"line": {"count": count, "serving": serving}}
-    return Case({"parameters": parameters, "variables": variables, "events": events, "lines": lines}, method, [count, "n[1]"], list(events))
+    return Case(
+        {"parameters": parameters, "variables": variables, "events": events, "lines": lines},
+        method,
+        [count, "n[1]"],
+        list(events),
+    )
 
 
 def linear(d):
@@ -158,14 +188,21 @@ def linear(d):
             "k = binomial(x, 0.6); x -= k; y = binomial(y + k, 0.5); k = 0",
             "[x, y] = [poisson(0.4 * y), binomial(x, 0.7)]",
         )
-        outcomes = [{"probability": "0.3 + 0.2 * on", "then": f"on = 1 - on; x += {burst}"}, {"probability": "0.7 - 0.2 * on"}]
+        outcomes = [
+            {"probability": "0.3 + 0.2 * on", "then": f"on = 1 - on; x += {burst}"},
+            {"probability": "0.7 - 0.2 * on"},
+        ]
         variables |= {"k": {}} if "k" in then else {}
         events = {"step": {"probability": 1, "then": then, "outcomes": outcomes}}
         return Case({"variables": variables, "events": events}, "linear", ["x", "y"], ["step"])
     events = {
         "switch": {"rate": "0.7 if on else 0.4", "then": "on = 1 - on"},
         "come": {"rate": f"{d.number(0.2, 0.8)} * on + 0.1", "then": f"x += {burst}"},
-        "change": {"when": d.pick(True, "x > 0"), "rate": d.pick("x", "x * (1 + on)"), "then": "x -= 1; y += binomial(1, 0.6)"},
+        "change": {
+            "when": d.pick(True, "x > 0"),
+            "rate": d.pick("x", "x * (1 + on)"),
+            "then": "x -= 1; y += binomial(1, 0.6)",
+        },
         "divide": {"rate": f"{d.pick(0, 0.2)} * y + {d.pick(0, 0.3)} * x", "then": "y += 1"},
         "die": {"after": "exponential(mean=0.8)", "copies": "y", "then": "y -= 1"},
     }
@@ -177,33 +214,59 @@ def linear(d):
             events["crowd"], method = {"rate": "0.1 * x * y", "then": "y -= 1"}, None
         case "feedback":
             events["repress"], method = {"rate": "0.2 * y * on", "then": "on = 0"}, None
-    return Case({"variables": variables, "events": events}, method, ["x", "y"], ["switch", "come", "change", "die"])
+    return Case(
+        {"variables": variables, "events": events}, method, ["x", "y"], ["switch", "come", "change", "die"]
+    )
 
 
 def networks(d):
     """Two classes on three stations of any kinds. Each class is closed, open, or from a finite source."""
     kinds = [d.pick("shared", "shared", "two servers", "delay") for _ in range(3)]
     variables, events = {}, {}
-    for name, sort in zip("ab", (d.pick("closed", "source"), d.pick("closed", "open", "source")), strict=True):
+    for name, sort in zip(
+        "ab", (d.pick("closed", "source"), d.pick("closed", "open", "source")), strict=True
+    ):
         size = d.pick(2, 3, 4)
-        variables[name] = {"size": 3, "max": None if sort == "open" else size, "start": [size * (sort == "closed"), 0, 0]}
+        variables[name] = {
+            "size": 3,
+            "max": None if sort == "open" else size,
+            "start": [size * (sort == "closed"), 0, 0],
+        }
         for i, kind in enumerate(kinds):
             own, total, mean = f"{name}[{i}]", f"(a[{i}] + b[{i}])", d.number(0.2, 0.6)
             timing = {
-                "shared": d.pick({"when": f"{own} > 0", "rate": f"{own} / {total} / {mean}"}, {"rate": f"{own} / ({mean} * max({total}, 1))"}),
+                "shared": d.pick(
+                    {"when": f"{own} > 0", "rate": f"{own} / {total} / {mean}"},
+                    {"rate": f"{own} / ({mean} * max({total}, 1))"},
+                ),
                 "two servers": {"when": own, "rate": f"min({total}, 2) * {own} / {total} / {mean}"},
-                "delay": d.pick({"rate": f"{own} / {mean}"}, {"after": f"exponential(mean={mean})", "copies": own}),
+                "delay": d.pick(
+                    {"rate": f"{own} / {mean}"}, {"after": f"exponential(mean={mean})", "copies": own}
+                ),
             }[kind]
             onward = f"{name}[{(i + 1) % 3}] += 1" if i < 2 or sort == "closed" else ""
-            outcomes = [{"probability": 0.8, "then": onward}, {"probability": 0.2, "then": f"{name}[{d.pick(0, 1)}] += 1"}]
+            outcomes = [
+                {"probability": 0.8, "then": onward},
+                {"probability": 0.2, "then": f"{name}[{d.pick(0, 1)}] += 1"},
+            ]
             events[f"{name}{i}"] = {**timing, "then": f"{own} -= 1", "outcomes": outcomes}
         if sort != "closed":
-            source = d.pick({"rate": f"0.4 * ({size} - sum({name}))"}, {"when": f"sum({name}) < {size}", "rate": 0.7})
-            events[f"{name}_in"] = {**({"rate": 0.15} if sort == "open" else source), "then": f"{name}[0] += 1"}
+            source = d.pick(
+                {"rate": f"0.4 * ({size} - sum({name}))"}, {"when": f"sum({name}) < {size}", "rate": 0.7}
+            )
+            events[f"{name}_in"] = {
+                **({"rate": 0.15} if sort == "open" else source),
+                "then": f"{name}[0] += 1",
+            }
     method = "product form"
     if d.holds(0.2):
         events["a1"]["when"], method = d.pick("a[1] > 0 and a[2] == 0", "a[1] > 0 and b[1] == 0"), None
-    return Case({"variables": variables, "events": events}, method, ["a[1]", d.pick("b[1]", "b[0] + b[2]")], list(events))
+    return Case(
+        {"variables": variables, "events": events},
+        method,
+        ["a[1]", d.pick("b[1]", "b[0] + b[2]")],
+        list(events),
+    )
 
 
 FAMILIES = polling, priorities, linear, networks
@@ -217,7 +280,12 @@ def questions(case, d):
         yield f"throughput({event})"
         yield f"mean({d.pick(x, y, f'{x} ** 2', f'{y} == 1')}, {d.pick('at', 'before')}={event})"
     if "lines" in case.tables:
-        yield from ("mean(wait(line))", "moment(response(line), 2)", "lst(wait(line), 0.7)", "cdf(response(line), 2.17)")
+        yield from (
+            "mean(wait(line))",
+            "moment(response(line), 2)",
+            "lst(wait(line), 0.7)",
+            "cdf(response(line), 2.17)",
+        )
 
 
 def _query(model, question):
@@ -230,8 +298,12 @@ def _query(model, question):
 def _chain(model):
     """A truncation that is far out for these light loads."""
     names = list(compiled_of(model).tables["variables"])
-    caps = {"sum(n)": 24, "gate": 24, "done": 24} if "n" in names else {"x": 45, "y": 45, "k": 45, "sum(b)": 18}
-    return steady_state_of(model.solve(truncate={k: v for k, v in caps.items() if k.strip("sum()") in names or k in names}))
+    caps = (
+        {"sum(n)": 24, "gate": 24, "done": 24} if "n" in names else {"x": 24, "y": 24, "k": 24, "sum(b)": 18}
+    )
+    return steady_state_of(
+        model.solve(truncate={k: v for k, v in caps.items() if k.strip("sum()") in names or k in names})
+    )
 
 
 def outcomes(family, seed):
@@ -244,13 +316,15 @@ def outcomes(family, seed):
     except mrp.InputError as refusal:
         yield Outcome("the structure", "recognition", "wrong" if case.method else "right", str(refusal))
         return
-    yield Outcome("the structure", "recognition", "right" if str(case.method) in state.method else "wrong", state.method)
+    yield Outcome(
+        "the structure", "recognition", "right" if str(case.method) in state.method else "wrong", state.method
+    )
     chain = _chain(model)
     for question in questions(case, d):
         query, began = _query(model, question), time.perf_counter()
         try:
             if isinstance(query, DistributionValue):
-                law = state._regime.sojourn(query.law)
+                law = state.regime.sojourn(query.law)
                 derived = law.answers(query.functional, np.array([query.point.value]), 1e-8)[0]
             else:
                 derived = state.answer(query)
@@ -263,7 +337,9 @@ def outcomes(family, seed):
             yield compared(question, "chain", derived, mrp.Answer(value, _CUT * max(1, abs(value))), seconds)
             continue
         for effort in (10, 200):  # a longer run settles any doubt
-            outcome = compared(question, "simulator", derived, simulated(model, question, seed + effort, effort), seconds)
+            outcome = compared(
+                question, "simulator", derived, simulated(model, question, seed + effort, effort), seconds
+            )
             if outcome.verdict == "right":
                 break
         yield outcome

@@ -65,7 +65,8 @@ class DerivedEngine(Engine):
         return self._outcome
 
     def steady_state(self, request: SteadyRequest) -> DerivedSteadyState:
-        return self._state(self.regime, request)
+        """The derived steady state alone, which refuses what only a chain could give."""
+        return DerivedSteadyState(self.regime, request.queries, self._tol, None)
 
     def _state(self, regime: DerivedRegime, request: SteadyRequest) -> DerivedSteadyState:
         return DerivedSteadyState(regime, request.queries, self._tol, partial(self._truncated, request))
@@ -80,7 +81,7 @@ class DerivedEngine(Engine):
         `best` is how far truncating has got.
         """
         try:
-            state = self._with_one_cut(request, best) if self.why_not() else self.steady_state(request)
+            state = self._with_one_cut(request, best) if self.why_not() else self._state(self.regime, request)
             return (
                 state if state and all(math.isfinite(state.value(each)) for each in state.queries) else None
             )

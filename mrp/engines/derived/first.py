@@ -16,7 +16,7 @@ from mrp.engines.derived.branching.one_server.stages import Discipline
 from mrp.engines.derived.networks.network import Network
 from mrp.engines.derived.regime import CountDistributions, DerivedRegime, NotDerived
 from mrp.engines.derived.steady_state import DerivedSteadyState, check_counts
-from mrp.engines.interface import ModelEngine, SolverOptions, Table, values_of
+from mrp.engines.interface import DERIVED, ModelEngine, SolverOptions, Table, values_of
 from mrp.engines.solution import Context, SteadyRequest
 from mrp.engines.steady_state import SteadyState
 from mrp.errors import ConvergenceError, StateLimitError
@@ -53,6 +53,11 @@ class DerivedFirstEngine(ModelEngine):
         self._families, self._options = model.families, options
         self._general: ModelEngine | None = None
         self._laws: dict[LawQuery, Distribution] = {}
+
+    @property
+    def is_all_derived(self) -> bool:
+        """Whether nothing has yet been left to the general engine."""
+        return self._general is None
 
     @property
     def general(self) -> ModelEngine:
@@ -92,7 +97,8 @@ class DerivedFirstEngine(ModelEngine):
         return network.has_general_laws or (network.states > _MANY_STATES and not is_jackson)
 
     def _state(self, regime: DerivedRegime, request: SteadyRequest) -> DerivedSteadyState:
-        return DerivedSteadyState(regime, request.queries, self._tol, partial(self._truncated, request))
+        truncated = None if self._options.method == DERIVED else partial(self._truncated, request)
+        return DerivedSteadyState(regime, request.queries, self._tol, truncated)
 
     def _truncated(self, request: SteadyRequest) -> SteadyState:
         return self.general.truncated_state(request)

@@ -17,7 +17,7 @@ from mrp.distributions.computed import ComputedDistribution
 from mrp.engines.derived.regime import DerivedRegime, NotDerived
 from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState, never_fires
-from mrp.errors import ConvergenceError, mean_of, notify
+from mrp.errors import ConvergenceError, abridged, mean_of, notify
 from mrp.language.evaluation import distinct
 from mrp.language.nodes import ONE, Node, apply
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
@@ -47,20 +47,28 @@ def check_counts(regime: DerivedRegime, nodes: Mapping[str, Node], observation: 
 
 
 class DerivedSteadyState(SteadyState):
-    """`truncated` solves the same model on a truncation, for whatever the regime does not give."""
+    """`truncated` solves the same model on a truncation, for whatever the regime does not give.
+
+    Without it, that is refused, so that nothing is borrowed from a chain.
+    """
 
     def __init__(
         self,
         regime: DerivedRegime,
         queries: Sequence[SteadyQuery],
         tol: float,
-        truncated: Callable[[], SteadyState],
+        truncated: Callable[[], SteadyState] | None,
     ) -> None:
         super().__init__(regime.program, queries, tol)
-        self._regime, self._truncated = regime, cache(truncated)
+        self.regime, self._on_a_chain = regime, truncated and cache(truncated)
         self._means: dict[SteadyMean, Answer] = {}
         self._caps: dict[str, int] = {}
         self._cut_error = 0.0  # relative to the larger of 1 and a mean
+
+    def _truncated(self, label: str) -> SteadyState:
+        if self._on_a_chain is None:
+            raise NotDerived(f"{self.program.source}: {label} cannot be derived. A truncation may give it.")
+        return self._on_a_chain()
 
     def with_cut(self, cut: Cut, error: float) -> "DerivedSteadyState":
         """The state, as that of a model of which one variable was cut to make phases, with this error."""
@@ -70,11 +78,11 @@ class DerivedSteadyState(SteadyState):
 
     @property
     def size(self) -> int:
-        return self._regime.size
+        return self.regime.size
 
     @property
     def method(self) -> str:
-        return self._regime.method
+        return self.regime.method
 
     @property
     def residual(self) -> float:
@@ -87,9 +95,9 @@ class DerivedSteadyState(SteadyState):
     def value(self, query: SteadyQuery) -> float:
         if isinstance(query, Throughput):
             try:
-                return self._regime.throughput(query.actions)
+                return self.regime.throughput(query.actions)
             except NotDerived:
-                return self._truncated().value(query)
+                return self._truncated(query.label).value(query)
         return float(self.answer(query))
 
     def means(self, queries: Sequence[SteadyMean]) -> list[float]:
@@ -98,30 +106,32 @@ class DerivedSteadyState(SteadyState):
                 answer = self.answer(query)
                 if not answer.error > _DOUBTFUL * max(1, abs(answer)):
                     return float(answer)
-            return self._truncated().means([query])[0]
+            return self._truncated(query.label).means([query])[0]
 
         return [mean(query) for query in queries]
 
     def answer(self, query: SteadyQuery) -> Answer:
         if isinstance(query, Throughput):
             # It is a ratio of two masses, each as accurate as the mean of 1 at its firings.
-            rate = self._regime.throughput(query.actions)
+            rate = self.regime.throughput(query.actions)
             error = self.answer(SteadyMean(query.label, ONE, query.observation)).error if rate else 0.0
             return estimate(2 * rate * error).answer(rate)
         if query not in self._means:
-            check_fires(self._regime, query.observation)
+            check_fires(self.regime, query.observation)
             check_finite(self.program, query.expression, mean_of(query.label))
-            self._means[query] = self._regime.mean(query.expression, query.label, query.observation)
+            self._means[query] = self.regime.mean(query.expression, query.label, query.observation)
         mean = self._means[query]
         return widened(mean, estimate(self._cut_error * max(1, abs(mean)) if self._cut_error else 0.0))
 
     def distribution(self, expressions: Mapping[str, Node] | None, observation: Observation) -> pd.Series:
         nodes = self.program.visible if expressions is None else expressions
         try:
-            check_fires(self._regime, observation)
-            columns, probabilities = self._regime.listing(nodes, observation)
+            check_fires(self.regime, observation)
+            columns, probabilities = self.regime.listing(nodes, observation)
         except NotDerived:
-            return self._truncated().distribution(expressions, observation)
+            return self._truncated(f"the distribution of {abridged(list(nodes))}").distribution(
+                expressions, observation
+            )
         if (missing := 1 - probabilities.sum()) > _NOTICED:
             notify(f"the values that are too large to list have a probability of {missing:.1e} in all.")
         firsts, group = distinct(columns)
@@ -129,8 +139,8 @@ class DerivedSteadyState(SteadyState):
         return pd.Series(np.bincount(group, probabilities), index, name="probability")
 
     def interval(self, query: Interval) -> Distribution:
-        check_fires(self._regime, Observation(query.actions, events=query.label))
-        mean, versions = 1 / self._regime.throughput(query.actions), self._regime.finite_versions()
+        check_fires(self.regime, Observation(query.actions, events=query.label))
+        mean, versions = 1 / self.regime.throughput(query.actions), self.regime.finite_versions()
 
         def law(number: int) -> Distribution:
             space, equilibrium = versions[number]()
@@ -138,10 +148,10 @@ class DerivedSteadyState(SteadyState):
 
         laws: list[Callable[[], Distribution]] = [partial(law, number) for number in range(len(versions))]
         known = estimate(_AGREED * max(mean, 1)).answer(mean)
-        return _Converging(known, laws or [lambda: self._truncated().law(query)])
+        return _Converging(known, laws or [lambda: self._truncated(query.label).law(query)])
 
     def sojourn(self, query: Sojourn) -> Distribution:
-        line, versions = self.program.line(query.line), self._regime.finite_versions()
+        line, versions = self.program.line(query.line), self.regime.finite_versions()
         if not versions:
             return self._from_transform(query)
 
@@ -166,11 +176,11 @@ class DerivedSteadyState(SteadyState):
 
         def law() -> Distribution:
             with suppress(NotDerived):
-                return self._regime.sojourn(query)
-            return self._truncated().law(query)
+                return self.regime.sojourn(query)
+            return self._truncated(query.label).law(query)
 
         with suppress(NotDerived):
-            return _Converging(self._regime.mean_sojourn(query), [law])
+            return _Converging(self.regime.mean_sojourn(query), [law])
         return law()
 
 
@@ -198,6 +208,9 @@ class _Converging(ComputedDistribution):
     @cached_property
     def delays(self) -> frozenset[float]:
         return self._laws[0]().delays
+
+    def _quantile(self, p: Array, tol: float) -> Array:
+        return super()._quantile(p, tol) if len(self._laws) > 1 else self._laws[0]().quantile(p, tol)
 
     def _moment(self, k: int) -> Answer:
         if k == 1 and self._mean is not None:

@@ -107,10 +107,9 @@ class Comparison(Printable):
         )
         rows["difference"] = (rows["chain"] - rows["reference"]).mask(rows["chain"] == rows["reference"], 0.0)
         rows["source"] = [source for _, source in known]
-        allowed = (_SLACK * tol + _FORMULA_ERROR) * np.maximum(
-            1, np.minimum(rows["reference"].abs(), rows["chain"].abs())
+        agree = (
+            not _differ(rows["chain"], rows["reference"], tol).drop(list(approximate), errors="ignore").any()
         )
-        agree = not (rows["difference"].abs() > allowed).drop(list(approximate), errors="ignore").any()
         return cls(rows, agree, tuple(notes), _quantities=(quantities,) if quantities else ())
 
     def __add__(self, other: "Comparison") -> "Comparison":
@@ -124,6 +123,32 @@ class Comparison(Printable):
             {**self.distributions, **other.distributions},
             stacked(self.convergence, other.convergence),
             self._quantities + other._quantities,
+        )
+
+    def with_derived(self, values: Mapping[str, float], tol: float = TOLERANCE) -> "Comparison":
+        """Add the values of a derived solution beside the formulas, which they must then agree with.
+
+        Parameters
+        ----------
+        values : mapping of str to float
+            By the name of a row, what was read from `Model.solve(method="derived")`.
+        tol : float, default 1e-9
+            The tolerance to which the chain was solved.
+
+        Returns
+        -------
+        Comparison
+            A copy whose rows also have the column derived.
+        """
+        rows = self.rows.copy()
+        rows.insert(2, "derived", [values.get(name, math.nan) for name in rows.index])
+        if not _differ(rows["derived"], rows["reference"], tol).any():
+            return replace(self, rows=rows)
+        return replace(
+            self,
+            rows=rows,
+            agree=False,
+            notes=(*self.notes, "The derived solution differs from the formulas."),
         )
 
     def with_simulation(self, simulation: Simulation) -> "Comparison":
@@ -155,9 +180,16 @@ class Comparison(Printable):
                 table.set_index("truncation"),
             ]
         verdict = "The results agree." if self.agree else "The results DISAGREE."
-        if not self.rows["difference"].notna().any() and not self.distributions:
+        columns = self.rows[self.rows.columns.intersection(["chain", "reference", "derived"])]
+        if not (columns.notna().sum(axis=1) > 1).any() and not self.distributions:
             verdict = "Nothing was compared."
         return [*blocks, *(textwrap.fill(note, 100) for note in self.notes), verdict]
+
+
+def _differ(first: pd.Series, second: pd.Series, tol: float) -> pd.Series:
+    """Where two columns are further apart than the tolerance allows. A missing value differs from none."""
+    allowed = (_SLACK * tol + _FORMULA_ERROR) * np.maximum(1, np.minimum(first.abs(), second.abs()))
+    return (first - second).abs() > allowed
 
 
 def compare(

@@ -13,6 +13,7 @@ from mrp.engines.clocks.approximations import Refinement
 from mrp.engines.clocks.extrapolation import aligned, filled
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.engine import DerivedEngine
+from mrp.engines.derived.regime import NotDerived
 from mrp.engines.interface import TOLERANCE, SolverOptions
 from mrp.engines.selection import AutomaticEngine, Study
 from mrp.engines.solution import Context, Solution, SteadyRequest, steady_state_of
@@ -24,7 +25,7 @@ from mrp.language.program import Events, Program
 from mrp.queries.types import SteadyMean, observation_at
 
 _MOST_LONG = 256  # probabilities that are compared one by one under a long tail, whose cost is their square
-_MOST_COUNTS = 4  # unbounded variables whose distributions are compared, if no formula names others
+_MOST_COUNTS = 4  # variables whose distributions are compared, if no formula names others
 
 Pgf = Callable[[Array], Array]
 
@@ -65,9 +66,13 @@ class CrossCheck(Study[Comparison]):
         can_derive = _can_derive(engine.derived, is_needed=not has_formulas)
         measures = () if self.of is not None else program.measures if has_formulas else program.reported
 
+        measured: dict[str, tuple[str, Events | None]] = {
+            name: (name, None) for name in measures if name not in means
+        }
+        measured |= {name: (known.of, known.at) for name, known in means.items()}
+
         def quantities(solution: Solution) -> dict[str, float]:
-            values = {name: solution.mean(name) for name in measures if name not in means}
-            return values | {name: solution.mean(known.of, known.at) for name, known in means.items()}
+            return {name: solution.mean(of, at) for name, (of, at) in measured.items()}
 
         context = Context(engine.model.name, engine.model.stability)
         request = SteadyRequest.for_measures(program, context, quantities if means else None)
@@ -81,17 +86,26 @@ class CrossCheck(Study[Comparison]):
         def with_derived(counts: Sequence[tuple[str, Events | None]]) -> Comparison:
             derived, source = engine.derived, f"derived: {engine.derived.regime.method}"
             exact = request.solution(derived.steady_state(replace(request, watch=None)))
-            result = rows({name: (value, source) for name, value in quantities(exact).items()})
+            derivable = {}
+            for name, (of, at) in measured.items():
+                with suppress(NotDerived):
+                    derivable[name] = exact.mean(of, at), source
+            result = rows(derivable)
             for count, event in dict.fromkeys(counts):
-                listed = _derived_probabilities(derived, program, count, event)
-                result += beside_probabilities(
-                    chain.solution, chain.probability_tol, listed, count, event, source
-                )
+                with suppress(*([] if self.of else [NotDerived])):
+                    listed = _derived_probabilities(derived, program, count, event)
+                    result += beside_probabilities(
+                        chain.solution, chain.probability_tol, listed, count, event, source
+                    )
             return result
 
         if not has_formulas:
-            unbounded = [program.slots[slot].name for slot in engine.structure.levels][:_MOST_COUNTS]
-            return with_derived([(count, self.at) for count in ([self.of] if self.of else unbounded)])
+            declared = [slot for slot in program.slots if not slot.is_hidden]
+            counts = [slot for slot in declared if slot.high is None] or [
+                slot for slot in declared if not slot.low
+            ]
+            names = [self.of] if self.of else [slot.name for slot in counts[:_MOST_COUNTS]]
+            return with_derived([(name, self.at) for name in names])
         result = rows(
             {name: (each.mean, f"references.{name}") for name, each in means.items() if each.mean is not None}
         )

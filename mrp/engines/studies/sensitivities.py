@@ -21,6 +21,7 @@ from mrp.engines.asking import Questions
 from mrp.engines.clocks.approximations import Refinement
 from mrp.engines.clocks.schemes import Order
 from mrp.engines.compiled_model import CompiledModel
+from mrp.engines.derived.first import DerivedFirstEngine
 from mrp.engines.interface import by_intervals
 from mrp.engines.selection import AutomaticEngine, Study, choose_engine
 from mrp.engines.studies.adjoint import Adjoint, support
@@ -153,12 +154,15 @@ class _Differences:
     ) -> None:
         self._engine, self._question, self._program = engine, question, engine.program
         self._varied = lru_cache(2)(lambda parameter, x: vary(parameter.changed(x)))
-        questions = Questions(engine)
+        first = DerivedFirstEngine(engine.model, engine.options, lambda options: engine)
+        may_derive = engine.order is None and not engine.options.asks_for_a_chain
+        questions = Questions(first if may_derive else engine)
         formula = questions.parser.read(question)
         if isinstance(formula, tuple) or formula.is_law:
             raise InputError(f"{self._program.source}: {question} must be one number, to have derivatives.")
         self.value = questions.answers({question: formula})[question]
-        self._adjoints = self._adjoints_of(_steady_queries(questions.parser))
+        is_derived = may_derive and first.is_all_derived and questions.parser.queries
+        self._adjoints = None if is_derived else self._adjoints_of(_steady_queries(questions.parser))
 
     def _adjoints_of(self, queries: list[SteadyQuery] | None) -> list[Adjoint] | None:
         """One for each query, if they were all solved on a truncation with one closed class."""

@@ -98,7 +98,7 @@ class TransformRegime(DerivedRegime):
         terms = defaultdict[tuple[Hashable, Term], float](float)
         for part in self._parts(observation):
             terms[part.source, Term(zero=part.zero)] += part.weight
-        total, size = self._sum_of(terms)
+        total, size = self.sum_of(terms)
         return float(total) if total > self.rounding * size else 0.0
 
     def throughput(self, actions: tuple[int, ...]) -> float:
@@ -124,7 +124,7 @@ class TransformRegime(DerivedRegime):
                         self._table(part._replace(weight=coefficient * part.weight), [term], label)
                     )
         listed, error = self._listed_integral(left_over, terms, label) if left_over else (0.0, 0.0)
-        total, size = self._sum_of(terms)
+        total, size = self.sum_of(terms)
         if math.isnan(total + listed):
             raise NotDerived(
                 f"{self.program.source}: {label} cannot be derived, or is not defined everywhere."
@@ -134,7 +134,7 @@ class TransformRegime(DerivedRegime):
             (total, error) if abs(total) > error else (0.0, error + abs(total))
         )  # it has no digit, nor a sign
 
-    def _sum_of(self, terms: Mapping[tuple[Hashable, Term], float]) -> tuple[float, float]:
+    def sum_of(self, terms: Mapping[tuple[Hashable, Term], float]) -> tuple[float, float]:
         """The sum of some multiples of the integrals of terms, and the size of what was added."""
         kept = {key: coefficient for key, coefficient in terms.items() if coefficient}
         values, sizes = self.integrals(list(kept))

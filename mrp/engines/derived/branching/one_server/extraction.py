@@ -7,6 +7,7 @@ holds in every state that the model can reach.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import networkx as nx
@@ -74,6 +75,7 @@ class _Extraction:
         self._entering: dict[int, frozenset[int]] = {}  # the types with which each stage is known to begin
         self._unfinished: dict[int, None] = {}
         self._dispatches: dict[tuple[object, ...], Dispatch] = {}
+        self._plain_step = cache(lambda values: self._step(values, None, never))  # many paths share these
         self._limit = 100 + _STAGES_FOR_EACH * (len(events.program.slots) + len(events.program.actions))
 
     def graph(self) -> StageGraph:
@@ -201,17 +203,28 @@ class _Extraction:
 
         One customer of the type `taken` is part of the constants.
         """
+        values, pending, firings = path.values, path.pending, list(path.firings)
         for _ in range(self._limit):
             try:
-                if (firing := self._next_firing(path, is_occupied)) is None:
-                    return path, self._choice(path.values, kinds, taken)
+                is_plain = pending is None and is_occupied is never
+                step = self._plain_step(values) if is_plain else self._step(values, pending, is_occupied)
+                if step is None:
+                    return _Path(values, None, tuple(firings)), self._choice(values, kinds, taken)
             except Undecided as test:
-                return path, test.symbols
-            path = _Path(firing.effect.applied(path.values), None, (*path.firings, firing))
-        raise ConditionFails(f"{self._events.name(path.firings[-1].action)} fires without end")
+                return _Path(values, pending, tuple(firings)), test.symbols
+            firings.append(step[0])
+            values, pending = step[1], None
+        raise ConditionFails(f"{self._events.name(firings[-1].action)} fires without end")
 
-    def _next_firing(self, path: _Path, is_occupied: IsOccupied) -> Firing | None:
-        events, (values, pending, _) = self._events, path
+    def _step(
+        self, values: Values, pending: Pending | None, is_occupied: IsOccupied
+    ) -> tuple[Firing, Values] | None:
+        """The next firing and the values after it; None if time passes."""
+        firing = self._next_firing(values, pending, is_occupied)
+        return firing and (firing, firing.effect.applied(values))
+
+    def _next_firing(self, values: Values, pending: Pending | None, is_occupied: IsOccupied) -> Firing | None:
+        events = self._events
         if pending:
             try:
                 effect = outcome(pending.effect.branch, values, pending.effect.drawn, is_occupied)

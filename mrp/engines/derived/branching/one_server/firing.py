@@ -56,8 +56,9 @@ class Events:
             try:
                 if action.guard is not ONE and not evaluator.holds(action.guard):
                     continue
-                what = "the number of its copies" if action.kind is Kind.CLOCK else f"its {action.kind.value}"
-                intensity = evaluator.number(action.copies if action.kind is Kind.CLOCK else action.intensity)
+                what = "how fast it runs"
+                node = action.copies if action.kind is Kind.CLOCK else action.intensity
+                intensity = node.value if node.op == "const" else evaluator.number(node)
             except Undecided:
                 raise
             except NotAffine:

@@ -14,7 +14,7 @@ starts of services follows from those at a visit's two ends (Eisenberg, 1972).
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -44,6 +44,7 @@ from mrp.numerics.power_series import one_minus, quotient, times
 _SETTLED = 1e-14  # the relative change of an extrapolated value at which the cycles stop
 _COLUMNS = 6  # of Richardson's table
 _MOST_STEPS = 3_000_000
+_KEPT = 10_000_000  # numbers, in the moments of stages
 _AT_A_TIME = 8192  # points, which then stay in the cache
 
 
@@ -56,6 +57,8 @@ class Polling(Discipline):
         self._graph, self._cycle, self.laws = graph, cycle or Cycle(graph), laws
         self.stages, self.served, self.size = graph.stages, graph.served, len(graph.types.vectors)
         self._steps = self._cycle.steps
+        brought = partial(second_order.brought, laws=laws, size=self.size)
+        self._brought = lru_cache(_KEPT // self.size**2)(brought)
         self._chances = {n: second_order.chances(self.stages[n], laws) for n in self._cycle.aside}
         self._inflows = self._cycle.inflows(self._chances)
         self._inflows_at = defaultdict[int, list[tuple[int, Inflow]]](list)
@@ -71,7 +74,7 @@ class Polling(Discipline):
     def _replacing(self, step: Step) -> tuple[int, Moments] | None:
         """The type whose customers a step replaces, and the moments of what replaces each."""
         if step.served is not None:
-            service = second_order.brought(step.stage, self.laws, self.size)
+            service = self._brought(step.stage)
             return step.served, second_order.of_a_busy_period(service, step.served)
         if step.stage.batch is not None:
             return step.stage.batch, second_order.of_one_in_a_batch(step.stage, self.laws, self.size)
@@ -82,7 +85,7 @@ class Polling(Discipline):
         self._matrix = np.eye(self.size)  # [descendant, ancestor]
         for step in self._steps:
             if step.served is not None:
-                own = second_order.brought(step.stage, self.laws, self.size).means[step.served]
+                own = self._brought(step.stage).means[step.served]
                 if own >= 1 - CRITICAL:
                     queue = self._graph.types.named([step.served])
                     return own, f"each service at {queue} brings {own:.10g} more customers to it on average"
@@ -104,12 +107,12 @@ class Polling(Discipline):
             if replacing := self._replacing(step):
                 moments = moments.replaced(*replacing)
             if step.served is None:
-                more = second_order.brought(step.stage, self.laws, self.size)
+                more = self._brought(step.stage)
                 moments = moments.renamed(step.stage.renaming).joined(weights[position], more)
             moments = moments.renamed(step.onward)
             for column, (_, customers, renaming) in self._inflows_at[(position + 1) % len(self._steps)]:
                 if isinstance(customers, Stage):
-                    more = second_order.brought(customers, self.laws, self.size).renamed(dict(renaming))
+                    more = self._brought(customers).renamed(dict(renaming))
                 else:
                     (more := Moments.none(self.size)).add(customers, 1.0)
                 moments = Moments(*(a + weights[column] * b for a, b in zip(moments, more, strict=True)))
@@ -208,13 +211,13 @@ class Polling(Discipline):
     ) -> list[Array]:
         """W at some positions and y, as [row of weights, coefficient, point]."""
         positions = np.concatenate([np.full(y.shape[-1], position) for position, y in requests])
-        points, order = (
-            np.concatenate([y for _, y in requests], axis=-1),
-            np.argsort(-positions, kind="stable"),
-        )
-        values = np.empty((len(weights), *points.shape[1:]), points.dtype)
+        points = np.concatenate([y for _, y in requests], axis=-1)
+        order = np.argsort(-positions, kind="stable")
+        order = order[points.any(axis=(0, 1))[order]]  # W(0) is 0
+        values = np.zeros((len(weights), *points.shape[1:]), points.dtype)
+        chunks = math.ceil(len(order) * points.shape[1] / _AT_A_TIME)
         with np.errstate(all="ignore"):
-            for chunk in np.array_split(order, math.ceil(len(order) * points.shape[1] / _AT_A_TIME)):
+            for chunk in np.array_split(order, chunks) if chunks else ():
                 y = points.take(chunk, axis=-1)
                 total, factor = np.zeros((len(weights), *y.shape[1:]), y.dtype), one_minus(0 * y[0])
                 for position in range(positions[chunk[0]], 0, -1):

@@ -44,6 +44,7 @@ _ON_A_CIRCLE, _RADIUS = (
 )  # points, and the share of the distance to the unit circle. 0.25^24 is 4e-15.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # whose multiples make a direction in which no denominator stays 0
 _ENTRIES = 4_000_000  # of y, for the requests that are taken together
+_READ_MOMENT = 1e-6  # the relative error of a moment that is read from a transform
 _STAND_INS = 10.0, 1e4  # for an infinite moment
 
 
@@ -81,6 +82,8 @@ class ServerRegime(TransformRegime):
         self.program, self.discipline, self.method = program, discipline, discipline.method
         self.size = len(discipline.stages)
         self.rounding = 2e-15 * (100 + self.size) / (1 - discipline.growth)
+        if not all(law.knows_moment(2) for law in self.laws):
+            self.rounding += _READ_MOMENT
         if not any(stage.law is None or stage.law.mean for stage in discipline.stages.values()):
             raise ConditionFails("no time passes")
 
@@ -90,6 +93,17 @@ class ServerRegime(TransformRegime):
         return list(
             dict.fromkeys(each.law for each in self.discipline.stages.values() if each.law is not None)
         )
+
+    @cached_property
+    def frequencies(self) -> dict[int, float]:
+        """How often each service begins, on the scale of the stages' measures."""
+        served, requests = self.discipline.served, []
+        for number, kind in served.items():
+            requests.append((number, y := np.zeros((self.discipline.size + SPARE_ROWS, 2, 1))))
+            y[kind, 1] = 1
+        return {
+            number: float(each[0, 0]) for number, each in zip(served, self.at_starts(requests), strict=True)
+        }
 
     # Infinite moments.
 

@@ -7,6 +7,7 @@ is then a constant plus a vector for each customer, which depends on its type. W
 Generating functions are taken at y = 1 - z, as an array [type, coefficient, point] of power series.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -160,10 +161,15 @@ class Stage:
         """The types of which it may bring customers."""
         return frozenset().union(*(each.offspring.kinds for each in (*self.arrivals, *self.endings)))  # type: ignore[attr-defined]
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is a clock with single arrivals, and nothing else."""
+        return self.law is not None and not (self.interruption or self.fertile or self.streams[1])
+
     def exponent(self, y: Array) -> Array:
         """The series a for which E[exp(-s t) z^arrivals] is exp(-at) over a time t. y[TIME] is s."""
         rates, batches = self.streams
-        total = y[TIME] + (rates @ y[: len(rates)].reshape(len(rates), y[0].size)).reshape(y[0].shape)
+        total = y[TIME] + _weighted(rates, y[: len(rates)])
         for arrival in batches:
             total += arrival.rate * arrival.offspring.complement(y, 0 * total)
         return total
@@ -203,6 +209,12 @@ class Stage:
         return y
 
 
+def _weighted(weights: Array, rows: Array) -> Array:
+    """A sum of rows with real weights. Complex rows are taken as pairs of reals, which is quicker."""
+    flat = np.ascontiguousarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
+    return (weights @ flat.view(float)).view(rows.dtype).reshape(rows.shape[1:])
+
+
 def pulled(y: Array, renaming: Renaming, in_place: bool = False) -> Array:
     """y for the types as they are named before a renaming."""
     if not renaming:
@@ -224,15 +236,20 @@ def emptied(laws: Laws, y: Array, services: Mapping[int, Stage]) -> None:
         y[kinds] = [stage.deficit(laws, y) for stage in services.values()]
         return
 
+    y[kinds], (first, *others) = 0, services.values()
+    if not others and first.is_plain and first.law is not None:
+        rest = first.exponent(y)  # with no other offspring, this is the busy period of an M/G/1 queue
+        has_moments = first.law.tail_index == math.inf and not rest[0].any()
+        if has_moments or (len(rest) == 1 and rest.real.min() >= 0):
+            y[kinds[0]] = laws(first.law).of_busy_period(first.streams[0][kinds[0]]).complement(rest)
+            return
+
     def image(guess: Array) -> Array:
         y[kinds] = guess
         return np.array([stage.deficit(laws, y) for stage in services.values()])
 
-    y[kinds] = 0
-    # An argument of a transform is rounded, which matters where a lattice law makes the value small.
-    timed = [stage for stage in services.values() if stage.law is not None and stage.law.delays]
-    noise = sum((np.abs(each.exponent(y)[0]) * each.law.mean for each in timed), np.zeros(y.shape[-1]))  # type: ignore[union-attr]
-    y[kinds] = least_fixed_point(image, y[kinds], np.minimum(4e-16 * noise, 1e-10))
+    noises = (laws(each.law).noise(each.exponent(y)[0]) for each in services.values() if each.law is not None)
+    y[kinds] = least_fixed_point(image, y[kinds], sum(noises, np.zeros(y.shape[-1])))
 
 
 class Start(NamedTuple):

@@ -7,6 +7,7 @@ that is kept apart has (gate: 1). An assignment that is linear in the counts onl
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 from mrp.engines.derived.branching.offspring import Count, Offspring
@@ -33,6 +34,7 @@ class Types:
 
     def __init__(self, program: Program, counts: Sequence[int], splits: bool) -> None:
         self._program, self._counts, self._splits = program, counts, splits
+        self.values = lru_cache(8)(self.values)  # type: ignore[method-assign]
         self.vectors: list[Vector] = []
         self._numbers: dict[Vector, int] = {}
         #: Whether an event has been seen that adds to several counts, so that `splits` mattered.
@@ -56,7 +58,7 @@ class Types:
         """Some types, for a message."""
         return abridged(sorted(self._names(self.vectors[k]) for k in kinds if isinstance(k, int)), 3)
 
-    def values(self, constants: Sequence[float], kinds: Iterable[int]) -> Values:
+    def values(self, constants: tuple[float, ...], kinds: frozenset[int]) -> Values:
         """The slots, with any number of customers of these types beside some constants."""
         terms = defaultdict[int, list[tuple[Symbol, float]]](list)
         for kind in kinds:

@@ -7,19 +7,21 @@ in a Poisson stream, those behind the tagged one give the transform more cheaply
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from mrp.answer import Answer, accuracy_of, estimate
+from mrp.answer import Answer, estimate
 from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.distributions.computed import SeriesDistribution
+from mrp.engines.derived.branching.measures import Term
 from mrp.engines.derived.branching.offspring import Offspring
 from mrp.engines.derived.branching.one_server.polling import Polling
 from mrp.engines.derived.branching.one_server.regime import ServerRegime, Source
+from mrp.engines.derived.branching.one_server.second_order import chances
 from mrp.engines.derived.branching.one_server.stages import (
     HEAD,
     SPARE_ROWS,
@@ -29,13 +31,12 @@ from mrp.engines.derived.branching.one_server.stages import (
     emptied,
     pulled,
 )
-from mrp.engines.derived.branching.transform_regime import Part
 from mrp.engines.derived.regime import NotDerived
 from mrp.language.affine import Evaluator, NotAffine, constant_of, plus, terms_of
-from mrp.language.nodes import ONE, apply
 from mrp.language.program import Queue
+from mrp.numerics.lattices import lattice_span
 from mrp.numerics.power_series import one_minus, padded, quotient, times
-from mrp.queries.types import OVER_TIME, Sojourn
+from mrp.queries.types import Sojourn
 from mrp.regenerative.tagged.doubts import check_feedback
 
 _ENTRIES = 8_000_000  # in the y of all the stages, for the points that are taken together
@@ -78,6 +79,7 @@ class _Line:
         self._stages = regime.discipline.stages
         self.kinds: dict[int, frozenset[int]] = {}
         self.services: list[int] = []
+        self._numerators: dict[complex, Array] = {}
         for number, stage in self._stages.items():
             try:
                 evaluator = Evaluator(stage.values)
@@ -143,13 +145,13 @@ class _Line:
     @cached_property
     def _rate(self) -> float:
         """How often customers leave the line, on the scale of the stages' measures."""
-        parts = [
-            Part(Source(number, position), ())
-            for number in self.services
-            for position, ending in enumerate(self._stages[number].endings)
-            if self._returning(number, ending) is None
-        ]
-        return self._regime.integral(parts, ONE, self._line.name)[0]
+        total = 0.0
+        for number in self.services:
+            stage = self._stages[number]
+            endings = zip(stage.endings, chances(stage, self._discipline.laws), strict=True)
+            leaves = sum(chance for ending, chance in endings if self._returning(number, ending) is None)
+            total += self._regime.frequencies[number] * leaves
+        return total
 
     @cached_property
     def _has_returns(self) -> bool:
@@ -158,13 +160,22 @@ class _Line:
 
     def mean(self, includes_service: bool) -> Answer:
         """The mean time, by Little's law."""
-        regime, line = self._regime, self._line
         if self._has_returns and not includes_service:  # those who wait again are in the count
             raise self._refusal()
-        customers = line.count if includes_service else apply("sub", line.count, line.serving)
-        present = regime.mean(customers, line.name, OVER_TIME)
-        gap = regime.mass(OVER_TIME) / self._rate
-        return (accuracy_of(present).scaled(gap) + estimate(relative=regime.rounding)).answer(present * gap)
+        integrands: dict[tuple[Hashable, Term], float] = {
+            (Source(number), Term(frozenset({(frozenset((kind, 1.0) for kind in kinds), 1)}))): 1.0
+            for number, kinds in self.kinds.items()
+            if kinds
+        }
+        integrands |= {(Source(number), Term()): 1.0 for number in self.services if includes_service}
+
+        def mean(regime: ServerRegime) -> Answer:
+            total, size = regime.sum_of(integrands)
+            return estimate(regime.rounding * size / self._rate, relative=regime.rounding).answer(
+                total / self._rate
+            )
+
+        return self._regime.checked(mean)
 
     # The transform.
 
@@ -233,15 +244,54 @@ class _Line:
         return np.hstack(parts) / self._rate
 
     def _by_those_behind(self, s: Array, includes_service: bool) -> Array:
-        requests = []
-        for number in self.services:
-            requests.append((number, y := np.zeros((self._discipline.size + SPARE_ROWS, *s.shape), s.dtype)))
-            y[list(self.kinds[number])] = s / self._poisson_rate
-        total = 0 * s
-        for number, starts in zip(self.services, self._regime.at_starts(requests), strict=True):
-            own = one_minus(self._stages[number].timing(self._discipline.laws, s).lost)
-            total += times(starts, own) if includes_service else starts
+        laws, total = self._discipline.laws, 0 * s
+        is_periodic = self._span is not None and len(s) == 1 and np.iscomplexobj(s)
+        each_start = self._periodic_starts(s) if is_periodic else self._starts(s)
+        for number, starts in zip(self.services, each_start, strict=True):
+            own = one_minus(self._stages[number].timing(laws, s).lost) if includes_service else None
+            total += starts if own is None else times(starts, own)
         return total
+
+    def _behind(self, number: int, s: Array) -> Array:
+        """The y at which the customers of the line stand for the time since the one in service came."""
+        y = np.zeros((self._discipline.size + SPARE_ROWS, *s.shape), s.dtype)
+        y[list(self.kinds[number])] = s / self._poisson_rate
+        return y
+
+    def _starts(self, s: Array) -> list[Array]:
+        return self._regime.at_starts([(number, self._behind(number, s)) for number in self.services])
+
+    @cached_property
+    def _span(self) -> float | None:
+        """The span of the lattice on which every stage ends, if there is one."""
+        is_timed = all(
+            each.law and each.law.is_atomic and not each.interruption for each in self._stages.values()
+        )
+        return (
+            lattice_span(frozenset[float]().union(*(law.delays for law in self._regime.laws)))
+            if is_timed
+            else None
+        )
+
+    def _periodic_starts(self, s: Array) -> Iterator[Array]:
+        """The same on a lattice, whose kinks take many frequencies. The numerators repeat, so they are kept."""
+        assert self._span is not None and self._poisson_rate is not None
+        turns = s.imag * self._span / (2 * math.pi)
+        reduced = s - 2j * math.pi / self._span * np.rint(turns)
+        keys, firsts, same = np.unique(s.real + 1j * np.round(turns - np.rint(turns), 11), True, True)
+        if new := [k for k, key in enumerate(keys.tolist()) if key not in self._numerators]:
+            points = reduced[:, firsts[new]]
+            numerators = [
+                starts[0] * (self._deficit(number, points) - points[0] / self._poisson_rate)
+                for number, starts in zip(self.services, self._starts(points), strict=True)
+            ]
+            self._numerators |= zip(keys[new].tolist(), np.transpose(numerators), strict=True)
+        known = np.array([self._numerators[key] for key in keys.tolist()])[same.ravel()]
+        for number, numerator in zip(self.services, known.T, strict=True):
+            yield numerator / (self._deficit(number, s) - s / self._poisson_rate)
+
+    def _deficit(self, number: int, s: Array) -> Array:
+        return self._stages[number].deficit(self._discipline.laws, self._behind(number, s))[0]
 
     def _by_those_ahead(self, s: Array, includes_service: bool) -> Array:
         laws, length = self._discipline.laws, len(s)
