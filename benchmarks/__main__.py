@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import catalogue, clocks, data, hunt, peers, prism, scale, starting
+from benchmarks import catalogue, clocks, data, derived, hunt, peers, prism, scale, starting
 
 SECTIONS = {
     section.__name__: section
@@ -13,7 +13,7 @@ SECTIONS = {
         *(data.reading, data.fitting, data.coverage),
         *(scale.sensitivities, starting.slow_mode, starting.first_runs),
         *(hunt.hard_models, hunt.ordinary_models, hunt.proofs, clocks.several_servers),
-        *(catalogue.polling, catalogue.wu_chen),
+        *(derived.structures, derived.structured_models, catalogue.polling, catalogue.wu_chen),
     )
 }
 

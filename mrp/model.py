@@ -321,8 +321,8 @@ class Model(Printable):
         at : str or list of str, optional
             Take the measures just after these events, and not over time.
         method : {"auto", "gth", "lu", "gauss-seidel", "gmres", "derived"}, default "auto"
-            The linear solver. By default it is chosen from the shape of the chain. With "derived", there is no
-            chain: the solution is derived from the model's structure, or refused.
+            The linear solver. By default it is chosen from the shape of the chain. With "derived", there is
+            no chain: the solution is derived from the model's structure, or refused.
         max_states : int, optional
             The most states to build. By default 15 million, and 4 million where the caps grow.
         watch : callable, optional
@@ -418,15 +418,13 @@ class Model(Printable):
         """
         program = self._model.program
         nodes, observation = program.expressions(of), observation_at(program, at, before)
-        if (
-            not isinstance(of, str)
-            and len(nodes) < sum(len(program.expressions(each)) for each in of)
-            or not nodes
+        if not nodes or len(nodes) < sum(
+            len(program.expressions(each)) for each in ([of] if isinstance(of, str) else of)
         ):
             raise InputError(f"{program.source}: give each count once, and at least one; found {of!r}.")
         counts = choose_engine(self._model, SolverOptions()).count_distributions(nodes, observation)
         if isinstance(of, str) and len(nodes) == 1:
-            return GeneratingFunction(counts, *nodes.values(), of, observation)
+            return GeneratingFunction(counts, program.expression(of), of, observation)
         return JointGeneratingFunction(counts, nodes, observation)
 
     def compare(

@@ -82,3 +82,8 @@ def combined(name, **parameters):
 def covers(answer, exact, most):
     """Whether an answer's stated error covers its true one, and is no larger than the `most`."""
     return abs(answer - exact) <= answer.error + 1e-14 * abs(exact) and answer.error <= most
+
+
+def branching(name, **parameters):
+    """One of the polling systems, priority queues, populations and closed networks."""
+    return mrp.load(ROOT / "tests" / "data" / "branching" / f"{name}.toml", **parameters)

@@ -175,7 +175,7 @@ class Distribution(Law):
         return 0.0, self.mean if 0 < self.mean < math.inf else 1.0
 
     def _bisect(self, level: float, tol: float) -> float:
-        """One quantile, by doubling from a first guess and then bisecting. One at an atom is found exactly."""
+        """One quantile, by doubling from a guess and then bisecting. One at an atom is found exactly."""
 
         def is_reached(t: float) -> bool:
             if tol < _ROUGH:

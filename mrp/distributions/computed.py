@@ -92,7 +92,7 @@ class SeriesDistribution(ComputedDistribution):
         return Inversion(self._lst, scales_of(self.parts)._replace(delays=self.delays), _MOST_TERMS)
 
     def _bracket(self, level: float, tol: float) -> tuple[float, float]:
-        """Each octave takes an inversion of its own, so begin in that of a gamma law with the same two moments."""
+        """Each octave takes an inversion, so begin in that of a gamma law with the same two moments."""
         mean, square = self.moment(1), self.moment(2)
         if not 0 < mean**2 < square < math.inf:
             return super()._bracket(level, tol)
@@ -106,7 +106,7 @@ class SeriesDistribution(ComputedDistribution):
         return self._by_secants(low, high, level, tol) or (low, high)
 
     def _by_secants(self, low: float, high: float, level: float, tol: float) -> tuple[float, float] | None:
-        """Two times that are nearly the quantile, if the function is smooth enough near these to find them."""
+        """Two times that are nearly the quantile, if the function is smooth enough near these."""
         (last, current), (miss, gap) = (low, high), self.cdf([low, high], _ROUGH) - level
         for _ in range(_MOST_SECANTS):
             if (

@@ -74,7 +74,7 @@ class Transform:
         )[0, 0]
 
     def noise(self, s: Array) -> Array:
-        """What the rounding of an argument does to the transform. A lattice law can make that its whole value."""
+        """What rounding an argument does to the transform. For a lattice law, it can be all there is."""
         return np.minimum(2 * _ROUNDING * self.law.mean * np.abs(s), 1e-10) * bool(self.law.delays)
 
     def _at_zero(self, count: int) -> Array:
@@ -197,8 +197,8 @@ class Transform:
                 self._panels[number] = (
                     series if np.abs(misses).max() < _PANEL_ERROR * abs(series[0]) else None
                 )
-            if (series := self._panels[number]) is None:
+            if (panel := self._panels[number]) is None:
                 values[chosen] = self.law.one_minus_lst(upper[chosen])
             else:
-                values[chosen] = chebyshev.chebval((upper[chosen] - centre) / half, series)
+                values[chosen] = chebyshev.chebval((upper[chosen] - centre) / half, panel)
         return np.where(s.imag < 0, values.conj(), values)

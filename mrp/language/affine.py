@@ -278,7 +278,7 @@ class Evaluator:
             if op in _QUICK:
                 return self._defined(float(_QUICK[op](a, b)))
             with np.errstate(all="ignore"):
-                return self._defined(float(ARITHMETIC[op](*map(np.float64, operands))))
+                return self._defined(float(ARITHMETIC[op](*np.array(operands))))
         return self._on_affine(op, a, b)
 
     def _on_affine(self, op: str, a: Value, b: Value) -> Value | _Test:
@@ -338,7 +338,7 @@ class Evaluator:
         return value if isinstance(value, _Test) else self._compared("ne", value)
 
     def _conditional(self, node: Node) -> Value | _Test:
-        """An `if`. Where its condition is open, its two alternatives may still settle it, or merge with it."""
+        """An `if`. Where its condition is open, its alternatives may still settle it, or merge with it."""
         if node.args[2] is ZERO and self._is_plainly_false(node.args[1]):
             return 0.0
         while node.op == "if" and not isinstance(test := self._truth(node.args[0]), _Test):

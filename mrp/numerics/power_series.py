@@ -13,7 +13,7 @@ from itertools import product
 
 import numpy as np
 
-from mrp.arrays import Array
+from mrp.arrays import Array, Floats
 from mrp.errors import ConvergenceError
 
 _SETTLED, _STAGNANT = 2e-16, 1e-12  # relative: a gap that is closed, and one that rounding may keep open
@@ -106,7 +106,7 @@ def exponential_complement(slope: Array, order: int) -> Array:
     return np.array([-(slope**k) / math.factorial(k) * (k > 0) for k in range(order + 1)])
 
 
-def quotient(top: Array, bottom: Array, size: Array | None = None, least: float = 0.0) -> Array:
+def quotient(top: Array, bottom: Array, size: Array | None = None, least: Floats = 0.0) -> Array:
     """top / bottom, where `bottom` is a difference of terms whose moduli add up to `size`.
 
     Where those terms vanish, both series lose their constant, and the last coefficient is NaN. The whole
@@ -176,7 +176,7 @@ def _largest(x: Array) -> Array:
 
 
 def _keeps_to_the_root(step: Array, plain: Array, contracts: Array) -> Array:
-    """Whether a secant step stays in the unit disc, or else starts outside it where the iteration contracts."""
+    """Whether a secant step stays in the unit disc, or starts outside it where the iteration contracts."""
     is_safe = (_squared(step) <= 2 * step.real).all(axis=0)
     return (
         is_safe if is_safe.all() else is_safe | (contracts & (_squared(plain) > 2 * plain.real).any(axis=0))

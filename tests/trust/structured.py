@@ -1,7 +1,7 @@
 """Random models in each family that has a derived solution, spelt in many ways, and near misses of them.
 
-A derived answer must agree with the truncated chain, where one is small enough, and with the simulator. A near
-miss must be turned down.
+A derived answer must agree with the truncated chain, where one is small enough, and with the simulator. A
+near miss must be turned down.
 """
 
 import time
@@ -21,7 +21,7 @@ _CUT = 2e-5  # the most that the truncations here take from a third moment
 
 
 class Case(NamedTuple):
-    """A model, the `method` that must be derived for it or else None, and expressions and events to ask about."""
+    """A model, the `method` that must be derived for it if any, and what to ask about."""
 
     tables: dict
     method: str | None
@@ -298,9 +298,7 @@ def _query(model, question):
 def _chain(model):
     """A truncation that is far out for these light loads."""
     names = list(compiled_of(model).tables["variables"])
-    caps = (
-        {"sum(n)": 24, "gate": 24, "done": 24} if "n" in names else {"x": 24, "y": 24, "k": 24, "sum(b)": 18}
-    )
+    caps = {"sum(n)": 24, "gate": 24, "done": 24} if "n" in names else {"x": 24, "y": 24, "sum(b)": 18}
     return steady_state_of(
         model.solve(truncate={k: v for k, v in caps.items() if k.strip("sum()") in names or k in names})
     )
@@ -319,7 +317,7 @@ def outcomes(family, seed):
     yield Outcome(
         "the structure", "recognition", "right" if str(case.method) in state.method else "wrong", state.method
     )
-    chain = _chain(model)
+    chain = None if compiled_of(model).program.discrete else _chain(model)  # its draws take too many values
     for question in questions(case, d):
         query, began = _query(model, question), time.perf_counter()
         try:
@@ -332,7 +330,7 @@ def outcomes(family, seed):
             yield Outcome(question, "derived", "refused", str(refusal))
             continue
         seconds = time.perf_counter() - began
-        if not isinstance(query, DistributionValue):
+        if chain and not isinstance(query, DistributionValue):
             value = chain.value(query)
             yield compared(question, "chain", derived, mrp.Answer(value, _CUT * max(1, abs(value))), seconds)
             continue

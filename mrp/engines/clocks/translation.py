@@ -13,7 +13,7 @@ from mrp.truncation.model_structure import ModelStructure
 
 
 class ClockTranslation:
-    """The `structure` that is solved in place of a declared one. If it has `approximations`, it is their first.
+    """The `structure` that is solved in place of the declared one: the first of any `approximations`.
 
     No states are explored for a model that is already known to run only one clock at a time.
     """

@@ -1,4 +1,4 @@
-"""`DerivedFirstEngine`: a structure's own answers, where it is plain beforehand that a chain would be slow."""
+"""`DerivedFirstEngine`: a structure's own answers, where a chain would plainly be slow."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -44,7 +44,7 @@ _RARE_STATES = 20_000  # ... of so many states
 
 
 class DerivedFirstEngine(ModelEngine):
-    """Answers from a structure that needs no states to be recognised. All else goes to the `general` engine."""
+    """Answers from a structure that is recognised with no states. All else goes to the `general` engine."""
 
     def __init__(
         self, model: CompiledModel, options: SolverOptions, general: Callable[[SolverOptions], ModelEngine]
@@ -105,9 +105,10 @@ class DerivedFirstEngine(ModelEngine):
 
     @cached_property
     def _any_state(self) -> DerivedSteadyState | None:
-        return self._large and self._state(
-            self._large, SteadyRequest((), Context(self._model.name, self._model.stability))
-        )
+        return None if self._large is None else self._state(self._large, self._request())
+
+    def _request(self, *queries: SteadyQuery) -> SteadyRequest:
+        return SteadyRequest(queries, Context(self._model.name, self._model.stability))
 
     def _is_accurate(self, answer: Answer) -> bool:
         return answer.error <= self._tol * max(1, abs(answer))
@@ -117,7 +118,8 @@ class DerivedFirstEngine(ModelEngine):
         if not self._is_accurate(answer := state.answer(query)):
             share = answer.error / max(1, abs(answer))
             raise ConvergenceError(
-                f"{self.program.source}: tol = {self._tol:g} was not reached: rounding limits the derived solution. "
+                f"{self.program.source}: tol = {self._tol:g} was not reached: "
+                "rounding limits the derived solution. "
                 f"{query.label} is {answer:.10g} with an estimated error of {answer.error:.1e}. "
                 + (
                     f"tol = {10.0 ** math.ceil(math.log10(2 * share)):g} would be met."
@@ -178,14 +180,13 @@ class DerivedFirstEngine(ModelEngine):
         return answer if self._is_accurate(answer) else None
 
     def _sojourn(self, query: Sojourn) -> Distribution | None:
-        """A time in a line. A transform is quicker than a tagged customer among several queues, however few."""
+        """A time in a line. Among several queues, however few, a transform is quicker than a chain."""
         if query not in self._laws:
             regime = self._large or self._families.server_regime
             if not isinstance(regime, DerivedRegime):
                 return None
             count = SteadyMean(query.line, self.program.line(query.line).count)
-            request = SteadyRequest((count,), Context(self._model.name, self._model.stability))
-            self._laws[query] = self._state(regime, request).law(query)
+            self._laws[query] = self._state(regime, self._request(count)).law(query)
         return self._laws[query]
 
     def distribution(self, query: LawQuery) -> Distribution:

@@ -260,7 +260,8 @@ class JointGeneratingFunction(Printable):
             If there is not one whole number of at least 1 for each count, or the table is too large.
         """
         return coefficients(
-            self, [whole("probabilities", "count", n, 1) for n in self._for_each("number", count)]
+            lambda *z: np.asarray(self(*z)),
+            [whole("probabilities", "count", n, 1) for n in self._for_each("number", count)],
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:

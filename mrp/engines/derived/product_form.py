@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from mrp.answer import Answer
-from mrp.arrays import Array
+from mrp.arrays import Array, Floats
 from mrp.engines.derived import jackson
 from mrp.engines.derived.level_distribution import LevelDistribution, eventually
 from mrp.engines.derived.regime import DerivedRegime, not_a_count
@@ -254,7 +254,9 @@ class ProductForm(DerivedRegime):
                 counts = [math.nan]
             if not all(map(is_count, counts)):
                 return super().joint_pgf(nodes, observation, z)
-            term = share * math.prod(x ** int(constant_of(count)) for count, x in zip(counts, z, strict=True))
+            term: Floats = share * math.prod(
+                x ** int(constant_of(count)) for count, x in zip(counts, z, strict=True)
+            )
             for slot, factor in enumerate(law.factors):
                 if any(powers := [int(dict(terms_of(count)).get(slot, 0)) for count in counts]):
                     term = term * factor.pgf(var(slot), ", ".join(nodes), (z.T**powers).prod(axis=1))

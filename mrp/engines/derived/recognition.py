@@ -59,15 +59,13 @@ def _discipline(program: Program) -> Discipline:
         if isinstance(graph, ConditionFails):
             failures.append(str(graph))
             continue
-        polling = _attempt(lambda: Polling(graph, transforms_of()))  # noqa: B023
-        found = (
-            polling
-            if isinstance(polling, Discipline)
-            else _attempt(lambda: Priorities(graph, transforms_of()))
-        )  # noqa: B023
-        if isinstance(found, Discipline):
-            return found
-        failures.append(f"as polling, {polling}; as priorities, {found}")
+        reasons = []
+        for name, order in (("polling", Polling), ("priorities", Priorities)):
+            try:
+                return order(graph, transforms_of())
+            except ConditionFails as condition:
+                reasons.append(f"as {name}, {condition}")
+        failures.append("; ".join(reasons))
     raise ConditionFails(failures[0])
 
 

@@ -13,7 +13,6 @@ from mrp.language.affine import (
     Value,
     constant_of,
     draw_values,
-    symbols_of,
     terms_of,
 )
 from mrp.language.nodes import Node, choices, var
@@ -45,7 +44,7 @@ class Effect(NamedTuple):
 
 
 def count_slots(program: Program) -> list[int]:
-    """The slots that are counts. The others have a maximum, or are only ever given values from a finite set."""
+    """The slots that are counts. The others have a maximum, or only get values from a finite set."""
     ranges, counts = Ranges(bounds(program)), set[int]()
     for action in program.actions if program.unbounded else ():
         for slot, node in (item for branch in action.branches for item in branch.updates.items()):
@@ -119,8 +118,9 @@ def check_values(program: Program, action: Action, effect: Effect, counts: froze
         declared = program.slots[slot]
         if constant_of(value) % 1 or any(coefficient % 1 for _, coefficient in terms_of(value)):
             raise ConditionFails(f"{action.name} can give {declared.name} a fraction")
-        if slot not in counts and symbols_of(value):
+        if slot in counts:
+            continue
+        if isinstance(value, Affine):
             raise ConditionFails(f"{action.name} puts a count into {declared.name}, which is bounded")
-        if slot not in counts and not isinstance(value, Affine):
-            if value < declared.low or (declared.high is not None and value > declared.high):
-                raise ConditionFails(f"{action.name} can take {declared.name} out of its bounds")
+        if value < declared.low or (declared.high is not None and value > declared.high):
+            raise ConditionFails(f"{action.name} can take {declared.name} out of its bounds")

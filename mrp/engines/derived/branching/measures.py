@@ -16,7 +16,7 @@ _HIGHEST_POWER = 40
 
 
 class Term(NamedTuple):
-    """The product of some linear forms, each to a power, and of the indicator that the counts `zero` are 0."""
+    """The product of some powers of linear forms, and of the indicator that the counts `zero` are 0."""
 
     powers: frozenset[tuple[Terms, int]] = frozenset()
     zero: frozenset[Symbol] = frozenset()

@@ -149,7 +149,7 @@ class Offspring:
         return total
 
     def moments(self, kinds: Mapping[int, int]) -> tuple[Array, Array]:
-        """The means, and the matrix of second factorial moments, with each type at its position in `kinds`."""
+        """The means and the second factorial moments, with each type at its position in `kinds`."""
         means, pairs = np.zeros(len(kinds)), np.zeros((len(kinds), len(kinds)))
         for chance, fixed, random in self.litters:
             mean, excess = np.zeros_like(means), np.zeros_like(pairs)  # the excess of the pairs over mean^2

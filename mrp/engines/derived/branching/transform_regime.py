@@ -1,8 +1,8 @@
 """Means, probabilities and generating functions of any expressions, from those of some underlying counts.
 
-What is observed, over time or at an event, is a sum of `Part`s. In each, the variables are affine functions of
-counts whose joint generating function the structure gives. Moments are its Taylor coefficients along a line,
-mixed moments follow by polarisation, and probabilities by Cauchy's integral (Abate and Whitt, 1992).
+What is observed, over time or at an event, is a sum of `Part`s. In each, the variables are affine functions
+of counts whose joint generating function the structure gives. Moments are its Taylor coefficients along a
+line, mixed moments follow by polarisation, and probabilities by Cauchy's integral (Abate and Whitt, 1992).
 """
 
 import math
@@ -286,7 +286,7 @@ class TransformRegime(DerivedRegime):
         label = ", ".join(nodes)
         counts = self._as_counts(nodes, observation) if len(nodes) == 1 else None
         if counts is not None:
-            probabilities = self._all_probabilities(*nodes.values(), label, observation)
+            probabilities = self._all_probabilities(nodes[label], label, observation)
             return np.flatnonzero(probabilities)[None] * 1.0, probabilities[probabilities != 0]
         tables = [self._table(part, list(nodes.values()), label) for part in self._parts(observation)]
         columns, chances = [], []
@@ -345,7 +345,7 @@ class TransformRegime(DerivedRegime):
         values = weights @ np.array(list(self._addends(counts, observation, z))) / self.mass(observation)
         if not np.isfinite(values).all():
             raise NotDerived(
-                f"{self.program.source}: the generating function of {', '.join(nodes)} could not be evaluated "
+                f"{self.program.source}: the generating function of {', '.join(nodes)} cannot be evaluated "
                 "at some of these points. Move them a little way into the unit disc."
             )
         return values
@@ -370,7 +370,7 @@ class TransformRegime(DerivedRegime):
         return np.where(coefficients > _INVERTED / 20, coefficients, 0.0)
 
     def decay(self, node: Node, label: str, observation: Observation) -> float:
-        """The reciprocal of the first real z at which some part's function is no longer finite and positive."""
+        """The reciprocal of the first real z at which some part's function is infinite or negative."""
         counts = self._as_counts({label: node}, observation)
         if counts is None:
             raise InputError(

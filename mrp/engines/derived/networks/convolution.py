@@ -4,10 +4,11 @@ A station with x_v customers in each of its variables, n in all, has the weight
 
     n! / (speed(1) ... speed(n)) * product of load_v^x_v / x_v!.
 
-Its open classes are summed out, which leaves a factor over the numbers of each closed chain. A marginal is one
-factor times the convolution of all the others, so nothing is subtracted, however many servers there are. The
-loads of each closed chain are scaled until independent stations would hold its population on average. Each
-factor is then a probability distribution, and the constant that is wanted lies at the peak of their convolution.
+Its open classes are summed out, which leaves a factor over the numbers of each closed chain. A marginal is
+one factor times the convolution of all the others, so nothing is subtracted, however many servers there are.
+The loads of each closed chain are scaled until independent stations would hold its population on average.
+Each factor is then a probability distribution, and the constant that is wanted lies at the peak of their
+convolution.
 """
 
 import math
@@ -78,7 +79,7 @@ class Convolution:
         return np.append(logs, np.full(most - len(speeds), -np.inf))
 
     def reach(self, station: int, load: float, others: int) -> int:
-        """How many numbers of open customers matter at a station with this open load, beside so many others."""
+        """How many counts of open customers matter at a station with this load, beside so many others."""
         count = 64
         while load:
             logs = self._log_shapes(station, others + count)[others:-1] + log_powers(load, count)
@@ -89,7 +90,7 @@ class Convolution:
         return 1
 
     def weights(self, station: int, load: complex, most: int) -> tuple[Array, Array]:
-        """The weight of 0 to `most` customers, with open ones of this load summed out: a log, and a factor."""
+        """The weight of 0 to `most` customers, with open ones of this load summed out: logs and factors."""
         count = self.reach(station, abs(load), most)
         shapes, powers = self._log_shapes(station, most + count - 1), log_powers(abs(load), count)
         if count == 1:
@@ -113,7 +114,7 @@ class Convolution:
         return totals
 
     def _scale(self) -> None:
-        """Scale the closed chains' loads, by Newton's method on the convex log of the independent stations' sum."""
+        """Scale the closed chains' loads, by Newton's method on the convex log of the weights' sum."""
         stations = [k for k in range(len(self.network.stations)) if self.closed_most(k)]
         loads = np.array([self._by_chain(k, self.loads) for k in stations])
         shapes = []
@@ -134,7 +135,7 @@ class Convolution:
                 mean, square = np.array([chances @ counts, chances @ counts**2.0]) / chances.sum()
                 value, excess = value + logs.max() + math.log(chances.sum()), excess + mean * shares
                 spread += mean * np.diag(shares) + (square - mean**2 - mean) * np.outer(shares, shares)
-            return value, excess, spread
+            return float(value), excess, spread
 
         if not stations:
             return
@@ -152,7 +153,7 @@ class Convolution:
             self.loads[slot] *= math.exp(tilt[chain])
 
     def _grid(self, station: int, loads: Array) -> tuple[list[Array], Array]:
-        """The numbers of each closed chain that a station can hold, each along its own axis, and their loads."""
+        """The numbers of each closed chain that a station can hold, each on its own axis, and their loads."""
         totals = self._by_chain(station, loads)
         ranges = (np.arange(n + 1 if load else 1) for n, load in zip(self.populations, totals, strict=True))
         return list(np.meshgrid(*ranges, indexing="ij", sparse=True)), totals
@@ -164,7 +165,7 @@ class Convolution:
         return np.asarray(logs[sum(counts) + marked] + sum(powers))
 
     def factor(self, station: int, loads: Array, marked: int = 0, log_scale: float = 0.0) -> Array:
-        """A station's factor under some loads, which may be complex, and with so many `marked` customers more."""
+        """A station's factor under some loads, which may be complex, with so many `marked` customers more."""
         counts, totals = self._grid(station, loads)
         _, factors = self.weights(station, self.open_load(station, loads), self.closed_most(station) + marked)
         logs = (self._log_factor(station, loads, marked) - self._logs[station] + log_scale).astype(float)

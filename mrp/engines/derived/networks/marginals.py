@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-40  # a weight that is left off, where the cases of several sta
 
 
 class Cases(NamedTuple):
-    """Some cases with their `weights`. `counts` has a row for each group, and then one for each closed chain."""
+    """Cases and their `weights`. `counts` has a row for each group, and then for each closed chain."""
 
     counts: Array
     weights: Array
@@ -27,7 +27,7 @@ class Cases(NamedTuple):
 def joint(
     convolution: Convolution, groups: Sequence[frozenset[Symbol]], population: Sequence[int]
 ) -> tuple[Cases, Array]:
-    """The cases of the groups' totals with their probabilities, and the sizes to which their errors are relative."""
+    """The cases of the groups' totals with their probabilities, and the scale of each one's error."""
     network = convolution.network
     group_of = {slot: k for k, group in enumerate(groups) for slot in group if isinstance(slot, int)}
     touched = frozenset(network.station_of[slot] for slot in group_of)
@@ -61,7 +61,7 @@ def _too_many(convolution: Convolution) -> NotDerived:
 
 
 def _of_a_station(convolution: Convolution, station: int, group_of: dict[int, int], groups: int) -> Cases:
-    """One station's cases. Its variables are lumped by group and chain, and the other open ones summed out."""
+    """One station's cases. Variables are lumped by group and chain, and other open ones summed out."""
     network, loads = convolution.network, defaultdict[tuple[int | None, int | None], float](float)
     for slot in network.stations[station].members:
         loads[group_of.get(slot), network.chain_of.get(slot)] += convolution.loads[slot]

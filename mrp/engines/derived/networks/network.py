@@ -1,9 +1,9 @@
 """Reading a declaration as a network of symmetric queues with Markovian routing.
 
-Each variable counts the customers of one class at one station, and each event moves one of them. The variables
-that customers pass between form a chain, which is open or closed. A source whose rate depends on how many are
-inside, as that of a finite population does, is one more station of a closed chain. A general law is allowed
-where every customer has a clock of its own, since such a station depends only on its mean.
+Each variable counts the customers of one class at one station, and each event moves one of them. The
+variables that customers pass between form a chain, which is open or closed. A source whose rate depends on
+how many are inside, as that of a finite population does, is one more station of a closed chain. A general law
+is allowed where every customer has a clock of its own, since such a station depends only on its mean.
 
 If every station is symmetric, local balance holds with the loads that solve the traffic equations.
 """
@@ -47,8 +47,8 @@ class Network:
     """A program as a network. Raises ConditionFails if it is none.
 
     Slots beyond the program's own count the customers at finite sources. `loads` has the mean time that the
-    customers of an open chain spend in each variable, alone, in a unit of time, and for a closed chain numbers
-    in proportion to those. `rates` has the constant of each move, or from OUTSIDE its rate.
+    customers of an open chain spend in each variable, alone, in a unit of time, and for a closed chain
+    numbers in proportion to those. `rates` has the constant of each move, or from OUTSIDE its rate.
     """
 
     def __init__(self, program: Program) -> None:
@@ -138,11 +138,11 @@ class Network:
     def in_totals(
         self, nodes: Sequence[Node], populations: Sequence[int], kept: int | None = None
     ) -> InTotals:
-        """Some expressions in as few variables as the chains' populations allow, with a preference for one."""
+        """Some expressions in as few variables as the chains' populations allow, preferring `kept`."""
 
         def simplest(form: Affine) -> Value:
             constant, terms = form.constant, dict(form.terms)
-            for chain in {self.chain_of[s] for s in terms if s in self.chain_of}:  # type: ignore[index]
+            for chain in {self.chain_of[s] for s in terms if s in self.chain_of}:
                 members, population = self.chains[chain].members, populations[chain]
                 tally = Counter(terms.get(slot, 0.0) for slot in members)
                 own = terms.get(kept, 0.0) if kept in members else None
@@ -190,7 +190,7 @@ class Network:
         return stations
 
     def _check_chances(self, program: Program) -> None:
-        """Verify that the outcomes of each event sum to 1, with all of a chain's customers in each variable."""
+        """Verify that the outcomes of each event sum to 1, with a few customers in each variable in turn."""
         size = len(program.slots)
         table = np.array(
             [np.eye(size)[slot] * min(self.capacity(frozenset({slot})), 3) for slot in range(size)]

@@ -1,8 +1,8 @@
 """The stationary regime of a product-form network.
 
-A factorial moment is a ratio of normalising constants, in which some customers are marked. A customer who moves
-sees the others as in the network without it (the arrival theorem of Sevcik and Mitrani, 1981), which gives the
-distributions at events and the waiting times. Anything else is read from a marginal distribution.
+A factorial moment is a ratio of normalising constants, in which some customers are marked. A customer who
+moves sees the others as in the network without it (the arrival theorem of Sevcik and Mitrani, 1981), which
+gives the distributions at events and the waiting times. Anything else is read from a marginal distribution.
 """
 
 import math
@@ -36,7 +36,7 @@ _FEW_MONOMIALS = 100  # of a polynomial, beyond which a marginal distribution is
 
 
 class _View(NamedTuple):
-    """The network with some `population`, seen at this `rate`, with one customer more in the variable `own`."""
+    """The network with some `population`, seen at this `rate`, with one more in the variable `own`."""
 
     rate: float
     population: tuple[int, ...]
@@ -219,7 +219,8 @@ class NetworkRegime(DerivedRegime):
                 return super().joint_pgf(nodes, observation, z)
             powers = np.zeros((len(counts), self._network.size), int)
             for row, count in zip(powers, counts, strict=True):
-                row[[slot for slot, _ in terms_of(count)]] = [power for _, power in terms_of(count)]
+                slopes = dict(terms_of(count))
+                row[:] = [slopes.get(slot, 0) for slot in range(len(row))]
             touched = {self._network.station_of[slot] for slot in np.flatnonzero(powers.any(axis=0)).tolist()}
             for k, point in enumerate(z.T):
                 loads = self._convolution.loads * (point[:, None] ** powers).prod(axis=0)

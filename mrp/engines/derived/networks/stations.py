@@ -1,9 +1,9 @@
 """Verifying that a station's rates are those of a symmetric queue.
 
-With x of its n customers in one class, that class must be served at the rate mu (x / n) speed(n), for a constant
-mu of its own and one `speed` for the station. This takes in one server, several servers, processor sharing and
-delay. A rate is checked by its values, so its spelling does not matter: in every state up to the last threshold
-that it names and some way beyond, from where it is one analytic formula.
+With x of its n customers in one class, that class must be served at the rate mu (x / n) speed(n), for a
+constant mu of its own and one `speed` for the station. This takes in one server, several servers, processor
+sharing and delay. A rate is checked by its values, so its spelling does not matter: in every state up to the
+last threshold that it names and some way beyond, from where it is one analytic formula.
 """
 
 import math

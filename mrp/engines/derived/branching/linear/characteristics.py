@@ -1,13 +1,14 @@
 """A population's generating function, by the method of characteristics.
 
-Going back in time from an observation, y = 1 - z follows the backward equation of one individual's descendants,
-and a vector v over the modes gathers the immigrants on the way:
+Going back in time from an observation, y = 1 - z follows the backward equation of one individual's
+descendants, and a vector v over the modes gathers the immigrants on the way:
 
     dy_j/du = sum of rate (c(y) - y_j),        dv/du = Q(y) v,
 
-where 1 - c is the generating function of some offspring, and Q(y) is the environment's generator with each jump
-weighed by that of its immigrants. In discrete time these are recursions. They need individuals whose lives do
-not depend on the mode. Where they do, one count alone still has an ordinary differential equation in z.
+where 1 - c is the generating function of some offspring, and Q(y) is the environment's generator with each
+jump weighed by that of its immigrants. In discrete time these are recursions. They need individuals whose
+lives do not depend on the mode. Where they do, one count alone still has an ordinary differential equation in
+z.
 """
 
 import math
@@ -139,7 +140,7 @@ class Characteristics:
         return total
 
     def in_the_long_run(self, shares: Array, scale: float, modes: Array, y: Array) -> Array:
-        """The same in the stationary regime, where the modes have these `shares`, and the counts this mean."""
+        """E[z^counts; the mode] in the long run, given the modes' `shares` and the mean total count."""
         state, count = self._state(modes, y), len(self.kinds)
         rates = (self.lives or {}).values()
         t = 8.0 if self._population.program.discrete else 8 / min(rates, default=1.0)
@@ -150,7 +151,7 @@ class Characteristics:
         return y[0] * np.nan
 
     def of_one_count(self, moments: Mapping[int, Array], y: Array) -> Array:
-        """E[z^count; each mode] in the stationary regime, from its first binomial `moments`, as [mode, point].
+        """E[z^count; each mode] in the long run, from its first binomial `moments`, as [mode, point].
 
         The row G of these solves G'(z) D(z) + G(z) Q(z) = 0, where D is diagonal, with each mode's sum of
         rate (offspring's function - z). That is integrated from near z = 1, on a logarithmic scale.

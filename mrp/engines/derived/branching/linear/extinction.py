@@ -1,8 +1,9 @@
 """The chance that a multitype branching process dies out (Harris, 1963, chapter II).
 
-It is the least fixed point of the offspring's generating functions. That is found for one communicating class of
-types at a time, descendants first. A class whose Perron root is at most 1, and whose other descendants are sure
-to die out, is sure to die out too, so the critical case needs no iteration. Any other takes Newton's method.
+It is the least fixed point of the offspring's generating functions. That is found for one communicating class
+of types at a time, descendants first. A class whose Perron root is at most 1, and whose other descendants are
+sure to die out, is sure to die out too, so the critical case needs no iteration. Any other takes Newton's
+method.
 """
 
 from collections.abc import Mapping

@@ -1,9 +1,9 @@
 """The closed linear equations of a population's binomial moments.
 
-The unknowns are E[product of comb(count, order); the mode], which are the Taylor coefficients of the generating
-function at z = 1. Each depends only on those of no higher degree, and on others only through coefficients that
-are not negative. So every solution here is a sum of positive terms, and a moment is infinite exactly where its
-block of the equations is not stable (it is no M-matrix).
+The unknowns are E[product of comb(count, order); the mode], which are the Taylor coefficients of the
+generating function at z = 1. Each depends only on those of no higher degree, and on others only through
+coefficients that are not negative. So every solution here is a sum of positive terms, and a moment is
+infinite exactly where its block of the equations is not stable (it is no M-matrix).
 """
 
 import math
@@ -73,7 +73,7 @@ def after_jump(jump: Jump, orders: Orders) -> Row:
 
 
 def at_split(kind: int, series: Array, orders: Orders) -> Row:
-    """A moment summed over the individuals of a type, each replaced by offspring with the moments `series`."""
+    """A moment summed over a type's individuals, each replaced by offspring with the moments `series`."""
     row = {}
     for exponents, (coefficient,) in zip(
         _algebra(tuple(k for _, k in orders)).exponents, series, strict=True
@@ -158,7 +158,7 @@ class Equations:
         )
 
     def resolvent(self, shift: float, source: Array, known: Mapping[int, float] | None = None) -> Solved:
-        """The least x >= 0 with (shift - matrix) x = source, block by block. Some of its entries are `known`."""
+        """The least x >= 0 with (shift - matrix) x = source, block by block. Some entries are `known`."""
         values, errors, known = np.zeros(len(source)), np.zeros(len(source)), known or {}
         values[list(known)] = list(known.values())
         self.matrix.eliminate_zeros()

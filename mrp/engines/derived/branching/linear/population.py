@@ -39,7 +39,7 @@ _Column = dict[
 
 
 class Jump(NamedTuple):
-    """An event at a constant `rate` in a mode. `each` has the offspring of the types that it does not leave be."""
+    """An event at a constant `rate` in a mode. `each` has the offspring of the types that it changes."""
 
     action: int
     mode: int
@@ -111,7 +111,7 @@ class Population:
         return rates
 
     def common_lives(self, kinds: frozenset[int]) -> dict[tuple[int, Offspring], float] | None:
-        """The same, or in discrete time the offspring of each step, if no mode and no jump makes a difference."""
+        """The `lives`, or in discrete time a step's offspring, unless modes or jumps make a difference."""
         by_jump = {
             frozenset(
                 (kind, own)
@@ -205,43 +205,47 @@ class _Reader:
         outcomes = self._outcomes(action, values, is_far=True)
         for rate, effect in outcomes:
             check_values(self._program, action, effect, self._counts)
-            target, columns = self._mode(effect.applied(values)), self._columns(effect, values)
             try:
-                each = {
-                    kind: _offspring(column, columns, effect)
-                    for kind, column in columns.items()
-                    if kind in self._counts
-                }
-                each = {kind: offspring for kind, offspring in each.items() if offspring.single != kind}
-                if constant := effect.chance * constant_of(rate):
-                    immigrants = _offspring(columns[None], columns, effect)
-                    self._jumps.append(Jump(number, mode, target, constant, immigrants, tuple(each.items())))  # type: ignore[arg-type]
-                for kind, slope in terms_of(rate):
-                    if each or target != mode or self._program.discrete:
-                        raise ConditionFails(
-                            f"{action.name} depends on a count, and does more than replace one"
-                        )
-                    column = columns[None] | {kind: columns[None].get(kind, 0.0) + 1}
-                    offspring = _offspring(column, columns, effect)
-                    self._splits.append(Split(number, mode, kind, effect.chance * slope, offspring))  # type: ignore[arg-type]
+                self._add(number, mode, rate, effect)
             except NotAffine:
                 raise ConditionFails(
                     f"{action.name} takes from a count other than in proportion to it"
                 ) from None
         self._verify_near_zero(number, action, values, outcomes)
 
-    def _columns(self, effect: Effect, values: Values) -> dict[Symbol | None, _Column]:
+    def _add(self, number: int, mode: int, rate: Value, effect: Effect) -> None:
+        """Add the jump and the splits of one outcome. Raises NotAffine if a count could fall below 0."""
+        target, columns = self._mode(effect.applied(self._modes[mode])), self._columns(effect)
+        fates = (
+            (kind, _offspring(columns[kind], columns, effect))
+            for kind in sorted(self._counts)
+            if kind in columns
+        )
+        each = tuple((kind, offspring) for kind, offspring in fates if offspring.single != kind)
+        if constant := effect.chance * constant_of(rate):
+            immigrants = _offspring(columns[None], columns, effect)
+            self._jumps.append(Jump(number, mode, target, constant, immigrants, each))
+        for kind, slope in terms_of(rate):
+            if each or target != mode or self._program.discrete or not isinstance(kind, int):
+                name = self._program.actions[number].name
+                raise ConditionFails(f"{name} depends on a count, and does more than replace one individual")
+            offspring = _offspring(columns[None] | {kind: columns[None].get(kind, 0.0) + 1}, columns, effect)
+            self._splits.append(Split(number, mode, kind, effect.chance * slope, offspring))
+
+    def _columns(self, effect: Effect) -> dict[Symbol | None, _Column]:
         """The column of each symbol that an effect reads or changes, and under None that of its constants."""
-        changed = {slot: value for slot, value in effect.updates.items() if slot in self._counts}
-        arguments = {
-            draw: 1.0 if draw.value[0] == "geometric" else args[0] for draw, args in effect.arguments.items()
+        targets: dict[Symbol, Value] = {
+            slot: value for slot, value in effect.updates.items() if slot in self._counts
         }
-        columns: dict[Symbol | None, _Column] = {None: {}} | {symbol: {} for symbol in (*changed, *arguments)}
-        targets: Mapping[Symbol, Value] = {**changed, **arguments}  # type: ignore[dict-item]
+        for draw, arguments in effect.arguments.items():
+            targets[draw] = 1.0 if draw.value[0] == "geometric" else arguments[0]
+        columns: dict[Symbol | None, _Column] = {symbol: {} for symbol in targets}
+        columns[None] = {
+            target: constant_of(value) for target, value in targets.items() if constant_of(value)
+        }
         for target, value in targets.items():
-            for symbol, amount in ((None, constant_of(value)), *terms_of(value)):
-                if amount:
-                    columns.setdefault(symbol, {symbol: 1.0})[target] = amount  # type: ignore[dict-item]
+            for symbol, amount in terms_of(value):
+                columns.setdefault(symbol, {symbol: 1.0})[target] = amount
         return columns
 
     def _verify_near_zero(self, number: int, action: Action, values: Values, far: list[_Outcome]) -> None:

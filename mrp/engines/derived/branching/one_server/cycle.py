@@ -16,7 +16,7 @@ from mrp.engines.derived.regime import ConditionFails
 
 
 class Step(NamedTuple):
-    """One step: the stage of this `number`, the type that it serves if it is a visit, and the next renaming."""
+    """One step: the stage of this `number`, the type that a visit serves, and the next renaming."""
 
     number: int
     stage: Stage
@@ -36,7 +36,8 @@ class Cycle:
     """The polling cycle of a graph. Raises ConditionFails if it has none.
 
     `empty` has the stage that follows each step which can leave the system empty, and `is_left` says whether
-    that is ever off the cycle's own course. `inflows` has each one's share of the endings of the stages `aside`.
+    that is ever off the cycle's own course. `inflows` has each one's share of the endings of the stages
+    `aside`.
     """
 
     def __init__(self, graph: StageGraph) -> None:
@@ -117,7 +118,7 @@ class Cycle:
             raise ConditionFails(f"chance decides where the server goes after {stage.name}")
 
     def _follow(self, source: Stage, dispatch: Dispatch, position: int, renaming: Renaming) -> None:
-        """Verify that a dispatch does what the cycle does from a position on, as queue after queue is empty."""
+        """Verify that a dispatch follows the cycle from a position on, as queue after queue is empty."""
         names: dict[int, int | None] = {kind: renaming.get(kind, kind) for kind in dispatch.kinds}
         choices = list(dispatch.choices)
         for turn in range(position, position + 4 * len(self.steps)):

@@ -1,13 +1,13 @@
 """The graph of a server's stages, found by running a declaration on symbols in place of its counts.
 
-Wherever the events ask which queues are empty, a type of customer is sought whose presence settles the matter.
-That gives the next service, and the search goes on with that type empty. Each step is symbolic, so the graph
-holds in every state that the model can reach.
+Wherever the events ask which queues are empty, a type of customer is sought whose presence settles the
+matter. That gives the next service, and the search goes on with that type empty. Each step is symbolic, so
+the graph holds in every state that the model can reach.
 """
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import networkx as nx
@@ -153,9 +153,7 @@ class _Extraction:
         services, firings, otherwise = list[Choice](), list[ConditionalFiring](), None
         path, left = start, kinds
         while left and otherwise is None and certain <= left:
-            path, reached = self._advance(
-                path, left, lambda symbols, left=left: 1 < len(left) and left <= symbols
-            )  # type: ignore[misc]
+            path, reached = self._advance(path, left, partial(_covers, left))
             firings += [ConditionalFiring(firing, kinds - left, left) for firing in path.firings]
             if isinstance(reached, Choice):
                 otherwise = reached
@@ -182,7 +180,7 @@ class _Extraction:
     def _first_served(
         self, path: _Path, tested: frozenset[Symbol], left: frozenset[int]
     ) -> tuple[int, _Path, Choice]:
-        """The type whose presence settles what comes next, among those that are `tested` or that they lead to."""
+        """The type whose presence settles what comes next, among the `tested` and those they lead to."""
         candidates, tried = sorted(left & tested, reverse=True), set[int]()
         while candidates:
             if (kind := candidates.pop()) not in tried:
@@ -279,6 +277,11 @@ class _Extraction:
         self._outlines[number] = outline = self._reader.outline(constants, kinds)
         self._numbers[key], self._entering[number], self._unfinished[number] = number, outline.kinds, None
         return number
+
+
+def _covers(kinds: frozenset[int], tested: frozenset[Symbol]) -> bool:
+    """Whether a test is of the whole system, which is not empty. A last type is tested for itself."""
+    return len(kinds) > 1 and kinds <= tested
 
 
 def _recurrent(stages: Mapping[int, Stage], services: set[int]) -> list[int]:

@@ -5,14 +5,14 @@ substitutes into y, and a walk that brings 1 - c(y) multiplies:
 
     W_(p+1)(y) = W_p(y with the served type's busy period),    W_(p+1)(y) = m_p c(y) + (1 - c(y)) W_p(y),
 
-where m_p is the walk's mass. Going back through the cycles, y falls to 0 geometrically. This gives the infinite
-product, or with no walks the infinite sum. Its tail is replaced by W's quadratic, whose coefficients solve a
-linear equation and a Lyapunov equation, and the rest is removed by Richardson extrapolation. The measure at the
-starts of services follows from those at a visit's two ends (Eisenberg, 1972).
+where m_p is the walk's mass. Going back through the cycles, y falls to 0 geometrically. This gives the
+infinite product, or with no walks the infinite sum. Its tail is replaced by W's quadratic, whose coefficients
+solve a linear equation and a Lyapunov equation, and the rest is removed by Richardson extrapolation. The
+measure at the starts of services follows from those at a visit's two ends (Eisenberg, 1972).
 """
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 
@@ -123,9 +123,7 @@ class Polling(Discipline):
         """The stationary moments before the first step. Their series are summed by repeated squaring."""
 
         def after_a_cycle(moments: Moments) -> Moments:
-            for moments in self._swept(moments):  # noqa: B020
-                pass
-            return moments
+            return deque(self._swept(moments), maxlen=1)[0]
 
         powers = [self._matrix]
         while np.abs(powers[-1]).sum(axis=0).max() > 1e-18:
@@ -183,7 +181,7 @@ class Polling(Discipline):
         return inflow.customers.deficit(self.laws, y, pulled(y, inflow.customers.renaming))
 
     def _back(self, step: Step, y: Array) -> Array | None:
-        """Take y back through a step, in place. Return the deficit c of what it brings, unless it is a visit."""
+        """Take y back through a step, in place. Unless it is a visit, return c for what it brings."""
         stage = step.stage
         pulled(y, step.onward, in_place=True)
         if step.served is not None:
@@ -198,7 +196,7 @@ class Polling(Discipline):
         return deficit
 
     def _unroll(self, position: int, y: Array, total: Array, factor: Array, weights: Array) -> None:
-        """Where W = total + factor * W_position(y), change all three in place to make it so one step earlier."""
+        """Where W = total + factor * W_position(y), change all three in place to go one step back."""
         for column, inflow in self._inflows_at.get(position, ()):
             total += weights[:, column, None, None] * times(factor, self._inflow(inflow, y))
         if (deficit := self._back(self._steps[position - 1], y)) is not None:
@@ -213,7 +211,7 @@ class Polling(Discipline):
         positions = np.concatenate([np.full(y.shape[-1], position) for position, y in requests])
         points = np.concatenate([y for _, y in requests], axis=-1)
         order = np.argsort(-positions, kind="stable")
-        order = order[points.any(axis=(0, 1))[order]]  # W(0) is 0
+        order = order[np.asarray(points.any(axis=(0, 1)))[order]]  # W(0) is 0
         values = np.zeros((len(weights), *points.shape[1:]), points.dtype)
         chunks = math.ceil(len(order) * points.shape[1] / _AT_A_TIME)
         with np.errstate(all="ignore"):
@@ -293,7 +291,7 @@ class Polling(Discipline):
     # A tagged customer.
 
     def ahead(self, blank: Array, turn: Turn) -> Callable[[int, Ending, int], Ahead]:
-        # By position and the customer's type: what lies ahead, and the types that stay ahead of it to the end.
+        # By position and the customer's type: what lies ahead, and the types that stay ahead of it.
         known: dict[tuple[int, int], tuple[Array, Array, frozenset[int]]] = {}
 
         def before_step(position: int, kind: int) -> tuple[Array, Array, frozenset[int]]:

@@ -1,12 +1,14 @@
 """Priority classes with one server, with or without preemption and feedback.
 
 The server always takes the first class that is not empty. Let y_k be y with the classes before k replaced by
-their joint busy period, and let 1 - c_j be the generating function of what a stage j brings. Seen only when those
-classes are empty, the system serves class k exhaustively. So the measure at the starts of its services is
+their joint busy period, and let 1 - c_j be the generating function of what a stage j brings. Seen only when
+those classes are empty, the system serves class k exhaustively. So the measure at the starts of its services
+is
 
     S_k = sum over j of S_j (c_j(y_(k+1)) - c_j(y_k)) / (c_k(y_k) - y[k]),
 
-where j runs over the later classes and the stages of an empty system. That is solved from the last class back.
+where j runs over the later classes and the stages of an empty system. That is solved from the last class
+back.
 """
 
 from collections.abc import Callable, Sequence
@@ -113,7 +115,7 @@ class Priorities(Discipline):
         return np.stack([each.deficit(self.laws, y, pulled(y, each.renaming)) for each in stages], axis=1)
 
     def _services(self, y: Array, least: Array, first: int) -> dict[int, Array]:
-        """The measure at the starts of each stage aside, and of each service from this place in the order on."""
+        """The measure at the starts of each stage aside, and of the services from the `first` on."""
         unit = one_minus(0 * y[0])
         starts = {number: self._rates[number] * unit for number in self._aside}
         later = np.zeros((len(unit), len(starts), y.shape[-1]))  # with every class served, nothing is left

@@ -1,7 +1,7 @@
 """Reading one stage from a family of states: its clock, its arrivals, and the ways in which it ends.
 
-An event is an arrival if it only adds customers, and nothing reacts to them. Any other event ends the stage. It
-is followed through the immediate events after it, for as long as those do not ask which queues are empty.
+An event is an arrival if it only adds customers, and nothing reacts to them. Any other event ends the stage.
+It is followed through the immediate events after it, for as long as those do not ask which queues are empty.
 """
 
 import math
@@ -165,7 +165,7 @@ class StageReader:
                 candidates = {key: added for key, added in candidates.items() if added.isdisjoint(noticed)}
 
     def _addition(self, effect: Effect, values: Values) -> _Addition | None:
-        """What an effect adds, if that is all that it does. An effect is shared by the states that it fits."""
+        """What an effect adds, if that is all that it does. States that it fits share an effect."""
         if id(effect) not in self._additions:
             self._additions[id(effect)] = effect, self._new_addition(effect, values)
         return self._additions[id(effect)][1]

@@ -1,7 +1,8 @@
 """The stationary regime of one server and several queues, from the measures at the starts of its stages.
 
 Within a stage, Poisson arrivals multiply that measure by a transform of the stage's length. This gives the
-measure over time and at each ending. An immediate event sees the latter, restricted to some queues being empty.
+measure over time and at each ending. An immediate event sees the latter, restricted to some queues being
+empty.
 
 These formulas are ratios whose singularities are removable. Where a denominator vanishes with its terms,
 l'Hopital's rule is applied along complex directions. Where it only nearly vanishes, the value is the mean
@@ -298,7 +299,7 @@ def _is_inside(y: Array) -> Array:
 
 
 def _around(y: Array, count: int, radius: float) -> Array:
-    """Each point as several on a circle, with one more coefficient. The mean of a series on them is its value.
+    """Each point as several on a circle, with one more coefficient. A series' mean on them is its value.
 
     The direction of the series always moves. The point itself moves by this share of its room in the disc.
     """

@@ -94,7 +94,7 @@ def chances(stage: Stage, laws: Laws) -> list[float]:
 
 
 def brought(stage: Stage, laws: Laws, size: int) -> Moments:
-    """The moments of all that a stage brings, by their names after it. A batch's arrivals are not included."""
+    """The moments of all that a stage brings, by their names after it. A batch's arrivals are left out."""
     total, timing = Moments.none(size), stage.timing(laws, _VARIABLE * (stage.batch is None))
     with_time = np.zeros(size)  # E[T * offspring]
     for ending in stage.fertile:
@@ -113,7 +113,7 @@ def _with_arrivals(others: Moments, with_time: Array, lost: Array, rates: Moment
 
 
 def of_one_in_a_batch(stage: Stage, laws: Laws, size: int) -> Moments:
-    """The moments of a customer of a stage's batch, together with what arrives while the clock runs for it."""
+    """The moments of a customer of a stage's batch, with what arrives while the clock runs for it."""
     assert stage.law is not None
     lost, itself = laws(stage.law).complement(_VARIABLE), 1.0 * (np.arange(size) == stage.batch)
     alone = Moments(itself, np.zeros((size, size)))

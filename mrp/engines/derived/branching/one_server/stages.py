@@ -187,7 +187,7 @@ class Stage:
         return Timing(times(a, running) if self.interruption else complement, running, one_minus(complement))
 
     def deficit(self, laws: Laws, y: Array, before: Array | None = None) -> Array:
-        """1 - E[z^customers] for all that the stage brings. `before` is y for the types until the renaming."""
+        """1 - E[z^customers] for all that the stage brings. `before` is y until the renaming."""
         if self.batch is not None:  # its arrivals belong to the customers of the batch
             return sum((e.weight * e.offspring.complement(y, 0 * y[0]) for e in self.fertile), 0 * y[0])
         a = self.exponent(y if before is None else before)

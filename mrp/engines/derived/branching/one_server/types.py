@@ -1,7 +1,7 @@
 """The types of customer in a declaration. A type is the vector that one customer adds to the variables.
 
-So a customer behind a gate that is counted inside its queue has the type (n: 1, gate: 1), and one behind a gate
-that is kept apart has (gate: 1). An assignment that is linear in the counts only renames the types.
+So a customer behind a gate that is counted inside its queue has the type (n: 1, gate: 1), and one behind a
+gate that is kept apart has (gate: 1). An assignment that is linear in the counts only renames the types.
 """
 
 import math

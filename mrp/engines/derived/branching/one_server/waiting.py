@@ -180,7 +180,7 @@ class _Line:
     # The transform.
 
     def _newcomers(self) -> Iterator[tuple[int, Ending | None, Offspring, int]]:
-        """Each way in which customers join: the stage, the ending if by one, all that it brings, and their type."""
+        """Each way in which customers join: the stage, any ending, all that it brings, and their type."""
         for number, stage in self._with_heads.items():
             for arrival in stage.arrivals:
                 for kind in arrival.offspring.kinds & self.kinds[number]:
@@ -274,7 +274,7 @@ class _Line:
         )
 
     def _periodic_starts(self, s: Array) -> Iterator[Array]:
-        """The same on a lattice, whose kinks take many frequencies. The numerators repeat, so they are kept."""
+        """`_starts` on a lattice, whose kinks take many frequencies. The numerators repeat, and are kept."""
         assert self._span is not None and self._poisson_rate is not None
         turns = s.imag * self._span / (2 * math.pi)
         reduced = s - 2j * math.pi / self._span * np.rint(turns)
