@@ -69,7 +69,7 @@ class CompiledModel:
         # A structure's exact condition comes first where a search for a Lyapunov function would be slow.
         counts = len(self.program.unbounded)
         is_slow = counts > _FEW_COUNTS or (counts > 2 and self._has_one_server)
-        if is_slow and self.families.stability:
+        if (is_slow or self.families.is_a_large_network) and self.families.stability:
             return self.families.stability
         general = self._translation.stability
         return (self.families.stability or general) if general.verdict == "undecided" else general

@@ -8,6 +8,7 @@ other kind (`NotAffine`). What comes out holds in every state of the family, how
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
@@ -18,6 +19,7 @@ from mrp.errors import InputError
 from mrp.language import draws
 from mrp.language.functions import build
 from mrp.language.nodes import ARITHMETIC, COMPARISONS, ONE, ZERO, Node, apply, const, rebuild, reduce, var
+from mrp.language.ranges import Ranges
 
 #: An unknown count: a number that the caller chose for it, or the node of a random draw.
 Symbol: TypeAlias = int | Node
@@ -269,6 +271,8 @@ class Evaluator:
             if isinstance(law := self.law(args[0]), Repeated):
                 raise NotAffine
             return float(getattr(law, op)(self.number(args[1])))
+        if op in ("min", "max") and (extreme := self._extreme(op, *args)) is not None:
+            return extreme
         if op in COMPARISONS and ZERO in args and any(arg.op == "max" for arg in args):
             operands = [self._support(arg) for arg in args]
         else:
@@ -280,6 +284,16 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 return self._defined(float(ARITHMETIC[op](*np.array(operands))))
         return self._on_affine(op, a, b)
+
+    def _extreme(self, op: str, left: Node, right: Node) -> float | None:
+        """A minimum or a maximum that one argument settles, whatever the tests in the other come to."""
+        for known, other in ((left, right), (right, left)):
+            with suppress(Undecided):
+                if not isinstance(value := self.value(known), Affine) and other.op in ("if", op):
+                    low, high, _ = Ranges(dict.fromkeys(other.reads, (-math.inf, math.inf))).interval(other)
+                    if value <= low if op == "min" else value >= high:
+                        return value
+        return None
 
     def _on_affine(self, op: str, a: Value, b: Value) -> Value | _Test:
         if op in ("add", "sub"):

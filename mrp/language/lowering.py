@@ -60,6 +60,7 @@ class Lowering:
         self.variables: dict[str, Value] = {}
         self.steps = 0
         self._sum_to_keep: ast.expr | None = None  # within which constant terms of opposite signs stay apart
+        self._target_index: tuple[ast.expr, Value] | None = None  # of the assignment at hand
         self._draws = 0  # so far. Each is independent of the others, even one that a parameter stands for.
         self._lowered: dict[tuple[object, ...], Value] = {}
         self.uses: dict[str, frozenset[str]] = {}  # the names behind each parameter, however indirectly
@@ -103,6 +104,9 @@ class Lowering:
         lowered = []
         for to, tree in syntax.assignments(text):
             self._sum_to_keep = tree if keeps_terms else None
+            self._target_index = None
+            if isinstance(to, ast.Subscript):  # n[choice(...)] += 1 reads the element that it assigns
+                self._target_index = to.slice, self._lower(to.slice, scope)
             pairs = self._assignment_pairs(to, self._lower(tree, scope), scope)
             lowered.append({cell.value: node for cell, node in pairs})
         return lowered
@@ -167,6 +171,8 @@ class Lowering:
     def _lower(self, tree: ast.expr, scope: Scope) -> Value:
         """Translate a syntax tree to a node, or to a tuple of values if it is a list."""
         self._count_steps(1)
+        if self._target_index and tree is self._target_index[0]:
+            return self._target_index[1]
         match tree:
             case ast.Constant(value=number):
                 return self.value(number, scope)

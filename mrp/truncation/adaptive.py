@@ -16,6 +16,7 @@ from mrp.language.evaluation import Frame
 from mrp.statespace.cuts import Cut, uncapped
 from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.search import MAX_STATES
+from mrp.truncation.conservation import with_room
 from mrp.truncation.iterates import EARLY, Analysis, Iterate, Obstacle, Result, ToleranceNotMet, span
 from mrp.truncation.model_structure import ModelStructure
 from mrp.truncation.step_size import CapPlanner, may_change_beyond, unreached_attractors
@@ -60,16 +61,19 @@ class AdaptiveTruncation:
     def space(self, cuts: Sequence[Cut] | None = None) -> StateSpace:
         """The states inside these cuts, or inside the present ones."""
         cuts = self.cuts if cuts is None else list(cuts)
+        if self._space is None and cuts == self.cuts:
+            self._space = explore(self.structure.program, cuts, max_states=self.limit)
+            cuts = self.cuts = with_room(self._space, self._given)
         if self._space is None or self._space.cuts != cuts:
             self._space = explore(self.structure.program, cuts, max_states=self.limit)
-            self.structure.largest = max(self.structure.largest, self._space.size)
+        self.structure.largest = max(self.structure.largest, self._space.size)
         return self._space
 
     def grow(
         self, analyse: Analysis[Result], tol: float, limit: int | None = None, veto: Veto | None = None
     ) -> Iterate[Result] | ToleranceNotMet[Result]:
         """Raise the caps until every quantity of the analysis is within `tol`, on at most `limit` states."""
-        limit, cuts = min(limit or self.limit, self.limit), self.cuts
+        limit, cuts = min(limit or self.limit, self.limit), list(self.space().cuts)
         last: Iterate[Result] | None = None
         sufficient: Iterate[Result] | None = None  # the last iterate, if it lacked only the wishes
         with ProgressBar(desc="truncation", unit=" rounds", delay=2, leave=False, disable=None) as progress:

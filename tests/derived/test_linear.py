@@ -31,7 +31,7 @@ def test_births_with_immigration_are_negative_binomial():
     )
     count = population.generating_function("n")
     assert count.probabilities(12) == approx(stats.nbinom(4, 0.5).pmf(range(12)), abs=1e-10)
-    assert count.decay == approx(0.5, rel=1e-3)
+    assert count.decay == approx(0.5, rel=1e-6)
 
 
 def test_service_that_stops_with_the_environment_matches_a_chain():

@@ -123,5 +123,22 @@ def test_a_near_miss_is_turned_down(when, speed, high):
         rate(2, "b -= 1; c += 1", "b > 0"),
         rate(3, "c -= 1; a += 1", "c > 0"),
     )
-    with pytest.raises(mrp.InputError, match=r"closed chains: .*(finite buffer|e0)"):
+    with pytest.raises(mrp.InputError, match=r"multi-class product form: .*(finite buffer|e0)"):
         model(variables, *events).generating_function("a")
+
+
+@pytest.mark.parametrize("service", ["exponential(mean=1)", "uniform(0, 2)"])
+def test_a_closed_network_with_no_maximum_keeps_its_customers(service):
+    variables = {"a": {"start": 20}, "b": {"start": 20}}
+    pair = model(variables, after(service, "a -= 1; b += 1", "a > 0"), rate(2, "b -= 1; a += 1", "b > 0"))
+    assert pair.ask("mean(a + b)") == approx(40)
+
+
+def test_an_element_that_is_drawn_and_raised_is_drawn_once():
+    routes = rate(2, "n[0] -= 1; n[choice([1, 2], [0.25, 0.75])] += 1", "n[0] > 0")
+    network = model(
+        {"n": {"size": 3, "start": [1, 0, 0]}},
+        routes,
+        rate("n[i]", "n[i] -= 1; n[0] += 1", each="i in [1, 2]"),
+    )
+    assert network.solve(method="derived").mean("n").to_numpy() == approx([1 / 3, 1 / 6, 1 / 2])

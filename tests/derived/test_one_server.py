@@ -47,7 +47,7 @@ def test_globally_gated_service_has_the_cycle_of_one_gated_queue():
         now("at += 1", "at == i and gate[i] == 0", each="i in range(5)"),
         after("deterministic(2)", "at = 0; gate = n; n = [0] * 5", "at == 5"),
     )
-    # The cycle C has the mean 2 / (1 - 1/2) and the variance E[C] (1/2) / (1 - 1/4) (Boxma, Levy and Yechiali, 1992).
+    # The cycle has the mean 4 and the variance 4 (1/2) / (1 - 1/4) (Boxma, Levy and Yechiali, 1992).
     assert ring.ask("mean(gate[0] * gate[1], at=e3)") == approx(0.01 * (16 + 8 / 3), rel=1e-12)
 
 
@@ -94,7 +94,7 @@ def test_one_queue_with_vacations_has_a_uniform_part_in_its_wait():
 
 def test_percentiles_on_a_lattice_are_those_of_m_d_1_with_vacations():
     ring = branching("ring", N=2, lam=[0.5, 1e-13])
-    # Before the first service can end, Erlang's M/D/1 formula is exp(t / 2) / 2, which a uniform time smooths.
+    # Before the first service can end, Erlang's M/D/1 formula is exp(t / 2) / 2, smoothed by a vacation.
     assert covers(ring.ask("cdf(wait(first), 0.8)"), math.expm1(0.4), 1e-8)
 
 
@@ -187,3 +187,20 @@ def test_the_catalogue_is_recognised_and_agrees_with_its_papers(subject):
 def test_a_derived_column_that_differs_spoils_the_agreement():
     comparison = mrp.Comparison.of({"mean": 1.0}, {"mean": (1.0, "a formula")})
     assert comparison.with_derived({"mean": 1.0}).agree and not comparison.with_derived({"mean": 1.1}).agree
+
+
+def test_a_class_that_is_chosen_by_a_minimum_is_a_priority():
+    queue = model(
+        {"n": {"size": 6}, "at": {"max": 6, "start": 6}},
+        rate(0.1, "n[i] += 1", each="i in range(6)"),
+        now("at = min(i if n[i] > 0 else 6 for i in range(6))", "at == 6 and sum(n) > 0"),
+        after("deterministic(1)", "n[at] -= 1; at = 6", "at < 6"),
+    )
+    assert queue.ask("mean(n[5])") == approx(0.1 * (cobham(np.full(6, 0.1), 1)[-1] + 1), rel=1e-12)
+
+
+def test_three_busy_gated_queues_need_no_truncation():
+    solution = branching("batch", lam=[0.3] * 3).solve()
+    assert "polling" in solution.method and solution.mean("first") == approx(
+        0.3 * (symmetric_wait(3, 0.9, True) + 1)
+    )

@@ -10,11 +10,10 @@ from mrp.answer import Answer
 from mrp.distributions import Distribution
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.branching.linear.population import Population
-from mrp.engines.derived.branching.linear.regime import LongRun
 from mrp.engines.derived.branching.linear.transient import from_the_start, is_moment_of
 from mrp.engines.derived.branching.one_server.stages import Discipline
-from mrp.engines.derived.networks.network import Network
-from mrp.engines.derived.regime import CountDistributions, DerivedRegime, NotDerived
+from mrp.engines.derived.branching.transform_regime import TransformRegime
+from mrp.engines.derived.regime import MANY_STATES, CountDistributions, DerivedRegime, NotDerived
 from mrp.engines.derived.steady_state import DerivedSteadyState, check_counts
 from mrp.engines.interface import DERIVED, ModelEngine, SolverOptions, Table, values_of
 from mrp.engines.solution import Context, SteadyRequest
@@ -36,9 +35,11 @@ from mrp.queries.types import (
     Throughput,
 )
 from mrp.stability.report import no_stationary_distribution
+from mrp.statespace.firing import BelowMinimum
 
 _MANY_COUNTS = 5  # unbounded variables, from which even the first truncations are slow
-_MANY_STATES = 200_000  # about a second's work
+#: A cut can also lead a sound model into a state that it never reaches, and there below a minimum.
+_CHAINS_FAIL = ConvergenceError, StateLimitError, BelowMinimum
 _FEW_DIGITS = 1e-7  # the relative error of a small probability, beyond which a chain is tried ...
 _RARE_STATES = 20_000  # ... of so many states
 
@@ -71,30 +72,20 @@ class DerivedFirstEngine(ModelEngine):
         families, counts = self._families, len(self.program.unbounded)
         if counts >= _MANY_COUNTS and isinstance(families.one_server, Discipline):
             regime = families.server_regime
-        elif counts > 1 and isinstance(linear := families.linear_regime, LongRun):
-            return linear if linear.states > _MANY_STATES else None
-        elif self._is_a_large_network:
+        elif families.is_a_large_network:
             regime = families.network_regime
         else:
-            return None
+            branching = self._branching if counts else None
+            return branching if branching and branching.states > MANY_STATES else None
         if (verdict := families.stability) and verdict.verdict == "unstable":
             raise no_stationary_distribution(self.program.source, self._model.stability)
         return regime if isinstance(regime, DerivedRegime) else None
 
     @property
-    def _is_a_large_network(self) -> bool:
-        """An open Jackson network is left to its own form, which the general engine turns to."""
-        program = self.program
-        box = math.prod(
-            math.inf if slot.high is None else slot.high - slot.low + 1.0 for slot in program.slots
-        )
-        has_copies = any(action.copies.reads for action in program.actions)
-        if not (box > _MANY_STATES or has_copies) or not isinstance(
-            network := self._families.network, Network
-        ):
-            return False
-        is_jackson = not network.chains and len(network.stations) == network.size
-        return network.has_general_laws or (network.states > _MANY_STATES and not is_jackson)
+    def _branching(self) -> TransformRegime | None:
+        """The regime of a stable branching process, if the model is one."""
+        regimes = self._families.server_regime, self._families.linear_regime
+        return next((regime for regime in regimes if isinstance(regime, TransformRegime)), None)
 
     def _state(self, regime: DerivedRegime, request: SteadyRequest) -> DerivedSteadyState:
         truncated = None if self._options.method == DERIVED else partial(self._truncated, request)
@@ -133,14 +124,33 @@ class DerivedFirstEngine(ModelEngine):
 
     def steady_state(self, request: SteadyRequest) -> SteadyState:
         if request.watch is None and self._large is not None:
-            state = self._state(self._large, request)
-            try:
-                for query in state.queries:
-                    self._checked(state, query)
-                return state
-            except NotDerived:
-                pass
-        return self.general.steady_state(request)
+            with suppress(NotDerived):
+                return self._checked_state(self._large, request)
+        try:
+            return self.general.steady_state(request)
+        except _CHAINS_FAIL:
+            if request.watch is None and self._branching is not None:
+                with suppress(NotDerived):
+                    return self._checked_state(self._branching, request)
+            raise
+
+    def _checked_state(self, regime: DerivedRegime, request: SteadyRequest) -> SteadyState:
+        state = self._state(regime, request)
+        for query in state.queries:
+            self._checked(state, query)
+        return state
+
+    def _on_chains(self, queries: Sequence[Query]) -> list[Answer]:
+        try:
+            return self.general.answer(queries)
+        except _CHAINS_FAIL:
+            steady = [query for query in queries if isinstance(query, SteadyQuery)]
+            if len(steady) == len(queries) and self._branching is not None:
+                with suppress(NotDerived):
+                    return list(
+                        map(self._checked_state(self._branching, self._request(*steady)).answer, steady)
+                    )
+            raise
 
     def answer(self, queries: Sequence[Query]) -> list[Answer]:
         answers: dict[Query, Answer] = {}
@@ -151,7 +161,7 @@ class DerivedFirstEngine(ModelEngine):
             except NotDerived:
                 continue
         if others := [query for query in queries if query not in answers]:
-            answers |= zip(others, self.general.answer(others), strict=True)
+            answers |= zip(others, self._on_chains(others), strict=True)
         return [answers[query] for query in queries]
 
     def _derived(self, query: Query) -> Answer | None:

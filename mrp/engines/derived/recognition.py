@@ -1,5 +1,6 @@
 """The structures from which a solution can be derived, and the search for one in a declaration."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,7 @@ from mrp.engines.derived.matrix_analytic import MatrixAnalytic
 from mrp.engines.derived.networks.network import Network
 from mrp.engines.derived.networks.regime import NetworkRegime
 from mrp.engines.derived.product_form import ProductForm
-from mrp.engines.derived.regime import ConditionFails, DerivedRegime, NotDerived
+from mrp.engines.derived.regime import MANY_STATES, ConditionFails, DerivedRegime, NotDerived
 from mrp.errors import InputError, MrpError, StateLimitError, abridged
 from mrp.language.program import Program
 from mrp.stability.report import Stability
@@ -92,6 +93,18 @@ class Families:
     def network(self) -> Network | ConditionFails:
         """The program as a network in product form."""
         return _attempt(lambda: Network(self._program))
+
+    @cached_property
+    def is_a_large_network(self) -> bool:
+        """Whether it is a network that no chain would solve quickly, or exactly, but not Jackson's."""
+        slots, actions = self._program.slots, self._program.actions
+        box = math.prod(math.inf if slot.high is None else slot.high - slot.low + 1.0 for slot in slots)
+        if box <= MANY_STATES and not any(action.copies.reads for action in actions):
+            return False
+        if not isinstance(network := self.network, Network):
+            return False
+        is_jackson = not network.chains and len(network.stations) == network.size
+        return network.has_general_laws or (network.states > MANY_STATES and not is_jackson)
 
     @cached_property
     def _long_run(self) -> LongRun | ConditionFails:
@@ -180,9 +193,9 @@ def _product_form(model: ModelStructure) -> DerivedRegime:
 #: In the order in which they are tried.
 STRUCTURES = (
     Structure("one repeating level", _matrix_analytic),
-    Structure("product form", _product_form),
+    Structure("open product form", _product_form),
     Structure(
-        "product form with classes or closed chains",
+        "closed or multi-class product form",
         lambda model: _required(families_of(model).network_regime),
     ),
     Structure("linear rates", lambda model: _required(families_of(model).linear_regime)),

@@ -15,6 +15,7 @@ from mrp.queries.types import Observation, Sojourn
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.statespace.explore import StateSpace
 
+MANY_STATES = 200_000  # of a chain: about a second's work
 CRITICAL = 1e-12  # a load, or a mean number of descendants, this close to 1 is 1 but for rounding
 MISSING = 1e-13  # the probability that a listed distribution may leave out
 _UNLISTED = 1e-10  # the most that may be missing from one whose generating function is taken

@@ -9,7 +9,7 @@ import math
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ from mrp.language.affine import (
     terms_of,
 )
 from mrp.language.evaluation import Frame
-from mrp.language.nodes import Node, apply
+from mrp.language.nodes import Node, apply, var
 from mrp.numerics import pgf_inversion
 from mrp.numerics.power_series import SERIES, exponential_complement
 from mrp.queries.types import OVER_TIME, Observation
@@ -41,6 +41,7 @@ from mrp.queries.types import OVER_TIME, Observation
 _MOST_POINTS = 300_000  # at which a table of probabilities takes the generating functions of all its parts
 _LONGEST = 2**13  # values of one count that are listed
 _INVERTED = 1e-13  # the absolute error of a probability that comes from Cauchy's integral
+_DRAWN_VALUES = 50  # transitions for each state, where events draw
 _FARTHEST = 1e6  # a radius of convergence that counts as infinite
 
 #: Asks for the generating function of a source. Each symbol has a series y = 1 - z, which by default is 0.
@@ -71,8 +72,10 @@ class TransformRegime(DerivedRegime):
     """A regime whose structure gives generating functions. `rounding` is their relative error."""
 
     rounding: float
-    #: The points that are tried at a time, in the search for a radius of convergence.
-    decay_grid = 24
+    #: About how many times its mean a truncation must let a count be.
+    spread: float
+    #: In the search for a radius of convergence: the points that are tried at a time, and its relative error.
+    decay_grid, decay_precision = 24, 1e-11
 
     def __init__(self) -> None:
         self._first_moments: dict[Hashable, tuple[float, Mapping[Symbol, float]]] = {}
@@ -90,6 +93,14 @@ class TransformRegime(DerivedRegime):
     @abstractmethod
     def symbols(self, source: Hashable) -> Sequence[Symbol]:
         """The counts of a source."""
+
+    @cached_property
+    def states(self) -> float:
+        """About how many states a truncation would take, or be as slow as."""
+        program = self.program
+        means = [float(self.mean(var(slot), "a count", OVER_TIME)) for slot in program.unbounded]
+        states = self.size * math.prod(self.spread * min(mean, 1e9) + 12 for mean in means)
+        return states * (_DRAWN_VALUES if program.has_draws else 1)
 
     # Moments.
 
@@ -376,16 +387,16 @@ class TransformRegime(DerivedRegime):
             raise InputError(
                 f"{self.program.source}: the decay rate of {label} is known only for a linear count."
             )
-        low, high, points = 1.0, _FARTHEST, 1 + np.geomspace(1e-11, _FARTHEST, self.decay_grid)
-        while high - low > 1e-11 * low:
+        low, high = 1 + self.decay_precision, _FARTHEST
+        while high - low > self.decay_precision * low:
+            points = 1 + np.geomspace(low - 1, high - 1, self.decay_grid + 2)[1:-1]
             with np.errstate(all="ignore"):
                 addends = np.array(list(self._addends(counts, observation, points[None])))
             converges = np.logical_and.accumulate((np.isfinite(addends) & (addends >= -MISSING)).all(axis=0))
-            if converges.all() and high == _FARTHEST:
-                return 0.0
             low, high = points[converges].max(initial=low), points[~converges].min(initial=high)
-            points = np.linspace(low, high, self.decay_grid + 2)[1:-1]
-        return float(1 / low)
+        if high == _FARTHEST:
+            return 0.0
+        return 1.0 if low == 1 + self.decay_precision else float(1 / low)
 
 
 def _polarised(term: Term) -> tuple[dict[Symbol, Array], Array]:

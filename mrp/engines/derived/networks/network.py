@@ -20,6 +20,7 @@ from scipy import sparse
 
 from mrp.arrays import Array
 from mrp.distributions.arguments import SUMS_TO_ONE
+from mrp.distributions.families import Gamma
 from mrp.engines.derived.jackson import OUTSIDE, Route, moves
 from mrp.engines.derived.networks.stations import Rate, Station
 from mrp.engines.derived.regime import CRITICAL, ConditionFails
@@ -271,6 +272,12 @@ def _as_a_rate(action: Action) -> Action:
     """An event, with a clock for each customer replaced by the rate that has the same mean."""
     if action.kind is not Kind.CLOCK:
         return action
+    if (
+        isinstance(law := action.intensity.value, Gamma)
+        and law.shape_parameter == 1
+        and not action.uses_elapsed
+    ):
+        return replace(action, kind=Kind.RATE, intensity=apply("div", action.copies, const(law.mean)))
     steps = (branch.updates.keys() for branch in action.branches)
     is_delay = action.copies.op == "var" and all(action.copies.value in each for each in steps)
     if (

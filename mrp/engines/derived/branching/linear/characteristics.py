@@ -15,6 +15,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
@@ -27,18 +28,21 @@ from mrp.errors import abridged
 from mrp.numerics.power_series import SERIES, one_minus, times
 
 INTEGRATED = 2e-11  # the error of a value that the integrator gives
-_TOLERANCE = 1e-13  # of each of its steps
-_NEGLIGIBLE = 1e-15  # y times the mean count, where the past no longer matters
-_MOST_STEPS, _MOST_DOUBLINGS = 200_000, 60
+_BLOWN_UP = 1e8  # a value of y
+_MOST_STEPS, _MOST_DOUBLINGS = 200_000, 40
 _MOST_WORK = 3_000_000  # numbers in the integrator's banded Jacobian
 _NEAR = 1e-3  # y times the size of a count, where its series of moments starts the equation in z
 
 
-class Characteristics:
-    """The equations for some types, which include all their ancestors."""
+class _BlowUp(Exception):
+    """Stops the integrator where the generating function diverges."""
 
-    def __init__(self, population: Population, kinds: frozenset[int]) -> None:
-        self._population, self.kinds = population, sorted(kinds)
+
+class Characteristics:
+    """The equations for some types, which include all their ancestors. `tolerance` is that of each step."""
+
+    def __init__(self, population: Population, kinds: frozenset[int], tolerance: float) -> None:
+        self._population, self.kinds, self._tolerance = population, sorted(kinds), tolerance
         self.lives = population.common_lives(kinds)
         entries = defaultdict[Offspring, list[tuple[float, int, int]]](list)
         for jump in population.steps:
@@ -69,6 +73,8 @@ class Characteristics:
         new = dict(y) if self._population.program.discrete else dict.fromkeys(y, zero)
         for (kind, offspring), rate in self.lives.items():
             new[kind] = new[kind] + rate * (offspring.complement(y, zero) - y[kind])
+        if not np.abs(state[:count]).max(initial=0) < _BLOWN_UP or np.isnan(v).any():
+            raise _BlowUp
         moved = np.tensordot(self._moves, v, 1)
         for immigrants, rates in self._jumps.items():
             lost = immigrants.complement(y, zero)[:, None]
@@ -79,15 +85,16 @@ class Characteristics:
         """[y, v] a time earlier. `scale` is about the number of individuals."""
         if self.lives is None:
             raise self.refusal()
-        if not self._population.program.discrete:
-            sizes = np.where(np.arange(len(state)) < len(self.kinds), 1 / scale, 1.0)
-            return self._integrated(lambda u, x: self._change(x), state, t, sizes)
-        if t > _MOST_STEPS:
+        if self._population.program.discrete and t > _MOST_STEPS:
             raise self.refusal("it takes too many steps")
-        with np.errstate(all="ignore"):
+        with suppress(_BlowUp), np.errstate(all="ignore"):
+            if not self._population.program.discrete:
+                sizes = np.where(np.arange(len(state)) < len(self.kinds), 1 / scale, 1.0)
+                return self._integrated(lambda u, x: self._change(x), state, t, sizes)
             for _ in range(int(t)):
                 state = self._change(state)
-        return state
+            return state
+        return state * np.nan
 
     def _integrated(
         self, slope: Callable[[float, Array], Array], start: Array, t: float, sizes: Array
@@ -104,7 +111,7 @@ class Characteristics:
         width = len(flat(start)) // start.shape[-1]  # the points are independent, so the Jacobian is banded
         if 3 * width**2 * start.shape[-1] > _MOST_WORK:
             raise self.refusal("it is asked for at too many points")
-        floors = np.tile(np.repeat(sizes, width // len(sizes)), start.shape[-1]) * _NEGLIGIBLE
+        floors = np.tile(np.repeat(sizes, width // len(sizes)), start.shape[-1]) * self._tolerance / 100
         with warnings.catch_warnings(action="ignore", category=ODEintWarning), np.errstate(all="ignore"):
             path, report = odeint(
                 lambda x, u: flat(slope(u, shaped(x))),
@@ -112,7 +119,7 @@ class Characteristics:
                 [0, t],
                 ml=width - 1,
                 mu=width - 1,
-                rtol=_TOLERANCE,
+                rtol=self._tolerance,
                 atol=floors,
                 mxstep=_MOST_STEPS // 10,
                 full_output=True,
@@ -145,7 +152,7 @@ class Characteristics:
         rates = (self.lives or {}).values()
         t = 8.0 if self._population.program.discrete else 8 / min(rates, default=1.0)
         for _ in range(_MOST_DOUBLINGS):
-            if not np.abs(state[:count]).max(initial=0) * scale > _NEGLIGIBLE * 10:
+            if not np.abs(state[:count]).max(initial=0) * scale > self._tolerance / 10:
                 return np.tensordot(shares, state[count:], 1)
             state, t = self._earlier(state, t, scale), 2 * t
         return y[0] * np.nan

@@ -1,6 +1,5 @@
 """What is observed of a population, and its stationary regime."""
 
-import math
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -42,7 +41,8 @@ class Observed(TransformRegime):
     """A population, over some stretch of time in which it has these `modes`."""
 
     method = "branching process, linear rates"
-    rounding = 1e-14
+    rounding, spread = 1e-14, 4
+    step_tolerance = 1e-13  # of the integrator
 
     def __init__(self, population: Population, modes: Sequence[int]) -> None:
         super().__init__()
@@ -52,7 +52,7 @@ class Observed(TransformRegime):
             modes,
             len(modes),
         )
-        self._characteristics = cache(lambda kinds: Characteristics(population, kinds))
+        self._characteristics = cache(lambda kinds: Characteristics(population, kinds, self.step_tolerance))
 
     @abstractmethod
     def solved(self, equations: Equations) -> Solved:
@@ -154,8 +154,6 @@ class Observed(TransformRegime):
 class LongRun(Observed):
     """The stationary regime. Raises ConditionFails unless the environment has one closed class."""
 
-    decay_grid = 3
-
     def __init__(self, population: Population) -> None:
         graph = nx.DiGraph([(jump.mode, jump.target) for jump in population.jumps])
         graph.add_nodes_from(range(len(population.modes)))
@@ -188,14 +186,6 @@ class LongRun(Observed):
             : len(wanted)
         ]
         return moments
-
-    @cached_property
-    def states(self) -> float:
-        """About how many states a truncation would take."""
-        counts = self.population.counts
-        wanted = [(mode, ((kind, 1),)) for kind in counts for mode in self.modes]
-        moments = self.solved(Equations(self.population, wanted, self.modes)).values[: len(wanted)]
-        return len(self.modes) * math.prod((4 * moments.reshape(len(counts), -1).sum(axis=1) + 16).tolist())
 
     def stability(self) -> Stability | None:
         """The verdict, unless the means grow only because of the environment, which leaves it open."""
@@ -248,12 +238,21 @@ class LongRun(Observed):
         if any(
             each.only(kinds).has_geometric for each in (*arrivals, *(offspring for _, offspring in families))
         ):
-            return super().decay(node, label, observation)
+            return _Searching(self.population).decay(node, label, observation)
         for kind, offspring in (family for family in families if family[0] in kinds):
             alike = sorted(self.population.ancestors(frozenset({kind})))
             if (
                 offspring.only(frozenset(alike)).moments({each: k for k, each in enumerate(alike)})[1].max()
                 > 1e-14
             ):
-                return super().decay(node, label, observation)
+                return _Searching(self.population).decay(node, label, observation)
         return 0.0
+
+
+class _Searching(LongRun):
+    """The same regime, integrated roughly, to find a radius of convergence."""
+
+    step_tolerance, decay_grid, decay_precision = 1e-9, 1, 1e-7
+
+    def decay(self, node: Node, label: str, observation: Observation) -> float:
+        return TransformRegime.decay(self, node, label, observation)

@@ -78,6 +78,8 @@ def transforms_of(stand_in: float = _STAND_INS[0]) -> Laws:
 class ServerRegime(TransformRegime):
     """The regime of a stable discipline."""
 
+    spread = 15
+
     def __init__(self, program: Program, discipline: Discipline) -> None:
         super().__init__()
         self.program, self.discipline, self.method = program, discipline, discipline.method
