@@ -53,13 +53,29 @@ class ModelStructure:
             tops[slot] = aligned(program, slot, dependence, base + max(room, _LEAST_ROOM * dependence.jump))
         cuts = caps(program, tops)
         if len(slots) > 2:
-            starts = sum(program.slots[slot].start for slot in slots)
             spare = max(tops[slot] - program.slots[slot].start for slot in slots)
-            if len(slots) < 8:  # with more variables, even two more levels cost too many states
-                spare += 2
-            total = reduce("add", [var(slot) for slot in slots])
-            cuts.append(Cut(sum_label(program, slots), total, starts + spare))
+            # With many variables, even two more levels cost too many states.
+            cuts.append(self.sum_cut(slots, spare + 2 if len(slots) < 8 else spare))
         return cuts
+
+    def sum_cut(self, slots: list[int], room: int) -> Cut:
+        """A cap on the sum of some variables, with this much room above their start.
+
+        A copy of other counts is left out. If a gate were cut for want of room, nobody would be served again.
+        """
+        program, counts = self.program, set(slots)
+        branches = (branch for action in program.actions for branch in action.branches)
+        copies = {
+            slot
+            for branch in branches
+            for slot, node in branch.updates.items()
+            if slot not in node.reads
+            and node.reads & counts
+            and node.reads.isdisjoint(counts & branch.updates.keys())
+        }
+        summed = [slot for slot in slots if slot not in copies] or slots
+        starts = sum(program.slots[slot].start for slot in summed)
+        return Cut(_sum_of(program, summed), reduce("add", [var(slot) for slot in summed]), starts + room)
 
     @cached_property
     def sample(self) -> StateSpace:
@@ -85,7 +101,7 @@ class ModelStructure:
         return wider if len(wider.active_cuts) < len(space.active_cuts) else space
 
 
-def sum_label(program: Program, slots: list[int]) -> str:
+def _sum_of(program: Program, slots: list[int]) -> str:
     """Write the sum of these variables as text, with `sum(name)` for a whole array of them."""
     names = [program.slots[slot].name for slot in slots]
     for name, cells in program.lowering.variables.items():

@@ -204,3 +204,7 @@ def test_three_busy_gated_queues_need_no_truncation():
     assert "polling" in solution.method and solution.mean("first") == approx(
         0.3 * (symmetric_wait(3, 0.9, True) + 1)
     )
+
+
+def test_a_gate_inside_its_queue_does_not_stall_the_truncated_chain():
+    assert branching("table", lam=[0.05, 0.08, 0.04]).compare(of="n[0]", tol=1e-6).agree

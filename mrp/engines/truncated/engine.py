@@ -25,9 +25,8 @@ from mrp.engines.truncated.solving import StationarySolver
 from mrp.engines.truncated.stationary import SeveralClasses, StationaryAnalysis
 from mrp.errors import located
 from mrp.language.growth import Growth, growth
-from mrp.language.nodes import DRAWN, ONE, ZERO, apply, reduce, var
+from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Program
-from mrp.language.ranges import increment
 from mrp.queries.times import check_horizon, check_time
 from mrp.queries.types import (
     OVER_TIME,
@@ -51,11 +50,11 @@ from mrp.queries.types import (
     TransientDistribution,
     with_distinct_labels,
 )
-from mrp.statespace.cuts import Cut, caps, parse_cuts, uncapped
+from mrp.statespace.cuts import caps, parse_cuts, uncapped
 from mrp.statespace.explore import StateSpace, explore
 from mrp.statespace.search import MAX_STATES
 from mrp.truncation.adaptive import AdaptiveTruncation
-from mrp.truncation.model_structure import ModelStructure, sum_label
+from mrp.truncation.model_structure import ModelStructure
 
 _FEW_QUEUES, _MANY_QUEUES = 10, 40  # unbounded variables, from which a check keeps two customers, and one
 _PASSAGE = 0.1  # of the tolerance, for the cuts of a passage
@@ -216,22 +215,9 @@ class TruncationEngine(ModelEngine):
         program, free = self.program, self.program.unbounded
         if len(free) <= _FEW_QUEUES or self.cuts or self.options.max_states:
             return self.sample_space()
-        # Only the counts that customers join are summed. A gate would count some twice.
-        updates = (
-            item for action in program.actions for each in action.branches for item in each.updates.items()
-        )
-        steps = ((slot, increment(node, slot)) for slot, node in updates if program.slots[slot].high is None)
-        summed = (
-            sorted({slot for slot, step in steps if step.reads <= {DRAWN} and (step.reads or step.value > 0)})
-            or free
-        )
-        cap = sum(program.slots[slot].start for slot in free) + (2 if len(free) <= _MANY_QUEUES else 1)
-        total = Cut(sum_label(program, summed), reduce("add", [var(slot) for slot in summed]), cap)
-        return explore(
-            program,
-            [*caps(program, dict.fromkeys(set(free) - set(summed), cap)), total],
-            max_states=MAX_STATES,
-        )
+        total = self.structure.sum_cut(free, 2 if len(free) <= _MANY_QUEUES else 1)
+        others = caps(program, dict.fromkeys(set(free) - total.node.reads, total.cap))
+        return explore(program, [*others, total], max_states=MAX_STATES)
 
     def settled_space(self) -> StateSpace:
         """The states inside the user's cuts, with any other unbounded variable cut as for its measures."""

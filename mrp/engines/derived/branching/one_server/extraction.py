@@ -191,7 +191,7 @@ class _Extraction:
                     return kind, trial, reached
                 candidates += sorted(left & reached, reverse=True)
         raise ConditionFails(
-            f"no one queue decides what is served next, when {self._types.named(tried or left)} may have customers"
+            f"no one queue among {self._types.named(tried or left)} decides what is served next"
         )
 
     def _advance(
