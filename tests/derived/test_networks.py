@@ -123,7 +123,7 @@ def test_a_near_miss_is_turned_down(when, speed, high):
         rate(2, "b -= 1; c += 1", "b > 0"),
         rate(3, "c -= 1; a += 1", "c > 0"),
     )
-    with pytest.raises(mrp.InputError, match=r"multi-class product form: .*(finite buffer|e0)"):
+    with pytest.raises(mrp.InputError, match=r"closed chains, .*(finite buffer|e0)"):
         model(variables, *events).generating_function("a")
 
 

@@ -187,17 +187,24 @@ def _matrix_analytic(model: ModelStructure) -> DerivedRegime:
 
 
 def _product_form(model: ModelStructure) -> DerivedRegime:
-    return ProductForm(_without_draws(model))
+    """An open Jackson network, whose tails keep their digits, or else one with classes or closed chains."""
+    try:
+        return ProductForm(_without_draws(model))
+    except (ConditionFails, StateLimitError) as jackson:
+        regime = families_of(model).network_regime
+        if not isinstance(regime, ConditionFails):
+            return regime
+        if isinstance(jackson, StateLimitError) or str(jackson) == str(regime):
+            raise
+        raise ConditionFails(
+            f"as an open network, {jackson}; with classes or closed chains, {regime}"
+        ) from None
 
 
 #: In the order in which they are tried.
 STRUCTURES = (
     Structure("one repeating level", _matrix_analytic),
-    Structure("open product form", _product_form),
-    Structure(
-        "closed or multi-class product form",
-        lambda model: _required(families_of(model).network_regime),
-    ),
+    Structure("product form", _product_form),
     Structure("linear rates", lambda model: _required(families_of(model).linear_regime)),
     Structure("polling order or priorities", lambda model: _required(families_of(model).server_regime)),
 )

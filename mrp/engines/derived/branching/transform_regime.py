@@ -33,6 +33,7 @@ from mrp.language.affine import (
     terms_of,
 )
 from mrp.language.evaluation import Frame
+from mrp.language.growth import Growth, growth
 from mrp.language.nodes import Node, apply, var
 from mrp.numerics import pgf_inversion
 from mrp.numerics.power_series import SERIES, exponential_complement
@@ -134,6 +135,8 @@ class TransformRegime(DerivedRegime):
                     left_over.append(
                         self._table(part._replace(weight=coefficient * part.weight), [term], label)
                     )
+        if left_over and growth(self.program, node) > Growth.POLYNOMIAL:  # the far tail would matter
+            raise NotDerived(f"{self.program.source}: {label} grows too fast for its mean to be derived.")
         listed, error = self._listed_integral(left_over, terms, label) if left_over else (0.0, 0.0)
         total, size = self.sum_of(terms)
         if math.isnan(total + listed):

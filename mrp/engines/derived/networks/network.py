@@ -54,7 +54,9 @@ class Network:
 
     def __init__(self, program: Program) -> None:
         self.program, self.size = program, len(program.slots)
-        self.has_general_laws = any(action.kind is Kind.CLOCK for action in program.actions)
+        self.has_general_laws = any(
+            each.kind is Kind.CLOCK and not _is_memoryless(each) for each in program.actions
+        )
         plain = replace(program, actions=tuple(map(_as_a_rate, program.actions)))
         if program.discrete or program.mixture is not None or any(slot.low for slot in program.slots):
             raise ConditionFails("it needs continuous time, one starting state, and counts from 0")
@@ -268,29 +270,24 @@ def summed(routes: Iterable[Route], program: Program) -> dict[tuple[int, int], t
     }
 
 
+def _is_memoryless(clock: Action) -> bool:
+    law = clock.intensity.value
+    return isinstance(law, Gamma) and law.shape_parameter == 1 and not clock.uses_elapsed
+
+
 def _as_a_rate(action: Action) -> Action:
     """An event, with a clock for each customer replaced by the rate that has the same mean."""
     if action.kind is not Kind.CLOCK:
         return action
-    if (
-        isinstance(law := action.intensity.value, Gamma)
-        and law.shape_parameter == 1
-        and not action.uses_elapsed
-    ):
-        return replace(action, kind=Kind.RATE, intensity=apply("div", action.copies, const(law.mean)))
-    steps = (branch.updates.keys() for branch in action.branches)
-    is_delay = action.copies.op == "var" and all(action.copies.value in each for each in steps)
-    if (
-        not is_delay
-        or action.intensity.op != "law"
-        or action.uses_elapsed
-        or not 0 < action.intensity.value.mean < math.inf
-    ):
-        raise ConditionFails(
-            f"{action.name} has a general law, and not a clock for every customer at its station"
-        )
-    if Ranges({action.copies.value: (1.0, math.inf)}).sign(action.guard) != 1:
-        raise ConditionFails(f"the clocks of {action.name} can be cancelled")
-    return replace(
-        action, kind=Kind.RATE, intensity=apply("div", action.copies, const(action.intensity.value.mean))
-    )
+    if not _is_memoryless(action):
+        changed = (branch.updates.keys() for branch in action.branches)
+        is_delay = action.copies.op == "var" and all(action.copies.value in each for each in changed)
+        has_a_mean = action.intensity.op == "law" and 0 < action.intensity.value.mean < math.inf
+        if not is_delay or not has_a_mean or action.uses_elapsed:
+            raise ConditionFails(
+                f"{action.name} has a general law, and not a clock for every customer at its station"
+            )
+        if Ranges({action.copies.value: (1.0, math.inf)}).sign(action.guard) != 1:
+            raise ConditionFails(f"the clocks of {action.name} can be cancelled")
+    rate = apply("div", action.copies, const(action.intensity.value.mean))
+    return replace(action, kind=Kind.RATE, intensity=rate)
