@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.harness import measure, row, table
 
-_STRUCTURED_MODELS = 30  # of each family
+_STRUCTURED_MODELS = 20  # of each family
 
 
 def _ring(queues, service):

@@ -18,7 +18,7 @@ from mrp.engines.derived.steady_state import DerivedSteadyState, check_counts
 from mrp.engines.interface import DERIVED, ModelEngine, SolverOptions, Table, values_of
 from mrp.engines.solution import Context, SteadyRequest
 from mrp.engines.steady_state import SteadyState
-from mrp.errors import ConvergenceError, StateLimitError
+from mrp.errors import ConvergenceError, MrpError, StateLimitError
 from mrp.language.nodes import Node
 from mrp.queries.types import (
     CumulativeReward,
@@ -130,7 +130,7 @@ class DerivedFirstEngine(ModelEngine):
             return self.general.steady_state(request)
         except _CHAINS_FAIL:
             if request.watch is None and self._branching is not None:
-                with suppress(NotDerived):
+                with suppress(MrpError):  # the chain's own failure then stands
                     return self._checked_state(self._branching, request)
             raise
 
@@ -146,7 +146,7 @@ class DerivedFirstEngine(ModelEngine):
         except _CHAINS_FAIL:
             steady = [query for query in queries if isinstance(query, SteadyQuery)]
             if len(steady) == len(queries) and self._branching is not None:
-                with suppress(NotDerived):
+                with suppress(MrpError):
                     return list(
                         map(self._checked_state(self._branching, self._request(*steady)).answer, steady)
                     )
