@@ -70,6 +70,16 @@ def _each(when, **more):
     return {"each": "i in range(N)", "when": f"at == i and {when}", **more}
 
 
+def _with_a_line(parameters, variables, events, method, count, serving):
+    tables = {"parameters": parameters, "variables": variables, "events": events}
+    return Case(
+        tables | {"lines": {"line": {"count": count, "serving": serving}}},
+        method,
+        [count, "n[1]"],
+        list(events),
+    )
+
+
 def polling(d):
     """Two or three queues with any disciplines, with walks or none, in one of five spellings."""
     size = d.pick(2, 2, 3)
@@ -134,13 +144,7 @@ def polling(d):
             arrival["when"], method = "n[i] < 4 or i == 0", None
         case "slower":
             serve["after"], method = "deterministic(0.5 + 0.5 / (1 + n[i]))", None
-    lines = {"line": {"count": count, "serving": serving}}
-    return Case(
-        {"parameters": parameters, "variables": variables, "events": events, "lines": lines},
-        method,
-        [count, "n[1]"],
-        list(events),
-    )
+    return _with_a_line(parameters, variables, events, method, count, serving)
 
 
 def priorities(d):
@@ -169,13 +173,7 @@ def priorities(d):
     method = "branching process"
     if d.holds(0.15):
         arrival["when"], method = "sum(n) < 5 or i == 1", None
-    lines = {"line": {"count": count, "serving": serving}}
-    return Case(
-        {"parameters": parameters, "variables": variables, "events": events, "lines": lines},
-        method,
-        [count, "n[1]"],
-        list(events),
-    )
+    return _with_a_line(parameters, variables, events, method, count, serving)
 
 
 def linear(d):

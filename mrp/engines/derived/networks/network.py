@@ -60,6 +60,11 @@ class Network:
         plain = replace(program, actions=tuple(map(_as_a_rate, program.actions)))
         if program.discrete or program.mixture is not None or any(slot.low for slot in program.slots):
             raise ConditionFails("it needs continuous time, one starting state, and counts from 0")
+        for action in plain.actions:
+            if any(
+                draw.value[0] in ("poisson", "geometric") for each in action.branches for draw in each.draws
+            ):
+                raise ConditionFails(f"{action.name} does not move exactly one customer")
         self.routes = moves(listed(plain) if plain.has_draws else plain)
         self.chains: list[Chain] = []
         self.open: list[int] = []

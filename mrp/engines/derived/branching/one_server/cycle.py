@@ -87,7 +87,7 @@ class Cycle:
         stage, targets = step.stage, set[int]()
         if step.served is not None and (stage.batch is not None or stage.cleared):
             raise ConditionFails(f"{stage.name} serves one customer in the time of several")
-        for dispatch in {id(each.dispatch): each.dispatch for each in stage.endings}.values():
+        for dispatch in stage.dispatches:
             if step.served is None:
                 self._follow(stage, dispatch, position + 1, step.onward)
             else:

@@ -288,7 +288,7 @@ def _recurrent(stages: Mapping[int, Stage], services: set[int]) -> list[int]:
     """The one closed class of stages. Any others must be passed through once, as the system starts."""
     graph = nx.DiGraph()
     for number, stage in stages.items():
-        for dispatch in {id(each.dispatch): each.dispatch for each in stage.endings}.values():
+        for dispatch in stage.dispatches:
             following = [*(choice.stage for choice in dispatch.choices), dispatch.empty]
             graph.add_edges_from((number, each) for each in following if each is not None)
     closed, *others = nx.attracting_components(graph)

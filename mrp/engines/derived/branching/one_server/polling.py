@@ -25,7 +25,6 @@ from mrp.engines.derived.branching.one_server.extraction import StageGraph
 from mrp.engines.derived.branching.one_server.second_order import Moments, moved
 from mrp.engines.derived.branching.one_server.stages import (
     HEAD,
-    SPARE_ROWS,
     Ahead,
     Discipline,
     Ending,
@@ -34,6 +33,7 @@ from mrp.engines.derived.branching.one_server.stages import (
     Stage,
     Start,
     Turn,
+    at_zero,
     emptied,
     pulled,
 )
@@ -149,8 +149,7 @@ class Polling(Discipline):
         weights[count:] = 0
         for row, shares in zip(weights[count:], self._inflows.values(), strict=True):
             row[[index[number] for number in shares]] = list(shares.values())
-        everyone = np.ones((self.size + SPARE_ROWS, 1, 1))
-        everyone[-SPARE_ROWS:] = 0
+        everyone = at_zero(self.size)
         occupied = np.hstack(self._by_cycles([(p, everyone) for p in range(count)], weights.T, None))
         occupied = occupied.reshape(len(index), count).T  # the mass with customers, by position and unknown
         balance = np.vstack([occupied, np.zeros((len(cycle.aside), len(index)))])
@@ -160,14 +159,8 @@ class Polling(Discipline):
             for column, inflow in self._inflows_at[following]:
                 balance[index[target]] += weights[column] * self._inflow(inflow, everyone).item()
         for number in cycle.aside:
-            stage = self.stages[number]
-            no_arrival = stage.timing(self.laws, stage.exponent(everyone))
-            for ending in stage.endings:
-                if ending.dispatch.empty is not None:
-                    barren = one_minus(ending.offspring.complement(everyone, 0 * everyone[0]))
-                    balance[index[ending.dispatch.empty], index[number]] += (
-                        no_arrival.of(ending) * barren
-                    ).item()
+            for target, chance in self.stages[number].staying_empty(self.laws, self.size):
+                balance[index[target], index[number]] += chance
         equations = np.vstack([balance - np.eye(len(index)), np.ones(len(index))])
         rates = np.linalg.lstsq(equations, 1.0 * (np.arange(len(equations)) == len(index)), rcond=None)[0]
         return weights @ rates, {number: float(rates[index[number]]) for number in cycle.aside}

@@ -23,13 +23,13 @@ from mrp.engines.derived.branching.one_server import second_order
 from mrp.engines.derived.branching.one_server.extraction import StageGraph
 from mrp.engines.derived.branching.one_server.stages import (
     HEAD,
-    SPARE_ROWS,
     Ahead,
     Discipline,
     Ending,
     Laws,
     Start,
     Turn,
+    at_zero,
     emptied,
     pulled,
 )
@@ -66,7 +66,7 @@ class Priorities(Discipline):
         for number, stage in self.stages.items():
             if stage.batch is not None or stage.cleared or (stage.renaming and number in self.served):
                 raise ConditionFails(f"{stage.name} moves or serves several customers at once")
-            for dispatch in {id(each.dispatch): each.dispatch for each in stage.endings}.values():
+            for dispatch in stage.dispatches:
                 if dispatch.otherwise or dispatch.empty in self.served:
                     raise ConditionFails(
                         f"after {stage.name}, the server does not go straight to a waiting class"
@@ -94,16 +94,12 @@ class Priorities(Discipline):
     def _rates(self) -> dict[int, float]:
         """How often each stage happens, on some scale."""
         index = {number: k for k, number in enumerate(self._aside)}
-        moves, everyone = np.zeros((len(index), len(index))), np.ones((self.size + SPARE_ROWS, 1, 1))
-        everyone[-SPARE_ROWS:] = 0
+        moves = np.zeros((len(index), len(index)))
         for number, k in index.items():
             stage = self.stages[number]
-            moves[k, index[self._resting]] += stage.deficit(self.laws, everyone).item()
-            no_arrival = stage.timing(self.laws, stage.exponent(everyone))
-            for ending in stage.endings:
-                if ending.dispatch.empty is not None:
-                    barren = one_minus(ending.offspring.complement(everyone, 0 * everyone[0]))
-                    moves[k, index[ending.dispatch.empty]] += (no_arrival.of(ending) * barren).item()
+            moves[k, index[self._resting]] += stage.deficit(self.laws, at_zero(self.size)).item()
+            for target, chance in stage.staying_empty(self.laws, self.size):
+                moves[k, index[target]] += chance
         aside = stationary(sparse.csr_array(moves)).vector
         arrivals = aside @ np.array([self._means[number] for number in self._aside])
         services = np.linalg.solve(np.eye(len(self._order)) - self._matrix.T, arrivals)

@@ -9,7 +9,7 @@ Generating functions are taken at y = 1 - z, as an array [type, coefficient, poi
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -152,6 +152,11 @@ class Stage:
         return np.bincount(kinds, [each.rate for each in singles]).astype(float), batches
 
     @cached_property
+    def dispatches(self) -> list[Dispatch]:
+        """Those of its endings, each once."""
+        return list({id(ending.dispatch): ending.dispatch for ending in self.endings}.values())
+
+    @cached_property
     def fertile(self) -> tuple[Ending, ...]:
         """The endings that may leave customers."""
         return tuple(ending for ending in self.endings if ending.offspring.kinds)
@@ -201,12 +206,26 @@ class Stage:
             total = total + times(timing.of(ending), ending.offspring.complement(y, 0 * a))
         return total
 
+    def staying_empty(self, laws: Laws, size: int) -> Iterator[tuple[int, float]]:
+        """Each stage that may follow it in a system that stays empty, with the chance of that."""
+        y = at_zero(size)
+        no_arrival = self.timing(laws, self.exponent(y))
+        for ending in self.endings:
+            if ending.dispatch.empty is not None:
+                barren = one_minus(ending.offspring.complement(y, 0 * y[0]))
+                yield ending.dispatch.empty, (no_arrival.of(ending) * barren).item()
+
     def with_batch(self, laws: Laws, y: Array, a: Array) -> Array:
         """y, where each customer of the batch also stands for what arrives while the clock runs for it."""
         assert self.law is not None and self.batch is not None
         y = y.copy()
         y[self.batch] = either(y[self.batch], laws(self.law).complement(a))
         return y
+
+
+def at_zero(size: int) -> Array:
+    """The y at which z is 0 for each of so many types."""
+    return np.concatenate([np.ones((size, 1, 1)), np.zeros((SPARE_ROWS, 1, 1))])
 
 
 def _weighted(weights: Array, rows: Array) -> Array:

@@ -111,7 +111,7 @@ class _Line:
         for number, stage in self._stages.items():
             if stage.cleared & self.kinds[number] or stage.batch in self.kinds[number]:
                 raise self._refusal()
-            for dispatch in {id(each.dispatch): each.dispatch for each in stage.endings}.values():
+            for dispatch in stage.dispatches:
                 if dispatch.choices:
                     _, following, renaming = dispatch.choices[0]
                     after_ending = {stage.renaming.get(kind, kind) for kind in self.kinds[number]}
