@@ -107,9 +107,8 @@ class BusyPeriod(Distribution):
         service = series(self.service.moment, k)
         if not np.isfinite(service).all():
             return math.inf
-        for order in range(
-            len(self._series), k + 1
-        ):  # each coefficient is on the right only through the mean
+        # Each coefficient appears on the right only through the mean.
+        for order in range(len(self._series), k + 1):
             inner = self.rate * np.append(self._series, 0) + (np.arange(order + 1) == 1)
             self._series.append(compose(service[: order + 1], inner)[order] / (1 - self._load))
         return self._series[k] * math.factorial(k)

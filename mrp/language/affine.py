@@ -18,7 +18,7 @@ from mrp.distributions import Distribution
 from mrp.errors import InputError
 from mrp.language import draws
 from mrp.language.functions import build
-from mrp.language.nodes import ARITHMETIC, COMPARISONS, ONE, ZERO, Node, apply, const, rebuild, reduce, var
+from mrp.language.nodes import ARITHMETIC, COMPARISONS, ZERO, Node
 from mrp.language.ranges import Ranges
 
 #: An unknown count: a number that the caller chose for it, or the node of a random draw.
@@ -84,6 +84,11 @@ def affine(constant: float, terms: Mapping[Symbol, float]) -> Value:
     """The value with this constant and these coefficients."""
     kept = frozenset(term for term in terms.items() if term[1])
     return Affine(constant, kept) if kept else constant
+
+
+def count_of(symbol: Symbol) -> Value:
+    """The value that is just one symbol."""
+    return Affine(0.0, frozenset({(symbol, 1.0)}))
 
 
 def constant_of(value: Value) -> float:
@@ -442,64 +447,10 @@ def draw_values(draw: Node, args: Sequence[Value] | None) -> list[tuple[float, f
     return [(float(k), chance) for k, chance in enumerate(chances) if chance]
 
 
-class InTotals(NamedTuple):
-    """Expressions in which the slot k is the total of the symbols in `groups[k]`."""
-
-    nodes: list[Node]
-    groups: list[frozenset[Symbol]]
-
-
-def in_totals(
-    nodes: Sequence[Node], evaluator: Evaluator, simplest: Callable[[Affine], Value] = lambda form: form
-) -> InTotals:
-    """Rewrite any expressions in as few totals of symbols as their affine parts allow.
-
-    Symbols fall in one group if every such part gives them the same coefficient. `simplest` may replace a
-    part by an equal one. Raises NotAffine if the expressions read a draw that has no symbol.
-    """
-    parts: dict[Node, Value] = {}
-    taken: dict[Node, Node] = {}
-    stack, seen = list(nodes), set[Node]()
-    while stack:
-        if (node := stack.pop()) in seen or node.op in ("law", "const"):
-            continue
-        seen.add(node)
-        try:
-            if not node.is_law:
-                value = evaluator.value(node)
-                parts[node] = simplest(value) if isinstance(value, Affine) else value
-                continue
-        except NotAffine:
-            if node.op in ("draw", "var"):
-                raise
-        try:
-            if node.op in ("if", "select"):
-                taken[node] = evaluator.branch(node)
-        except NotAffine:
-            pass
-        stack += [taken[node]] if node in taken else node.args
-
-    signatures: dict[Symbol, list[tuple[int, float]]] = {}
-    for number, form in enumerate(dict.fromkeys(map(terms_of, parts.values()))):
-        for symbol, coefficient in form:
-            signatures.setdefault(symbol, []).append((number, coefficient))
-    members: dict[tuple[tuple[int, float], ...], list[Symbol]] = {}
-    for symbol, signature in signatures.items():
-        members.setdefault(tuple(signature), []).append(symbol)
-    groups = [frozenset(group) for _, group in sorted(members.items())]
-    position = {symbol: k for k, group in enumerate(groups) for symbol in group}
-
-    def written(value: Value) -> Node:
-        by_group = sorted({(position[symbol], coefficient) for symbol, coefficient in terms_of(value)})
-        terms = [apply("mul", var(k), const(c) if c != 1 else ONE) for k, c in by_group]
-        return reduce("add", [*terms, const(constant_of(value))])
-
-    new: dict[Node, Node] = {}
-    for node in dict.fromkeys(each for root in nodes for each in (*root.order, root)):
-        if node in parts:
-            new[node] = written(parts[node])
-        elif node in seen:
-            new[node] = new[taken[node]] if node in taken else rebuild(node, [new[a] for a in node.args])
-        else:
-            new[node] = node
-    return InTotals([new[node] for node in nodes], groups)
+def as_counts(nodes: Iterable[Node], values: Sequence[Value]) -> list[Value] | None:
+    """Some expressions where the slots have these values, if they are all affine counts."""
+    try:
+        counts = list(map(Evaluator(values).value, nodes))
+    except NotAffine:
+        return None
+    return counts if all(map(is_count, counts)) else None

@@ -21,7 +21,12 @@ from mrp.engines.derived.level_distribution import LevelDistribution, eventually
 from mrp.engines.derived.regime import DerivedRegime, not_a_count
 from mrp.engines.derived.series import DEEPEST, SETTLED, summed, unsettled
 from mrp.errors import InputError, StateLimitError
-from mrp.language.affine import Affine, Evaluator, NotAffine, constant_of, is_count, terms_of
+from mrp.language.affine import (
+    as_counts,
+    constant_of,
+    count_of,
+    terms_of,
+)
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import Node, apply, const, rebuild, substitute, var
 from mrp.language.program import Program
@@ -247,12 +252,8 @@ class ProductForm(DerivedRegime):
     def joint_pgf(self, nodes: Mapping[str, Node], observation: Observation, z: Array) -> Array:
         total = 0 * z[0]
         for share, law, updates in self._mixture(observation):
-            evaluator = Evaluator([Affine(0.0, frozenset({(slot, 1.0)})) for slot in range(len(law.factors))])
-            try:
-                counts = [evaluator.value(substitute(node, updates)) for node in nodes.values()]
-            except NotAffine:
-                counts = [math.nan]
-            if not all(map(is_count, counts)):
+            seen = (substitute(node, updates) for node in nodes.values())
+            if (counts := as_counts(seen, list(map(count_of, range(len(law.factors)))))) is None:
                 return super().joint_pgf(nodes, observation, z)
             term: Floats = share * math.prod(
                 x ** int(constant_of(count)) for count, x in zip(counts, z, strict=True)

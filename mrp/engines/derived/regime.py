@@ -77,17 +77,21 @@ class DerivedRegime(CountDistributions):
     def listing(self, nodes: Mapping[str, Node], observation: Observation) -> tuple[Array, Array]:
         """The joint values of some expressions, as [expression, case], and the probability of each case."""
 
-    def joint_pgf(self, nodes: Mapping[str, Node], observation: Observation, z: Array) -> Array:
+    def listed_counts(self, nodes: Mapping[str, Node], observation: Observation) -> tuple[Array, Array]:
+        """The `listing` of some expressions, as integers. One that is no count is refused."""
         values, probabilities = self.listing(nodes, observation)
         for label, row in zip(nodes, values, strict=True):
             if ((row < 0) | (row % 1 != 0)).any():
                 raise not_a_count(self.program, label)
+        return values.astype(int), probabilities
+
+    def joint_pgf(self, nodes: Mapping[str, Node], observation: Observation, z: Array) -> Array:
+        powers, probabilities = self.listed_counts(nodes, observation)
         if (missing := 1 - probabilities.sum()) > _UNLISTED:
             raise NotDerived(
                 f"{self.program.source}: the tails of {', '.join(nodes)} are too long for this generating "
                 f"function. The values that cannot be listed have a probability of {missing:.1e}."
             )
-        powers = values.astype(int)
         return np.array([probabilities @ (point[:, None] ** powers).prod(axis=0) for point in z.T])
 
     def sojourn(self, query: Sojourn) -> Distribution:

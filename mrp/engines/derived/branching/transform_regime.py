@@ -19,7 +19,7 @@ from mrp.answer import Answer, estimate
 from mrp.arrays import Array
 from mrp.engines.derived.branching.measures import Term, expanded
 from mrp.engines.derived.level_distribution import polynomial_tail
-from mrp.engines.derived.regime import MISSING, DerivedRegime, NotDerived, not_a_count
+from mrp.engines.derived.regime import MISSING, DerivedRegime, NotDerived
 from mrp.errors import InputError
 from mrp.language.affine import (
     Affine,
@@ -27,14 +27,14 @@ from mrp.language.affine import (
     NotAffine,
     Symbol,
     Value,
+    as_counts,
     constant_of,
-    in_totals,
-    is_count,
     terms_of,
 )
 from mrp.language.evaluation import Frame
 from mrp.language.growth import Growth, growth
 from mrp.language.nodes import Node, apply, var
+from mrp.language.totals import in_totals
 from mrp.numerics import pgf_inversion
 from mrp.numerics.power_series import SERIES, exponential_complement
 from mrp.queries.types import OVER_TIME, Observation
@@ -331,12 +331,12 @@ class TransformRegime(DerivedRegime):
 
     def _as_counts(self, nodes: Mapping[str, Node], observation: Observation) -> list[list[Value]] | None:
         """The expressions in each part, if they are all affine counts."""
-        try:
-            evaluators = (Evaluator(part.values) for part in self._parts(observation))
-            counts = [[evaluator.value(node) for node in nodes.values()] for evaluator in evaluators]
-        except NotAffine:
-            return None
-        return counts if all(is_count(value) for each in counts for value in each) else None
+        by_part = []
+        for part in self._parts(observation):
+            if (counts := as_counts(nodes.values(), part.values)) is None:
+                return None
+            by_part.append(counts)
+        return by_part
 
     def _addends(self, counts: list[list[Value]], observation: Observation, z: Array) -> Iterator[Array]:
         """What each part adds to the generating function of some affine counts, but for its weight."""
@@ -373,10 +373,8 @@ class TransformRegime(DerivedRegime):
 
     def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
         if self._as_counts({label: node}, observation) is None:
-            (values,), chances = self.listing({label: node}, observation)
-            if ((values < 0) | (values % 1 != 0)).any():
-                raise not_a_count(self.program, label)
-            return np.bincount(values[values < count].astype(int), chances[values < count], count)
+            (values,), chances = self.listed_counts({label: node}, observation)
+            return np.bincount(values[values < count], chances[values < count], count)
         points = pgf_inversion.circle(count)
         half = self.pgf(node, label, observation, points[: len(points) // 2])
         coefficients = pgf_inversion.from_circle(np.append(half, half[::-1].conj()), points, count).real

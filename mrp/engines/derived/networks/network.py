@@ -25,11 +25,12 @@ from mrp.engines.derived.jackson import OUTSIDE, Route, moves
 from mrp.engines.derived.networks.stations import Rate, Station
 from mrp.engines.derived.regime import CRITICAL, ConditionFails
 from mrp.errors import abridged
-from mrp.language.affine import Affine, Evaluator, InTotals, NotAffine, Value, affine, in_totals
+from mrp.language.affine import Affine, Evaluator, NotAffine, Value, affine, count_of
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import ZERO, Node, apply, const, reduce, substitute, var
 from mrp.language.program import Action, Kind, Program
 from mrp.language.ranges import Ranges
+from mrp.language.totals import InTotals, in_totals
 from mrp.numerics.linear import AbsorbingChain, stationary
 from mrp.stability.report import Stability
 from mrp.statespace.draw_expansion import listed
@@ -70,7 +71,7 @@ class Network:
         self.open: list[int] = []
         self._find_chains()
         self.chain_of = {slot: c for c, chain in enumerate(self.chains) for slot in chain.members}
-        self.values: list[Value] = [Affine(0.0, frozenset({(slot, 1.0)})) for slot in range(self.size)]
+        self.values: list[Value] = [count_of(slot) for slot in range(self.size)]
         totals = summed((route for route in self.routes if route.source != route.target), program)
         leaving = {pair: self.rate(*each, pair[0]) for pair, each in totals.items() if pair[0] != OUTSIDE}
         self.stations = self._stations(list(leaving.values()))

@@ -23,8 +23,15 @@ from mrp.engines.derived.jackson import OUTSIDE
 from mrp.engines.derived.networks import marginals
 from mrp.engines.derived.networks.convolution import Convolution, log_powers
 from mrp.engines.derived.networks.network import Network, summed
-from mrp.engines.derived.regime import ConditionFails, DerivedRegime, NotDerived, not_a_count
-from mrp.language.affine import Evaluator, NotAffine, Symbol, Value, constant_of, is_count, terms_of
+from mrp.engines.derived.regime import ConditionFails, DerivedRegime, NotDerived
+from mrp.language.affine import (
+    Evaluator,
+    Symbol,
+    Value,
+    as_counts,
+    constant_of,
+    terms_of,
+)
 from mrp.language.evaluation import Frame
 from mrp.language.growth import Growth, growth
 from mrp.language.nodes import Node, apply, const, reduce, substitute, var
@@ -206,11 +213,7 @@ class NetworkRegime(DerivedRegime):
         return np.hstack(columns), np.concatenate(chances)
 
     def _as_counts(self, nodes: Mapping[str, Node], view: _View) -> list[Value] | None:
-        try:
-            counts = [Evaluator(self._network.values).value(view.seen(node)) for node in nodes.values()]
-        except NotAffine:
-            return None
-        return counts if all(map(is_count, counts)) else None
+        return as_counts(map(view.seen, nodes.values()), self._network.values)
 
     def joint_pgf(self, nodes: Mapping[str, Node], observation: Observation, z: Array) -> Array:
         total = np.zeros(z.shape[1], complex)
@@ -243,10 +246,8 @@ class NetworkRegime(DerivedRegime):
 
     def probabilities(self, node: Node, label: str, observation: Observation, count: int) -> Array:
         """With a `count` of 0, all of them."""
-        (values,), chances = self.listing({label: node}, observation)
-        if ((values < 0) | (values % 1 != 0)).any():
-            raise not_a_count(self.program, label)
-        return np.bincount(values.astype(int), chances, count)[: count or None]
+        (values,), chances = self.listed_counts({label: node}, observation)
+        return np.bincount(values, chances, count)[: count or None]
 
     def decay(self, node: Node, label: str, observation: Observation) -> float:
         """At a station, the generating function diverges where its open load reaches the greatest speed."""

@@ -14,10 +14,11 @@ import numpy as np
 
 from mrp.arrays import Array
 from mrp.engines.derived.regime import ConditionFails
-from mrp.language.affine import Affine, Evaluator, Value, in_totals, plus
+from mrp.language.affine import Evaluator, Value, count_of, plus
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import ZERO, Node, substitute, var, walk
 from mrp.language.ranges import Ranges
+from mrp.language.totals import in_totals
 from mrp.statespace.levels import first_level
 
 _SAME = 1e-12  # the relative difference that rounding leaves
@@ -49,7 +50,7 @@ class Rate:
             if group and self.own not in group
         ]
         groups = [frozenset({self.own}), *others]
-        symbols: list[Value] = [Affine(0.0, frozenset({(k, 1.0)})) for k in range(len(groups))]
+        symbols: list[Value] = [count_of(k) for k in range(len(groups))]
         counts = list(symbols)
         for symbol in symbols[:-1]:
             counts[-1] = plus(counts[-1], symbol, -1.0)

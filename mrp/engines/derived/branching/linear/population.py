@@ -15,13 +15,13 @@ from mrp.engines.derived.branching.effects import Effect, check_values, count_sl
 from mrp.engines.derived.branching.offspring import Count, Litter, Offspring
 from mrp.engines.derived.regime import ConditionFails
 from mrp.language.affine import (
-    Affine,
     Evaluator,
     NotAffine,
     Symbol,
     Undecided,
     Value,
     constant_of,
+    count_of,
     draw_values,
     shifted,
     terms_of,
@@ -175,9 +175,7 @@ class _Reader:
         )
 
     def _mode(self, values: Values) -> int:
-        values = tuple(
-            Affine(0.0, frozenset({(k, 1.0)})) if k in self._counts else x for k, x in enumerate(values)
-        )
+        values = tuple(count_of(k) if k in self._counts else x for k, x in enumerate(values))
         if values not in self._numbers:
             if len(self._modes) == _MOST_MODES:
                 raise ConditionFails(f"the bounded variables have more than {_MOST_MODES:,} combinations")
