@@ -13,18 +13,20 @@ from typing import Literal
 
 import numpy as np
 
-from mrp.answer import Accuracy, Answer, Computed, bound, estimate
+from mrp.answer import EXACT, Accuracy, Answer, Computed, accuracy_of, bound, estimate
 from mrp.arrays import Array
 from mrp.distributions.law import Law, checked_levels
 from mrp.distributions.quadrature import Function, Rule
-from mrp.errors import InputError
+from mrp.errors import ConvergenceError, InputError
 from mrp.numerics import laplace_inversion, lattices, pgf_inversion
 from mrp.numerics.chebyshev import tail_sums
 from mrp.numerics.moments import numerical_moment
 from mrp.numerics.time_scales import Stage, TimeScales
 
 #: What a question can ask of a distribution at a point.
-Functional = Literal["cdf", "quantile", "moment", "lst"]
+Functional = Literal["cdf", "sf", "pdf", "quantile", "moment", "lst"]
+#: The functions of time among those: the distribution function, the survival function and the density.
+Curve = Literal["cdf", "sf", "pdf"]
 
 ROUNDING = bound(relative=1e-14)  # of a closed form
 _FFT_NOISE = 1e-12  # the most that rounding takes from the sum of coefficients found on a circle
@@ -32,6 +34,9 @@ _FFT_SPURS = 4e-17  # the same for single coefficients, at which the rounding of
 _MOST_ATOMS = 2**16  # on a lattice, up to the time asked for, that are listed one by one
 _FEW_SPANS = 64  # in the mean of a law with atoms, whose lattice is then resolved as a fixed time is
 _ROUGH = 1e-4  # a tolerance that does for the first steps of a bisection
+_JUST_BEFORE, _STEEPEST = 1e-10, 1e3  # relative: where the limit from the left is read, and its slope at most
+_NEAR_ZERO = np.array([1e-8, 1e-10])  # times the mean: where the density at 0 is read
+_FINEST_INVERSION, _DOUBTFUL = 1e-11, 1e-3  # a tolerance, and the relative error of a hazard that is refused
 _BISECTED = 1e-11  # the relative width at which a bisection stops
 
 
@@ -81,7 +86,7 @@ class Distribution(Law):
     # Values with their errors.
 
     def answers(self, functional: Functional, points: Array, tol: float) -> list[Answer]:
-        """The cdf, quantile, moment or transform at each point, with its error."""
+        """A curve, quantile, moment or transform at each point, with its error."""
         if functional == "quantile":
             return self._quantile_answers(checked_levels(points), tol)
         if functional == "moment":
@@ -90,9 +95,13 @@ class Distribution(Law):
             transforms = (self.computed_lst(np.array([s])) for s in points)
             return [accuracy.answer(values[0].real) for values, accuracy in transforms]
         if np.isinf(points).all():
-            return [self.mass_answer()] * len(points)
-        probabilities, accuracy = self.computed_cdf(np.maximum(points, 0), tol)
-        return [accuracy.answer(value) for value in np.where(points < 0, 0.0, probabilities)]
+            mass = self.mass_answer()
+            rest = accuracy_of(mass).answer(1 - mass)
+            return [{"cdf": mass, "sf": rest, "pdf": EXACT.answer(0.0)}[functional]] * len(points)
+        if functional == "pdf":
+            self._check_no_atom(points, tol)
+        values, accuracy = self.computed_at(functional, np.maximum(points, 0), tol)
+        return [accuracy.answer(value) for value in np.where(points < 0, functional == "sf", values)]
 
     def mass_answer(self) -> Answer:
         """P(S < infinity), with its error."""
@@ -106,15 +115,63 @@ class Distribution(Law):
         """The transform at a flat array of points, with its accuracy."""
         return Computed(self._lst(s), ROUNDING)
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
-        """The distribution function at a flat array of finite times, with its accuracy."""
-        return Computed(self._cdf(t, tol), ROUNDING + inversion_error(tol) if self.is_inverted else ROUNDING)
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        """A curve at a flat array of finite times, with its accuracy. The density ignores any atoms."""
+        if curve == "cdf":
+            accuracy = ROUNDING + inversion_error(tol) if self.is_inverted else ROUNDING
+            return Computed(self._cdf(t, tol), accuracy)
+        if curve == "sf":
+            probabilities, accuracy = self.computed_at("cdf", t, tol)
+            return Computed(1 - probabilities, accuracy.for_size(1.0))
+        return Computed(np.zeros(len(t)), EXACT) if self.is_atomic else self._inverted_pdf(t, tol)
+
+    def _sf(self, t: Array, tol: float) -> Array:
+        return self.computed_at("sf", t, tol).value
+
+    def _pdf(self, t: Array, tol: float) -> Array:
+        self._check_no_atom(t, tol)
+        return self.computed_at("pdf", t, tol).value
+
+    def _check_no_atom(self, t: Array, tol: float) -> None:
+        """Raise InputError if the distribution function jumps at one of these times."""
+        breaks = lattices.breakpoints(self.delays, 2 * float(t.max()))
+        for time in t[t >= 0]:
+            is_past_the_list = bool(self.delays) and time > breaks[-1]
+            if not is_past_the_list and np.abs(breaks - time).min() > lattices.SAME_TIME * time:
+                continue
+            for curve in ("cdf", "sf") if time else ("cdf",):
+                ends, accuracy = self.computed_at(curve, time * np.array([1 - _JUST_BEFORE, 1]), tol)
+                jump, size = abs(ends[1] - ends[0] * bool(time)), float(ends.max())
+                if jump > 2 * accuracy.for_size(size).absolute + _STEEPEST * _JUST_BEFORE * size:
+                    raise InputError(
+                        f"there is no density at t = {time:g}, where the law has an atom of probability "
+                        f"{jump:.6g}. Use cdf or sf, or ask for the density beside it."
+                    )
+
+    def _hazard(self, t: Array, tol: float) -> Array:
+        return np.array([self._hazard_at(time, tol) for time in t])
+
+    def _hazard_at(self, time: float, tol: float) -> float:
+        t = np.array([time])
+        self._check_no_atom(t, tol)
+        tol = min(tol, max(tol * float(self._sf(t, tol)[0]), _FINEST_INVERSION))
+        density, tail = (self.answers(curve, t, tol)[0] for curve in ("pdf", "sf"))
+        if not tail and self.abscissa == math.inf and self.delays:
+            raise InputError(
+                f"there is no hazard rate at t = {time:g}, when the duration is sure to be over."
+            )
+        if not tail > tail.error / _DOUBTFUL or density.error > _DOUBTFUL * max(density, tail / (time or 1)):
+            raise ConvergenceError(
+                f"the hazard rate at t = {time:g} is lost in the error of the tail, which is {tail:.2g} "
+                f"+/- {tail.error:.1g}. Ask for an earlier time."
+            )
+        return density / tail
 
     def _quantile_answers(self, levels: Array, tol: float) -> list[Answer]:
         """Quantiles, whose error is how far they move when each level moves by the error of the cdf."""
         times = self.quantile(levels, tol)
         is_finite = np.isfinite(times)
-        doubt = self.computed_cdf(times[is_finite], tol).accuracy.absolute if is_finite.any() else 0.0
+        doubt = self.computed_at("cdf", times[is_finite], tol).accuracy.absolute if is_finite.any() else 0.0
         earliest = latest = times
         if doubt:
             lower, upper = levels - doubt, levels + doubt
@@ -134,7 +191,35 @@ class Distribution(Law):
 
     @cached_property
     def _inversion(self) -> Callable[[float, float], Array]:
-        return laplace_inversion.Inversion(self._lst, scales_of(self.parts)._replace(delays=self.delays))
+        return self._inverse_of(self._lst)
+
+    def _inverse_of(self, transform: Function) -> Callable[[float, float], Array]:
+        """The inversion of the transform of a function that has this law's time scales."""
+        return laplace_inversion.Inversion(transform, scales_of(self.parts)._replace(delays=self.delays))
+
+    @cached_property
+    def _density_inversion(self) -> Callable[[float, float], Array]:
+        """The density's own Laplace-Stieltjes transform is s lst(s), once an atom at 0 is taken out."""
+        at_zero = self._inverse_of(self._lst)(0.0, 0.0)
+        return self._inverse_of(lambda s: s * (self._lst(s) - at_zero))
+
+    def _inverted_pdf(self, t: Array, tol: float) -> Computed[Array]:
+        """The density, to `tol` over the time. It is below 0 by no more than that, and is then taken as 0."""
+        values = [self._density_inversion(time, tol / time) if time else self._pdf_at_zero(tol) for time in t]
+        shortest = self._time_unit / _STEEPEST if not t.all() else math.inf
+        return Computed(np.maximum(values, 0), inversion_error(tol / min(shortest, *t[t > 0], math.inf)))
+
+    @property
+    def _time_unit(self) -> float:
+        return self.mean if 0 < self.mean < math.inf else 1.0
+
+    def _pdf_at_zero(self, tol: float) -> float:
+        """The limit of the density from the right."""
+        allowed = _STEEPEST * tol / self._time_unit
+        near, nearer = (self._density_inversion(t, allowed) for t in _NEAR_ZERO * self._time_unit)
+        if abs(near - nearer) > allowed:
+            raise ConvergenceError("the density is unbounded or too steep at t = 0. Ask for a later time.")
+        return float(nearer)
 
     @cached_property
     def _lattice_cdfs(self) -> dict[int, Array]:
@@ -172,7 +257,7 @@ class Distribution(Law):
 
     def _bracket(self, level: float, tol: float) -> tuple[float, float]:
         """Two times between which to look for a quantile first."""
-        return 0.0, self.mean if 0 < self.mean < math.inf else 1.0
+        return 0.0, self._time_unit
 
     def _bisect(self, level: float, tol: float) -> float:
         """One quantile, by doubling from a guess and then bisecting. One at an atom is found exactly."""

@@ -17,6 +17,7 @@ from scipy import special
 from mrp.arrays import Array
 from mrp.distributions.arguments import number, whole
 from mrp.distributions.base import Distribution
+from mrp.distributions.convolution import summed_atoms, summed_weights
 from mrp.distributions.families import Gamma, deterministic
 from mrp.distributions.integrable import Atoms
 from mrp.distributions.law import Law
@@ -37,9 +38,9 @@ def _poisson_weights_of_sum(law: Distribution, copies: int, rate: float, count: 
     if copies == 1:
         return law.poisson_weights(rate, count)
     part = copies % 16 if copies > 16 and copies % 16 else copies // 2
-    weights, tails = _poisson_weights_of_sum(law, part, rate, count)
-    other_weights, other_tails = _poisson_weights_of_sum(law, copies - part, rate, count)
-    return np.convolve(weights, other_weights)[:count], tails + np.convolve(weights, other_tails)[:count]
+    return summed_weights(
+        *(_poisson_weights_of_sum(law, some, rate, count) for some in (part, copies - part))
+    )
 
 
 @lru_cache(maxsize=16)
@@ -243,8 +244,7 @@ def repeat(law: Law, count: int) -> Distribution:
     if isinstance(law, Atoms) and math.comb(count + len(law.values) - 1, count) * count <= _MOST_ATOMS:
         values, masses = law.values, law.masses
         for _ in range(count - 1):
-            values, index = np.unique(np.add.outer(values, law.values).ravel(), return_inverse=True)
-            masses = np.bincount(index, np.outer(masses, law.masses).ravel())
+            values, masses = summed_atoms(values, masses, law)
         return Atoms(name, values, masses)
     return _Sum(law, count)
 

@@ -8,9 +8,9 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
-from mrp.answer import EXACT, Answer, Computed, estimate, widened
+from mrp.answer import EXACT, Accuracy, Answer, Computed, estimate, widened
 from mrp.arrays import Array
-from mrp.distributions.base import ROUNDING, Distribution, inversion_error, scales_of
+from mrp.distributions.base import ROUNDING, Curve, Distribution, inversion_error, scales_of
 from mrp.distributions.law import checked_order
 from mrp.errors import ConvergenceError, InputError
 from mrp.numerics.laplace_inversion import Inversion
@@ -19,6 +19,16 @@ _MOST_TERMS = 2**20  # of an inversion, which it takes to step between the kinks
 _OFF_LATTICE = 0.9937  # keeps a bisection away from round times, where kinks lie
 _ROUGH, _ROUGH_HALVINGS, _MOST_SECANTS = 1e-4, 5, 10
 _NARROW = 1e-12  # relative
+_CROWDING = 10  # times as dense as the rest, a misplaced probability is taken to be
+_RARE = 1e-7  # a tail whose error is a larger share of it than this is worth a larger truncation
+
+
+def on_curve(curve: Curve, misplaced: Accuracy, t: Array, values: Array) -> Accuracy:
+    """What a `misplaced` probability does to these values. In a density, it may be spread over a short time."""
+    if curve != "pdf":
+        return misplaced
+    steepest = max(float(values.max()), 1 / (float(t.max()) or math.inf))
+    return estimate(misplaced.absolute and _CROWDING * steepest * misplaced.absolute)
 
 
 class ComputedDistribution(Distribution):
@@ -31,7 +41,14 @@ class ComputedDistribution(Distribution):
     def computed_lst(self, s: Array) -> Computed[Array]: ...
 
     @abstractmethod
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]: ...
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        """A subclass must give the distribution function. It may leave the other curves to this method."""
+        assert curve != "cdf"
+        values, accuracy = super().computed_at(curve, t, tol)
+        if curve == "sf":
+            return Computed(values, accuracy)
+        of_transform = self.computed_lst(np.array([1 / (t.max() or 1)])).accuracy.for_size(1.0)
+        return Computed(values, accuracy + on_curve(curve, of_transform, t, values))
 
     def knows_moment(self, k: int) -> bool:
         return False
@@ -51,7 +68,7 @@ class ComputedDistribution(Distribution):
         return self.computed_lst(s).value
 
     def _cdf(self, t: Array, tol: float) -> Array:
-        return self.computed_cdf(t, tol).value
+        return self.computed_at("cdf", t, tol).value
 
 
 class SeriesDistribution(ComputedDistribution):
@@ -84,12 +101,13 @@ class SeriesDistribution(ComputedDistribution):
             raise ConvergenceError("the transform of this time could not be evaluated. Use the simulator.")
         return Computed(values, self._rounding)
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        if curve != "cdf":
+            return super().computed_at(curve, t, tol)
         return Computed(self.inverted_cdf(t, tol), inversion_error(tol) + self._rounding)
 
-    @cached_property
-    def _inversion(self) -> Callable[[float, float], Array]:
-        return Inversion(self._lst, scales_of(self.parts)._replace(delays=self.delays), _MOST_TERMS)
+    def _inverse_of(self, transform: Callable[[Array], Array]) -> Callable[[float, float], Array]:
+        return Inversion(transform, scales_of(self.parts)._replace(delays=self.delays), _MOST_TERMS)
 
     def _bracket(self, level: float, tol: float) -> tuple[float, float]:
         """Each octave takes an inversion, so begin in that of a gamma law with the same two moments."""
@@ -124,13 +142,18 @@ class TruncatedDistribution(ComputedDistribution):
     """A distribution that was found on one truncation, which misplaces an estimated `hidden` probability.
 
     A moment feels the tail more than a probability does. `moment`, if it is given, finds one on a
-    truncation that is grown for that moment.
+    truncation that is grown for that moment. Likewise `deeper` gives the law on one that hides little of a
+    given small probability.
     """
 
     def __init__(
-        self, law: Distribution, hidden: float, moment: Callable[[int], Answer] | None = None
+        self,
+        law: Distribution,
+        hidden: float,
+        moment: Callable[[int], Answer] | None = None,
+        deeper: "Callable[[float], TruncatedDistribution] | None" = None,
     ) -> None:
-        self._law, self._hidden = law, estimate(hidden)
+        self._law, self._hidden, self._deeper = law, estimate(hidden), deeper
         self._grown_moment = moment and cache(moment)
 
     @cached_property
@@ -158,9 +181,15 @@ class TruncatedDistribution(ComputedDistribution):
         values, accuracy = self._law.computed_lst(s)
         return Computed(values, accuracy + self._hidden)
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
-        probabilities, accuracy = self._law.computed_cdf(t, tol)
-        return Computed(probabilities, accuracy + self._hidden)
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        values, accuracy = self._law.computed_at(curve, t, tol)
+        hidden = on_curve(curve, self._hidden, t, values)
+        rarest = float(np.min(values * (t if curve == "pdf" else 1), initial=1.0, where=values * t > 0))
+        is_worth_growing = curve != "cdf" and accuracy.absolute < _RARE * rarest < hidden.absolute
+        if is_worth_growing and self._deeper and (law := self._deeper(rarest))._hidden != self._hidden:
+            # A truncation that hid most of a tail has made it seem smaller than it is, and so has erred safely.
+            return law.computed_at(curve, t, tol)
+        return Computed(values, accuracy + hidden)
 
     def _quantile(self, p: Array, tol: float) -> Array:
         return self._law.quantile(p, tol)

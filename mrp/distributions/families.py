@@ -16,6 +16,9 @@ from mrp.distributions.base import Distribution
 from mrp.distributions.integrable import Atoms, Continuous
 from mrp.errors import InputError
 
+_UNDERFLOWING = 1e-250  # a tail so small that a hazard rate is no longer found by dividing
+_MOST_TERMS = 100_000
+
 
 class Gamma(Continuous):
     """The gamma distribution, which includes Erlang's. Its mixed Poisson weights are negative binomial."""
@@ -28,6 +31,17 @@ class Gamma(Continuous):
 
     def _moment(self, k: int) -> float:
         return math.prod((self.shape_parameter + j) * self.scale for j in range(k))
+
+    def _variance(self) -> float:
+        return self.shape_parameter * self.scale**2
+
+    def _hazard_at(self, time: float, tol: float) -> float:
+        x, shape = time / self.scale, self.shape_parameter
+        if special.gammaincc(shape, x) > _UNDERFLOWING:
+            return super()._hazard_at(time, tol)
+        # The asymptotic series of the incomplete gamma function, whose terms fall quickly so far out.
+        terms = np.cumprod((shape - np.arange(1, min(x, _MOST_TERMS))) / x)
+        return 1 / (self.scale * (1 + float(terms.sum())))
 
     def _lst(self, s: Array) -> Array:
         return np.exp(-self.shape_parameter * special.log1p(self.scale * s))
@@ -80,6 +94,10 @@ class _Uniform(Continuous):
     def __init__(self, name: str, low: float, high: float) -> None:
         self._name, self._low, self._high, self._width = name, low, high, high - low
         self.delays, self.abscissa = frozenset({low, high}), math.inf
+        self.support = low, high
+
+    def _variance(self) -> float:
+        return self._width**2 / 12
 
     def _moment(self, k: int) -> float:
         return sum(self._low**j * self._high ** (k - j) for j in range(k + 1)) / (k + 1)
@@ -108,12 +126,22 @@ class _Lognormal(Continuous):
     """The distribution of median * exp(sigma Z), where Z is standard normal."""
 
     abscissa = 0.0
+    support = 1e-300, math.inf
 
     def __init__(self, name: str, mean: float, cv: float) -> None:
         self._name, self._sigma, self._median = name, math.sqrt(math.log1p(cv * cv)), mean / math.hypot(1, cv)
 
     def _moment(self, k: int) -> float:
         return self._median**k * math.exp((k * self._sigma) ** 2 / 2)
+
+    def _variance(self) -> float:
+        return self.mean**2 * math.expm1(self._sigma**2)
+
+    def _hazard_at(self, time: float, tol: float) -> float:
+        if time <= self._median:
+            return super()._hazard_at(time, tol)
+        scaled_tail = special.erfcx(self._score(np.array(time)) / math.sqrt(2))
+        return math.sqrt(2 / math.pi) / (time * self._sigma * float(scaled_tail))
 
     def _score(self, t: Array) -> Array:
         """The standard normal score of each time, log(t / median) / sigma."""
@@ -151,8 +179,11 @@ class _Weibull(Continuous):
         return self._scale**k * math.gamma(1 + k / self._shape)
 
     def density(self, t: Array) -> Array:
-        hazard = (t / self._scale) ** self._shape
-        return self._shape * hazard / t * np.exp(-hazard)
+        return self._hazard(t, 0.0) * np.exp(-((t / self._scale) ** self._shape))
+
+    def _hazard(self, t: Array, tol: float) -> Array:
+        with np.errstate(divide="ignore"):
+            return self._shape / self._scale * (t / self._scale) ** (self._shape - 1)
 
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
         return -np.expm1(-((t / self._scale) ** self._shape))
@@ -174,7 +205,7 @@ class _Pareto(Continuous):
 
     def __init__(self, name: str, shape: float, mean: float) -> None:
         self._name, self.tail_index, self._least = name, shape, mean * (shape - 1) / shape
-        self.delays = frozenset({self._least})
+        self.delays, self.support = frozenset({self._least}), (self._least, math.inf)
 
     def _moment(self, k: int) -> float:
         return self.tail_index * self._least**k / (self.tail_index - k) if k < self.tail_index else math.inf

@@ -13,8 +13,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from mrp.answer import Computed, bound
 from mrp.arrays import Array
-from mrp.distributions.base import Distribution, tails
+from mrp.distributions.base import Curve, Distribution, tails
 from mrp.distributions.quadrature import (
     Function,
     Rule,
@@ -32,6 +33,7 @@ _UPPER_TAIL = np.array([0.15, 1e-2, 1e-4, 1e-7, 1e-11, 1e-16, 1e-23, 1e-32, 1e-4
 _UNRESOLVED = 1e-6  # of the first edge that a rule is given: over so short a time, nothing varies
 _CANCELLING = 1e-2  # 1 - lst is integrated for itself where it is smaller than this
 _FEW_ATOMS = 8  # whose transform is summed in one go
+_SPECIAL = 1e-12  # the relative error of a special function, far out in a tail
 _DEEP_COUNT = 2048  # in a longer series of weights, none is tiny for the want of a wider Poisson window
 
 
@@ -50,9 +52,9 @@ class Integrable(Distribution):
         self, edges: Array, shape: Function | None = None, low: float = -1.0, high: float = math.inf
     ) -> Rule: ...
 
-    def _far_rule(self, edges: Array) -> Rule:
-        """A quadrature rule that follows the tails until they underflow."""
-        return self.quadrature_rule(edges)
+    def far_rule(self, edges: Array, high: float = math.inf) -> Rule:
+        """A quadrature rule up to `high`, which follows the tails until they underflow."""
+        return self.quadrature_rule(edges, high=high)
 
     @cached_property
     def whole_rule(self) -> Rule:
@@ -74,6 +76,12 @@ class Integrable(Distribution):
     def survival(self, t: Array) -> Array:
         """The survival function P(S > t), with a small relative error even where it is tiny."""
 
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        if curve != "sf":
+            return super().computed_at(curve, t, tol)
+        tail = self.survival(t * (1 + SAME_TIME) if self.is_atomic else t)
+        return Computed(tail, bound(self.weight_error, relative=_SPECIAL))
+
     def discounted_poisson_weights(self, rate: float, count: int, s: Array) -> Array:
         rule = self.quadrature_rule(poisson_edges(rate, count))
         return rule.transform(s, poisson_matrix(rate * rule.points, count + 1))[:, :count]
@@ -81,7 +89,7 @@ class Integrable(Distribution):
     def poisson_weights(self, rate: float, count: int) -> tuple[Array, Array]:
         deep = count <= _DEEP_COUNT
         edges = poisson_edges(rate, count, deep)
-        rule = self._far_rule(edges) if deep else self.quadrature_rule(edges)
+        rule = self.far_rule(edges) if deep else self.quadrature_rule(edges)
         weights = poisson_mixture(rate * rule.points, rule.masses, count + 1, deep)
         return weights[:count], tails(weights[:count], weights[count])
 
@@ -98,6 +106,10 @@ class Atoms(Integrable):
 
     def _moment(self, k: int) -> float:
         return float(self.masses @ self.values**k)
+
+    def _variance(self) -> float:
+        is_listed = not self.weight_error and self.mean < math.inf
+        return float(self.masses @ (self.values - self.mean) ** 2) if is_listed else super()._variance()
 
     def _complement(self, s: Array) -> Array:
         if len(self.values) > _FEW_ATOMS:
@@ -124,6 +136,9 @@ class Atoms(Integrable):
 class Continuous(Integrable):
     """A law with a density, which is integrated by adaptive Gauss-Legendre quadrature."""
 
+    #: The times outside which `density` must not be used.
+    support = 0.0, math.inf
+
     @abstractmethod
     def density(self, t: Array) -> Array:
         """The probability density at times inside the support."""
@@ -134,6 +149,17 @@ class Continuous(Integrable):
     @abstractmethod
     def upper_quantile(self, p: Array) -> Array:
         """The inverse survival function: the t with P(S > t) = p. It must be accurate for tiny p."""
+
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        if curve != "pdf":
+            return super().computed_at(curve, t, tol)
+        values, is_inside = np.zeros(len(t)), (t >= self.support[0]) & (t <= self.support[1])
+        with np.errstate(divide="ignore", over="ignore"):  # a density may be infinite at an end
+            values[is_inside] = self.density(t[is_inside])
+        return Computed(values, bound(relative=_SPECIAL))
+
+    def _check_no_atom(self, t: Array, tol: float) -> None:
+        """There is none."""
 
     @cached_property
     def panel_edges(self) -> Array:
@@ -171,8 +197,8 @@ class Continuous(Integrable):
     ) -> Rule:
         return self._rule_on(self.panel_edges, edges, shape, low, high)
 
-    def _far_rule(self, edges: Array) -> Rule:
-        return self._rule_on(self.far_panel_edges, edges, None, -1.0, math.inf)
+    def far_rule(self, edges: Array, high: float = math.inf) -> Rule:
+        return self._rule_on(self.far_panel_edges, edges, None, -1.0, high)
 
     def _rule_on(
         self, law_edges: Array, edges: Array, shape: Function | None, low: float, high: float

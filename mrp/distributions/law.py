@@ -10,7 +10,7 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrp.answer import Answer
+from mrp.answer import Answer, accuracy_of
 from mrp.arrays import Array
 from mrp.errors import InputError
 from mrp.numerics.laplace_inversion import TOLERANCE
@@ -23,7 +23,8 @@ class Law(ABC):
 
     Laws come from functions such as `mrp.erlang`, `mrp.law` and `mrp.from_transform`, and from questions
     such as `Solution.wait` and `Model.first_passage`. A passage that may never end has a defective law:
-    its `cdf` stays below 1, and its moments are infinite.
+    its `cdf` stays below 1, and its moments are infinite. `a + b` is the law of the sum of independent
+    durations.
 
     Examples
     --------
@@ -39,6 +40,30 @@ class Law(ABC):
     def mean(self) -> float:
         """The expected duration E[S]. For a law that was computed from a model, it is an `Answer`."""
         return self.moment(1)
+
+    @cached_property
+    def variance(self) -> float:
+        """The variance, which may be infinite. For a law that was computed from a model, it is an `Answer`."""
+        return self._variance()
+
+    @cached_property
+    def cv(self) -> float:
+        """The coefficient of variation: the standard deviation over the mean, which must be finite and not 0."""
+        if not 0 < self.mean < math.inf:
+            raise InputError(f"the mean is {self.mean:g}, so there is no coefficient of variation.")
+        return math.sqrt(self.variance) / self.mean
+
+    def __add__(self, other: "Law | float") -> "Law":
+        """The law of the sum of two independent durations. A number stands for a fixed time."""
+        from mrp.distributions import convolution, families, scipy_laws  # which are built on this module
+
+        if isinstance(other, Real) and not other:
+            return self
+        term = families.deterministic(other) if isinstance(other, Real) else other
+        first, second = scipy_laws.as_distribution(self), scipy_laws.as_distribution(term)
+        return NotImplemented if first is None or second is None else convolution.convolution(first, second)
+
+    __radd__ = __add__
 
     def moment(self, k: int) -> float:
         """Compute the raw moment E[S^k].
@@ -148,17 +173,116 @@ class Law(ABC):
         >>> round(float(mrp.exponential(rate=1).cdf(1)), 6)
         0.632121
         """
-        times = _numbers("a time", t)
-        _check_tolerance(tol)
-        if np.isnan(times).any():
-            raise InputError("a time must be a number, not NaN.")
-        probabilities = np.zeros(times.shape)
-        if (times == np.inf).any():
-            probabilities[times == np.inf] = self._cdf_at_infinity()
-        is_inside = (times >= 0) & (times < np.inf)
-        if is_inside.any():
-            probabilities[is_inside] = self._cdf(times[is_inside], tol)
-        return probabilities[()]
+        return _at_times(self._cdf, t, tol, before=0.0, at_infinity=self._cdf_at_infinity)
+
+    @overload
+    def sf(self, t: float, tol: float = ...) -> float: ...
+    @overload
+    def sf(self, t: ArrayLike, tol: float = ...) -> Array: ...
+    def sf(self, t: ArrayLike, tol: float = TOLERANCE) -> float | Array:
+        """Evaluate the survival function, or tail, P(S > t).
+
+        A tiny value keeps its digits for the named families, for most sums of two, and for a first passage
+        or a wait in a Markov chain. Otherwise the error is absolute, and `Model.ask` states it.
+
+        Parameters
+        ----------
+        t : float or array_like
+            The times.
+        tol : float, default 1e-8
+            The absolute error to aim at in a probability, where the transform has to be inverted numerically.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The probabilities in the shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a time is NaN.
+        ConvergenceError
+            If an inversion does not reach `tol`.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> f"{mrp.exponential(rate=1).sf(100):.4e}"
+        '3.7201e-44'
+        """
+        return _at_times(self._sf, t, tol, before=1.0, at_infinity=lambda: 1 - self._cdf_at_infinity())
+
+    @overload
+    def pdf(self, t: float, tol: float = ...) -> float: ...
+    @overload
+    def pdf(self, t: ArrayLike, tol: float = ...) -> Array: ...
+    def pdf(self, t: ArrayLike, tol: float = TOLERANCE) -> float | Array:
+        """Evaluate the probability density. Between its atoms, a law has the density of the rest.
+
+        Parameters
+        ----------
+        t : float or array_like
+            The times.
+        tol : float, default 1e-8
+            The absolute error to aim at in a probability, where the transform has to be inverted numerically.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The densities in the shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a time is NaN, or is an atom of the law, as 0 is of most waiting times.
+        ConvergenceError
+            If an inversion does not reach `tol`.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> mrp.uniform(0, 4).pdf([1, 5]).tolist()
+        [0.25, 0.0]
+        """
+        return _at_times(self._pdf, t, tol, before=0.0, at_infinity=lambda: 0.0)
+
+    @overload
+    def hazard(self, t: float, tol: float = ...) -> float: ...
+    @overload
+    def hazard(self, t: ArrayLike, tol: float = ...) -> Array: ...
+    def hazard(self, t: ArrayLike, tol: float = TOLERANCE) -> float | Array:
+        """Evaluate the hazard (failure) rate: the density over the survival function.
+
+        Parameters
+        ----------
+        t : float or array_like
+            The times.
+        tol : float, default 1e-8
+            The absolute error to aim at in a probability, where the transform has to be inverted numerically.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The rates in the shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a time is NaN, is an atom, or is so late that the duration is sure to be over.
+        ConvergenceError
+            If the survival function is too small to be told from its error.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> round(float(mrp.exponential(rate=3).hazard(7)), 9)
+        3.0
+        """
+
+        def undefined() -> float:
+            raise InputError("the hazard rate needs a finite time.")
+
+        return _at_times(self._hazard, t, tol, before=0.0, at_infinity=undefined)
 
     @overload
     def quantile(self, p: float, tol: float = ...) -> float: ...
@@ -268,6 +392,24 @@ class Law(ABC):
     def _cdf(self, t: Array, tol: float) -> Array:
         return self._by_inversion.cdf(t, tol)
 
+    def _sf(self, t: Array, tol: float) -> Array:
+        return 1 - self._cdf(t, tol)
+
+    def _pdf(self, t: Array, tol: float) -> Array:
+        return self._by_inversion.pdf(t, tol)
+
+    def _hazard(self, t: Array, tol: float) -> Array:
+        return self._by_inversion.hazard(t, tol)
+
+    def _variance(self) -> float:
+        mean, square = self.moment(1), self.moment(2)
+        if square == math.inf:
+            return square
+        variance = max(square - mean**2, 0.0)  # a fixed time may come out a rounding error below 0
+        if not isinstance(mean, Answer) or not isinstance(square, Answer):
+            return variance
+        return (accuracy_of(square) + accuracy_of(mean).scaled(2 * mean + mean.error)).answer(variance)
+
     def _cdf_at_infinity(self) -> float:
         return 1.0
 
@@ -294,6 +436,26 @@ def checked_levels(p: ArrayLike) -> Array:
     if (outside := levels[~((levels > 0) & (levels < 1))]).size:
         raise InputError(f"a quantile's level must lie strictly between 0 and 1, not {outside[0]:g}.")
     return levels
+
+
+def _at_times(
+    function: Callable[[Array, float], Array],
+    t: ArrayLike,
+    tol: float,
+    before: float,
+    at_infinity: Callable[[], float],
+) -> Array:
+    """A function of flat arrays of finite times from 0 on, applied to any times."""
+    times = _numbers("a time", t)
+    _check_tolerance(tol)
+    if np.isnan(times).any():
+        raise InputError("a time must be a number, not NaN.")
+    values = np.full(times.shape, before)
+    if (times == np.inf).any():
+        values[times == np.inf] = at_infinity()
+    if (is_inside := (times >= 0) & (times < np.inf)).any():
+        values[is_inside] = function(times[is_inside], tol)
+    return values[()]
 
 
 def _numbers(what: str, values: ArrayLike) -> Array:

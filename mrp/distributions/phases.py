@@ -50,6 +50,13 @@ class PhaseType(Continuous):
     def density(self, t: Array) -> Array:
         return self._phases_at(t) @ self.exits
 
+    def _hazard(self, t: Array, tol: float) -> Array:
+        used = _reachable_phases(self.initial, self.generator)
+        # Taking out the slowest decay keeps the phases from underflowing.
+        shifted = self.generator[used][:, used] + (self.abscissa or 0.0) * np.eye(used.sum())
+        phases = self.initial[used] @ linalg.expm(t[:, None, None] * shifted)
+        return phases @ self.exits[used] / phases.sum(axis=1)
+
     def _cdf(self, t: Array, tol: float = 0.0) -> Array:
         return 1 - self.survival(t)
 

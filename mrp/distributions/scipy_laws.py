@@ -136,6 +136,9 @@ class _UsersLaw(Distribution):
     def _cdf(self, t: Array, tol: float) -> Array:
         return self._law.cdf(t, tol)
 
+    def _pdf(self, t: Array, tol: float) -> Array:
+        return self._law.pdf(t, tol)
+
     def _sample(self, size: int, random: np.random.Generator) -> Array:
         return self._law.sample(size, random)
 

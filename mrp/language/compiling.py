@@ -9,7 +9,7 @@ import keyword
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mrp.errors import InputError, located, unknown
 from mrp.language import functions, limits, syntax
 from mrp.language.declaration import Event, Line, Outcome, Reference, Variable, coerce
 from mrp.language.evaluation import Frame
+from mrp.language.floorless import with_floors
 from mrp.language.functions import Value, integer, scalar
 from mrp.language.lowering import Lowering, Scope
 from mrp.language.nodes import (
@@ -44,14 +45,12 @@ from mrp.language.program import (
     Slot,
     Turnover,
     checked_start,
-    integers,
     measured,
     plain,
+    repeated,
 )
 from mrp.language.ranges import Ranges
 from mrp.language.turnover import turnover
-
-_Default = TypeVar("_Default")
 
 # The operations that give whole numbers from whole numbers.
 _WHOLE = (*COMPARISONS, "var", "add", "sub", "mul", "min", "max", "abs", "if", "select", "index", "floordiv")
@@ -147,7 +146,7 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
     with located("init"):
         if init := tables["prism"].get("init"):
             return _with_uniform_start(program, scalar(lowering.value(init, {})))
-    return program
+    return with_floors(program)
 
 
 def _with_uniform_start(program: Program, condition: Node) -> Program:
@@ -197,17 +196,22 @@ def _declare_variable(name: str, variable: Variable, lowering: Lowering, slots: 
                 f"{size:,} is not from 1 up to the limit of {limits.VARIABLES:,} variables in all."
             )
 
-    def read(key: str, default: Sequence[_Default]) -> Sequence[int | _Default]:
+    def read(key: str, default: float | None, endless: float | None = None) -> list[int | None]:
         with located(key):
-            declared = getattr(variable, key)
-            return default if declared is None else integers(lowering.value(declared, {}), size)
+            declared = default if getattr(variable, key) is None else getattr(variable, key)
+            if declared is None:
+                return [None] * size
+            items = repeated(lowering.value(declared, {} if endless is None else infinity), size)
+            return [None if endless and item is const(endless) else integer(item) for item in items]
 
-    lows = read("min", [0] * size)
+    infinity = {} if "inf" in lowering.parameters else {"inf": const(math.inf)}
     cells = tuple(var(len(slots) + i) for i in range(size))
-    highs = read("max", [None] * size)
-    starts = read("start", lows)
-    for i, (low, high, start) in enumerate(zip(lows, highs, starts, strict=True)):
+    declared = zip(read("min", 0, -math.inf), read("max", None, math.inf), read("start", None), strict=True)
+    for i, (floor, high, start) in enumerate(declared):
         label = name if variable.size is None else f"{name}[{i}]"
+        low = limits.NO_FLOOR if floor is None else floor
+        if start is None:
+            start = min(high or 0, 0) if floor is None else floor
         slots.append(Slot(label, low, high, checked_start(start, low, high)))
     lowering.variables[name] = cells[0] if variable.size is None else cells
 

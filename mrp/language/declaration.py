@@ -21,12 +21,13 @@ class Variable:
     Parameters
     ----------
     min : int, str or list, default 0
-        The least value. An event that would go below it is a mistake in the model.
+        The least value. An event that would go below it is a mistake in the model. With ``-math.inf`` there
+        is none, as for a stock with backorders.
     max : int, str or list, optional
         The greatest value. An event that would go above it is a mistake in the model. By default the
         variable is unbounded, and is truncated when the model is solved.
     start : int, str or list, optional
-        The value at time 0. The default is `min`.
+        The value at time 0. The default is `min` or, if there is none, the lesser of 0 and `max`.
     size : int or str, optional
         Makes a vector of this many elements, indexed from 0.
 

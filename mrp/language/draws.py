@@ -1,6 +1,6 @@
-"""The random integers that an assignment may draw: Poisson, binomial, geometric and categorical.
+"""The random integers that an assignment may draw: Poisson, binomial, geometric, uniform and categorical.
 
-The geometric distribution counts from 1. The categorical one, `choice`, draws a position in a list, and the
+The geometric distribution counts from 1, and the uniform one from 0 up to below its argument. The categorical one, `choice`, draws a position in a list, and the
 arguments of its node are the probabilities. An array of arguments has a row for each argument and a column
 for each case.
 """
@@ -15,7 +15,7 @@ from mrp.distributions.arguments import SUMS_TO_ONE
 from mrp.errors import InputError
 from mrp.language.nodes import DRAWN, ONE, Node, apply, const, intern, reduce, walk
 
-TABULATED = "tabulated"
+TABULATED, UNIFORM = "tabulated", "range"
 ARGUMENTS = {
     "poisson": ("mean",),
     "binomial": ("count", "chance"),
@@ -27,6 +27,7 @@ RULES = {
     "binomial": "binomial needs a whole count of at least 0, and a chance from 0 to 1.",
     "geometric": "geometric counts from 1, so it needs a mean of at least 1.",
     "choice": "choice needs probabilities of at least 0 that sum to 1.",
+    UNIFORM: "choice needs a range that has whole ends, and is not empty.",
 }
 
 
@@ -62,15 +63,19 @@ def mean(node: Node) -> Node:
         return const(node.value[1].values @ node.value[1].chances)
     if node.value[0] == "choice":
         return reduce("add", [apply("mul", chance, const(k)) for k, chance in enumerate(node.args)])
+    if node.value[0] == UNIFORM:
+        return apply("mul", apply("sub", node.args[0], ONE), const(0.5))
     return reduce("mul", node.args)
 
 
 def is_valid(family: str, args: Array) -> Array:
     """Tell for each column of arguments whether it defines a distribution of this family."""
-    least = 1 if family == "geometric" else 0
+    least = 1 if family in ("geometric", UNIFORM) else 0
     valid = np.asarray(((args >= least) & (args < np.inf)).all(axis=0))
     if family == "binomial":
         return valid & (args[0] == np.floor(args[0])) & (args[1] <= 1)
+    if family == UNIFORM:
+        return valid & (args[0] == np.floor(args[0]))
     if family == "choice":
         return valid & (np.abs(args.sum(axis=0) - 1) <= SUMS_TO_ONE)
     return valid
@@ -84,6 +89,8 @@ def window(family: str, args: Array, tail: float) -> tuple[Array, Array]:
     depth, ones = -math.log(tail / 2), np.ones(args.shape[1])
     if family == "choice":
         return 0 * ones, (len(args) - 1) * ones
+    if family == UNIFORM:
+        return 0 * ones, args[0] - 1
     if family == "geometric":
         with np.errstate(divide="ignore"):
             return ones, 1 + np.floor(depth / -np.log1p(-1 / args[0]))
@@ -99,6 +106,8 @@ def chances(family: str, args: Array, values: Array) -> Array:
     """Return the probability mass at each value, under the matching column of arguments."""
     if family == "choice":
         return args[values.astype(int), np.arange(len(values))]
+    if family == UNIFORM:
+        return 1 / args[0]
     from scipy import stats  # slow to import
 
     if family == "geometric":

@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any, TypeAlias
 
 from mrp.distributions import FAMILIES, Distribution, competing_risks
+from mrp.distributions.convolution import convolution
 from mrp.distributions.families import Exponential
 from mrp.errors import InputError, unknown
 from mrp.language import draws, limits
@@ -133,6 +134,20 @@ def draw(name: str, args: list[Value], keywords: dict[str, Value], serial: int) 
     return choose("select", draws.draw(name, chances, serial), values)
 
 
+def draw_in_range(bounds: list[Node], serial: int) -> Node:
+    """Lower a uniform draw from range(stop), range(start, stop) or range(start, stop, step)."""
+    if len(bounds) > 3:
+        raise InputError("range() takes a stop, a start and a stop, or those and a step.")
+    start, stop = bounds[:2] if len(bounds) > 1 else (ZERO, bounds[0])
+    step = integer(bounds[2]) if len(bounds) == 3 else 1
+    if not step:
+        raise InputError("the step of range() must not be 0.")
+    count = apply("sub", stop, start) if step > 0 else apply("sub", start, stop)
+    if abs(step) > 1:
+        count = apply("floordiv", apply("add", count, const(abs(step) - 1)), const(abs(step)))
+    return apply("add", start, apply("mul", draws.draw(draws.UNIFORM, [count], serial), const(step)))
+
+
 def labelled(name: str, value: Value) -> dict[str, Node]:
     """Label a value by its name, or each element of a list as `name[k]`."""
     if isinstance(value, tuple):
@@ -175,7 +190,8 @@ class LawConstructor:
 @lru_cache(maxsize=8192)
 def build(recipe: LawConstructor, flat: tuple[object, ...]) -> Distribution:
     """Construct the distribution that a recipe describes, from the values of its arguments."""
-    make: Callable[..., Distribution] = FAMILIES.get(recipe.family) or getattr(competing_risks, recipe.family)
+    named: dict[str, Callable[..., Distribution]] = FAMILIES | {"convolution": convolution}
+    make = named.get(recipe.family) or getattr(competing_risks, recipe.family)
     return make(**recipe.arguments(flat))
 
 
@@ -189,6 +205,19 @@ def of_race(family: str, position: int, laws: Sequence[Node]) -> Node:
     if all(node.op == "law" for node in laws):
         return intern("law", value=build(recipe, tuple(node.value for node in flat)))
     return intern("make", flat, recipe)
+
+
+def sum_of_laws(first: Node, second: Node) -> Node:
+    """Return the node of the law of a sum of two independent durations."""
+    if not all(isinstance(node.value, Distribution) for node in (first, second) if node.op == "law"):
+        raise InputError(
+            "a time of the model cannot be added to within a question. Ask for it alone, and add the Law "
+            "that comes back."
+        )
+    recipe = LawConstructor("convolution", (("first", None), ("second", None)))
+    if first.op == second.op == "law":
+        return intern("law", value=build(recipe, (first.value, second.value)))
+    return intern("make", (first, second), recipe)
 
 
 def _law_node(family: str, args: list[Value], keywords: dict[str, Value]) -> Node:
@@ -251,6 +280,8 @@ def mean(node: Node) -> Node:
                 return value
             case {"law": part, "count": count}:
                 return apply("mul", count, mean(part))
+            case {"first": first, "second": second}:
+                return apply("add", mean(first), mean(second))
             case {"low": low, "high": high}:
                 return apply("div", apply("add", low, high), const(2))
             case {"rate": rate} if len(arguments) == 1:

@@ -8,3 +8,4 @@ EVENTS = 20_000  # counting each member of a family
 STARTS = 10_000_000  # the starting states of a PRISM model
 STEPS = 1_000_000  # operations in a whole model, once its loops are unrolled
 INTEGER = 2**53  # variables pass through floats, which are exact up to here
+NO_FLOOR = -2 * INTEGER  # stands for min = -inf while a model is compiled

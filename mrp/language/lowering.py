@@ -77,6 +77,11 @@ class Lowering:
             indirect = (self.uses[used] if used in parameters else {used} for used in self.uses[name])
             self.uses[name] = frozenset().union(*indirect)
 
+    def redefine(self, variables: Mapping[str, Value]) -> None:
+        """Let the names of the variables stand for other expressions from now on."""
+        self.variables.update(variables)
+        self._lowered.clear()
+
     def value(self, declared: Any, scope: Scope) -> Value:
         """Lower anything that a declaration may hold: a number, a list, a law or an expression's text."""
         if isinstance(declared, str):
@@ -211,6 +216,11 @@ class Lowering:
                 func=ast.Name(id=name), args=[ast.ListComp() | ast.GeneratorExp() as loop], keywords=[]
             ) if name not in draws.ARGUMENTS:
                 return functions.call(name, [self._comprehension(loop, scope, _NEUTRAL.get(name))], {})
+            case ast.Call(
+                func=ast.Name(id="choice"), args=[ast.Call(func=ast.Name(id="range"), keywords=[]) as listed],
+                keywords=[],
+            ):  # fmt: skip
+                return self._choice_in_range([self._lower(arg, scope) for arg in listed.args])
         assert isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)
         args = [self._lower(arg, scope) for arg in tree.args]
         keywords = {str(word.arg): self._lower(word.value, scope) for word in tree.keywords}
@@ -222,6 +232,15 @@ class Lowering:
         result = functions.call(tree.func.id, args, keywords)
         self._count_steps(_size(result))
         return result
+
+    def _choice_in_range(self, bounds: list[Value]) -> Value:
+        """Lower choice(range(...)), whose ends may read the state."""
+        self._draws += 1
+        if any(scalar(bound).reads for bound in bounds):
+            return functions.draw_in_range([scalar(bound) for bound in bounds], self._draws)
+        values = functions.call("range", bounds, {})
+        self._count_steps(_size(values))
+        return functions.draw("choice", [values], {}, self._draws)
 
     def _name(self, name: str, scope: Scope) -> Value:
         """Resolve a name as a loop variable, a state variable, a parameter or a built-in, in that order."""
@@ -261,6 +280,8 @@ class Lowering:
             elif op == "add" and isinstance(left, tuple) and isinstance(right, tuple):
                 functions.bounded_length(len(left) + len(right))
                 left = left + right
+            elif op == "add" and all(isinstance(each, Node) and each.is_law for each in (left, right)):
+                left = functions.sum_of_laws(functions.law(left), functions.law(right))
             else:
                 left = (_apart if keeps_terms else apply)(op, scalar(left), scalar(right))
             self._count_steps(len(left) // 10 if isinstance(left, tuple) else 0)

@@ -16,7 +16,8 @@ import pandas as pd
 from mrp.arrays import Array
 from mrp.distributions.arguments import SUMS_TO_ONE
 from mrp.errors import InputError, located, unknown
-from mrp.language import draws, functions, syntax
+from mrp.language import draws, functions, limits, syntax
+from mrp.language.evaluation import Frame
 from mrp.language.functions import Value, integer, scalar
 from mrp.language.lowering import Lowering
 from mrp.language.nodes import (
@@ -29,6 +30,7 @@ from mrp.language.nodes import (
     apply,
     var,
 )
+from mrp.language.reflection import Reflection, by_side
 
 Events = str | Sequence[str]  # a family, one member, or a list of these
 COUNTLESS = 2**40  # the nominal maximum of a hidden count of clocks that has no bound of its own
@@ -54,7 +56,8 @@ class Slot:
     low: int
     high: int | None
     start: int
-    is_hidden: bool = False  # it is a phase of a clock, and not the user's. Such slots come last.
+    is_hidden: bool = False  # it is a clock's phase or a sign, and not the user's. Such slots come last.
+    reflection: Reflection | None = None  # if it is the level that stands for a variable with no floor
 
     @property
     def is_countless(self) -> bool:
@@ -163,8 +166,33 @@ class Program:
 
     @property
     def visible(self) -> dict[str, Node]:
-        """The variables that the user declared, by name, without the hidden slots."""
-        return {slot.name: var(position) for position, slot in enumerate(self.slots) if not slot.is_hidden}
+        """The variables that the user declared, by name, as expressions in the slots."""
+        return dict(
+            (slot.reflection.name, slot.reflection.value) if slot.reflection else (slot.name, var(position))
+            for position, slot in enumerate(self.slots)
+            if not slot.is_hidden
+        )
+
+    @property
+    def reflections(self) -> list[Reflection]:
+        """How each variable with no floor is kept."""
+        return [slot.reflection for slot in self.slots if slot.reflection]
+
+    def decoded(self, table: Array) -> dict[str, Array]:
+        """The values of the declared variables in a table of states, by name."""
+        return {
+            name: table[node.value] if node.op == "var" else Frame(table).numbers(node).astype(np.int64)
+            for name, node in self.visible.items()
+        }
+
+    def encoded(self, variable: Node, values: Array) -> dict[int, Array]:
+        """By slot, what stands for these values of a variable. Raises InputError if it is none."""
+        for each in self.reflections:
+            if variable is each.value:
+                return each.encoded(values)
+        if variable.op != "var":
+            raise InputError("this is not a variable.")
+        return {variable.value: values}
 
     @cached_property
     def has_draws(self) -> bool:
@@ -203,13 +231,26 @@ class Program:
         for name, requested in (changes or {}).items():
             cells = self.expressions(name).values()
             with located(f"start of {name}"):
-                values = integers(self.lowering.value(requested, {}), len(cells))
+                values = map(integer, repeated(self.lowering.value(requested, {}), len(cells)))
                 for cell, value in zip(cells, values, strict=True):
-                    if cell.op != "var":
-                        raise InputError("this is not a variable.")
-                    slot = self.slots[cell.value]
-                    state[cell.value] = checked_start(value, slot.low, slot.high)
+                    encoded = self.encoded(cell, np.array(value))
+                    self._check_start(self.slots[min(encoded)], value)
+                    for position, number in encoded.items():
+                        state[position] = int(number)
         return np.array(state, dtype=np.int64)[:, None]
+
+    @staticmethod
+    def _check_start(slot: Slot, value: int) -> None:
+        """Refuse a value at which the variable in this slot cannot start."""
+        if (reflection := slot.reflection) is None:
+            checked_start(value, slot.low, slot.high)
+        elif reflection.sign is None:
+            checked_start(value, limits.NO_FLOOR, reflection.centre)
+        elif 2 * (value - reflection.centre) % reflection.stride:
+            raise InputError(
+                f"steps of {reflection.stride} do not lead to {value} from the declared start. Declare it "
+                "as the variable's own start."
+            )
 
     @property
     def start_chances(self) -> Array:
@@ -231,7 +272,7 @@ class Program:
 
     def _initial_distribution(self, start: pd.Series) -> tuple[Array, Array]:
         """Check an initial distribution, and return its table of states with their probabilities."""
-        chances, names = start.to_numpy(dtype=float), [slot.name for slot in self.slots]
+        chances, names = start.to_numpy(dtype=float), self.visible
         if not ((chances >= 0).all() and abs(chances.sum() - 1) <= SUMS_TO_ONE):
             raise InputError(
                 f"start: the probabilities must be at least 0 and sum to 1, not {chances.sum():.10g}."
@@ -246,7 +287,8 @@ class Program:
             to_check = (values.min(), values.max()) if is_integer else values.unique().tolist()
             for value in to_check:
                 self.start({name: value})  # for its check of the bounds
-            table[names.index(name)] = values
+            for position, numbers in self.encoded(names[name], values.to_numpy()).items():
+                table[position] = numbers
         return table, start.to_numpy(dtype=float)
 
     @cached_property
@@ -299,7 +341,8 @@ class Program:
 
     def describe(self, state: Array) -> str:
         """Format a state for a message, such as `(n=3, busy=1)`."""
-        return "(" + ", ".join(f"{name}={int(x)}" for name, x in zip(self.visible, state, strict=False)) + ")"
+        values = self.decoded(np.asarray(state)[:, None])
+        return "(" + ", ".join(f"{name}={int(x[0])}" for name, x in values.items()) + ")"
 
     def expressions(self, text: str | Sequence[str]) -> dict[str, Node]:
         """Lower a measure's name, an expression, a vector or a list of these, to scalar nodes by label."""
@@ -309,7 +352,8 @@ class Program:
             return {text: self.measures[text]}
         self.lowering.steps = 0
         with located(f"{self.source}, expression {syntax.quoted(str(text))}"):
-            return measured(str(text), self.lowering.value(text, {}))
+            nodes = measured(str(text), self.lowering.value(text, {}))
+        return {label: by_side(node, self.reflections) for label, node in nodes.items()}
 
     def expression(self, text: str) -> Node:
         """Lower a measure's name or an expression that must be a single number."""
@@ -350,11 +394,11 @@ def plain(node: Node, allowed: int | None = None) -> Node:
     return node
 
 
-def integers(value: Value, size: int) -> list[int]:
-    """Return `size` constant whole numbers, from a list of that length or by repeating one number."""
+def repeated(value: Value, size: int) -> Sequence[Value]:
+    """Return `size` values, from a list of that length or by repeating one."""
     if isinstance(value, tuple) and len(value) != size:
         raise InputError(f"expected one number or a list of {size}, but found a list of {len(value)}.")
-    return [integer(item) for item in value] if isinstance(value, tuple) else [integer(value)] * size
+    return value if isinstance(value, tuple) else [value] * size
 
 
 def checked_start(start: int, low: int, high: int | None) -> int:
@@ -362,9 +406,8 @@ def checked_start(start: int, low: int, high: int | None) -> int:
     if high is not None and high < low:
         raise InputError(f"max is {high}, below min, {low}.")
     if start < low or (high is not None and start > high):
-        raise InputError(
-            f"start is {start}, outside the bounds {low} to {'infinity' if high is None else high}."
-        )
+        least, most = "-infinity" if low == limits.NO_FLOOR else low, "infinity" if high is None else high
+        raise InputError(f"start is {start}, outside the bounds {least} to {most}.")
     return start
 
 

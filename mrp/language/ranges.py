@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrp.language.draws import TABULATED
+from mrp.language.draws import TABULATED, UNIFORM
 from mrp.language.nodes import ARITHMETIC, COMPARISONS, ZERO, Node, apply, const, distribute, rewrite, var
 
 INF = math.inf
@@ -157,8 +157,8 @@ class Ranges:
         if op == "draw" and node.value[0] == TABULATED:
             return _hull(node.value[1].values[[0, -1]].tolist())
         if op == "draw":
-            most = {"binomial": plain[0].high, "choice": len(parts) - 1.0}.get(node.value[0], INF)
-            return Enclosure(float(node.value[0] == "geometric"), max(most, 0.0))
+            most = {"binomial": plain[0].high, UNIFORM: plain[0].high - 1, "choice": len(parts) - 1.0}
+            return Enclosure(float(node.value[0] == "geometric"), max(most.get(node.value[0], INF), 0.0))
         if op in ARITHMETIC and all(part.low == part.high for part in plain):
             return _hull([_call(op, *(part.low for part in plain))])
         if op in ("add", "sub"):

@@ -41,7 +41,9 @@ def _parse(text: str, source: str, mode: str, hint: str) -> ast.AST:
     """Parse `source`, the tidied form of the user's `text`. A syntax error is an InputError with a hint."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return ast.parse(source, mode=mode)
+            tree = ast.parse(source, mode=mode)
+        has_pairs = any(isinstance(node, ast.Tuple) for node in ast.walk(tree))
+        return _OneIndexAtATime().visit(tree) if has_pairs else tree
     except (RecursionError, MemoryError):
         raise InputError(
             f"{quoted(text)} is too long or too deeply nested. Use sum() or parameters."
@@ -78,6 +80,19 @@ def _check(text: str, tree: ast.AST) -> None:
         stack.extend(
             (child, depth if child is chained else depth + 1) for child in ast.iter_child_nodes(node)
         )
+
+
+class _OneIndexAtATime(ast.NodeTransformer):
+    """Rewrites D[i, j] as D[i][j]."""
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        self.generic_visit(node)
+        if not isinstance(node.slice, ast.Tuple) or not node.slice.elts:
+            return node
+        indexed = node.value
+        for index in node.slice.elts:
+            indexed = ast.copy_location(ast.Subscript(indexed, index, ast.Load()), node)
+        return indexed
 
 
 def one_line(text: str) -> str:

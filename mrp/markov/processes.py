@@ -176,7 +176,8 @@ class EmbeddedProcess(RenewalProcess):
     def __init__(self, space: StateSpace, actions: list[int], at: Events) -> None:
         _check_regenerates(space, actions, at)
         self._graph, seen = embedding.marked(space.graph, actions)
-        self.labels, self.nodes = space.index(seen), space.size + np.arange(len(seen))
+        order = space.order_of(seen)
+        self.labels, self.nodes = space.index(seen[order]), space.size + order
         if len(self.structure.classes(closed=True)) < self.class_count:
             raise MrpError(
                 f"{space.program.source}: {at} can stop firing for good, so its instants form no renewal "

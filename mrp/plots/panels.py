@@ -85,7 +85,8 @@ def _model_panels(subject: Model | CatalogueModel, at: Events | None, options: d
         ranges = np.array([math.inf if slot.high is None else slot.high - slot.low for slot in program.slots])
     else:
         ranges = np.ptp(space.table.astype(float), axis=1)
-    names = [program.slots[k].name for k in np.argsort(-ranges, kind="stable")[:2]]
+    declared = list(program.visible)
+    names = [declared[k] for k in np.argsort(-ranges[: len(declared)], kind="stable")[:2]]
 
     def draw_marginal(name: str, ax: Axes) -> None:
         marginal(solution, name, at, ax=ax)

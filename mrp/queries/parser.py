@@ -17,6 +17,7 @@ from mrp.language.functions import Value, scalar
 from mrp.language.lowering import Lowering, Scope
 from mrp.language.nodes import ONE, ZERO, Node, const, intern, var
 from mrp.language.program import Program
+from mrp.language.reflection import by_side
 from mrp.queries.prism_properties import translated
 from mrp.queries.types import (
     FIRST_QUERY_SLOT,
@@ -194,8 +195,11 @@ class QuestionParser(Lowering):
         if isinstance(tree, ast.List):
             return tuple(sorted({number for item in tree.elts for number in self.events(item, scope)}))
         name = ast.unparse(tree)
-        if isinstance(tree, ast.Subscript):
-            name = f"{ast.unparse(tree.value)}[{functions.integer(self._lower(tree.slice, scope))}]"
+        family, indices = tree, list[str]()
+        while isinstance(family, ast.Subscript):
+            family, index = family.value, functions.integer(self._lower(family.slice, scope))
+            indices.insert(0, str(index))
+            name = f"{ast.unparse(family)}[{','.join(indices)}]"
         try:
             return tuple(self.program.actions_named(name))
         except InputError as error:
@@ -325,7 +329,8 @@ class _Functions:
 
     def _of_the_state(self, tree: Argument) -> Value:
         """An argument in which variables and measures have their values in the state at hand."""
-        return ZERO if tree is None else self.parser.part(tree, self.scope, in_state=True)
+        value = ZERO if tree is None else self.parser.part(tree, self.scope, in_state=True)
+        return value if isinstance(value, tuple) else by_side(value, self.parser.program.reflections)
 
     def _numbers(self, tree: Argument, name: str, default: float) -> Value:
         """An argument that is a number of at least 0, or a list of them."""

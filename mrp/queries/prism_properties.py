@@ -23,7 +23,7 @@ def _context(program: Program) -> "Context":
     from mrp.io.prism.properties import Context
 
     own = {name: name for name in program.measures if name.isidentifier()}
-    start = " and ".join(f"{slot.name} == {slot.start}" for slot in program.slots if not slot.is_hidden)
+    start = " and ".join(f"{name} == {x[0]}" for name, x in program.decoded(program.start({})).items())
     has_one_start = (
         program.mixture is None or not program.prism.get("init") or len(program.start_chances) == 1
     )

@@ -8,10 +8,10 @@ only names a query in messages. Conditions and rewards are expression nodes over
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
 from mrp.distributions import Distribution
-from mrp.distributions.base import Functional
+from mrp.distributions.base import Curve, Functional
 from mrp.errors import InputError
 from mrp.language.nodes import ONE, ZERO, Node, apply, const, substitute
 from mrp.language.program import Events, Program
@@ -219,22 +219,21 @@ class Reachability(PointQuery):
 
 @dataclass(frozen=True)
 class DistributionValue(PointQuery):
-    """The cdf, a quantile, a moment or the transform of a distribution, which is given or is asked for."""
+    """A curve, a quantile, a moment or the transform of a distribution, which is given or is asked for."""
 
     functional: Functional
     law: LawQuery | Distribution
 
     @property
     def is_at_a_time(self) -> bool:
-        """Only a distribution function that is asked of the model is."""
-        return (
-            self.functional == "cdf" and isinstance(self.law, LawQuery) and 0 <= self.point.value < math.inf
-        )
+        """Only a curve that is asked of the model is."""
+        is_curve = self.functional in get_args(Curve)
+        return is_curve and isinstance(self.law, LawQuery) and 0 <= self.point.value < math.inf
 
     @property
     def may_jump(self) -> bool:
         """A wait starts at a random point of the clocks, which smooths its distribution function."""
-        return self.functional == "cdf" and not isinstance(self.law, Sojourn)
+        return self.functional in get_args(Curve) and not isinstance(self.law, Sojourn)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,10 @@
-"""The semi-Markov kernel Q_ij(t) = P(the passage from i ends in sink j by time t), and P(T <= t).
+"""The semi-Markov kernel Q_ij(t) = P(the passage from i ends in sink j by time t).
 
-Each is found by the most exact method that the shape of the passage allows.
+It is found by the most exact method that the shape of the passage allows.
 
-- The passage of a Markov chain has a phase-type distribution, which is found by uniformisation.
-- Exponential stages followed by at most one general clock are uniformised at a rate q. If m_n is the
-  probability that a clock with law F starts after n stages, and E_n is the Erlang(n, q) distribution,
-
-      P(T <= t) = sum_n m_n int_0^t E_n(t - u) dF(u),
-
-  which is found by quadrature.
-- Under deterministic clocks alone, T is discrete, and its atoms are listed in order.
+- Exponential stages followed by at most one general clock are uniformised, and the clock's weights on the
+  event that all is over by time t are found by quadrature.
+- Under deterministic clocks alone, the time is discrete, and its atoms are listed in order.
 - Anything else is inverted numerically from its Laplace-Stieltjes transform.
 """
 
@@ -22,14 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from mrp.answer import EXACT, Computed
 from mrp.arrays import Array, Floats, Matrix, Sparse
 from mrp.distributions import Distribution
-from mrp.distributions.base import inversion_error, scales_of
+from mrp.distributions.base import scales_of
 from mrp.distributions.quadrature import poisson_edges, poisson_matrix, poisson_span
 from mrp.errors import StateLimitError
-from mrp.numerics import uniformisation
-from mrp.numerics.elimination import with_root, without_loops
 from mrp.numerics.gmres import discounted_visits
 from mrp.numerics.laplace_inversion import Inversion
 from mrp.numerics.lattices import SAME_TIME
@@ -40,11 +32,7 @@ from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE, scaled
 from mrp.regenerative.resonance import time_scales
 from mrp.regenerative.subordinated import SubordinatedChain, Weights
 
-_MOST_STAGES = 300_000  # beyond these, inverting the transform is quicker
-_MOST_ATOMS = 200_000  # that are followed one by one
-
-#: P(T <= t), given t and a tolerance. None if this method cannot reach so far.
-DirectCdf = Callable[[float, float], Computed[float] | None]
+MOST_STAGES = 300_000  # beyond these, inverting the transform is quicker
 
 
 def delays(passage: Passage) -> frozenset[float]:
@@ -84,82 +72,15 @@ def atoms(passage: Passage, entry: Matrix) -> Iterator[tuple[float, Matrix]]:
                         heapq.heappush(times, later)
 
 
-def direct_cdf(passage: Passage, entry: Array) -> DirectCdf:
-    """Choose the most exact method, short of inverting the transform, for the passage's P(T <= t)."""
-    if (step := _markov_step(passage)) is not None:
-        return _uniformised_cdf(passage, entry, step)
-    if passage.ends_with_one_clock:
-        return _StagedCdf(passage, entry)
-    return _atomic_cdf(passage, entry) if is_atomic(passage) else lambda t, tol: None
-
-
-def _markov_step(passage: Passage) -> float | None:
-    """Return the length of a step if the passage is a Markov chain's (0 in continuous time), or else None."""
-    process = passage.process
-    lengths = {law.mean for clock in process.running for law in clock.laws}
-    if not len(passage.live):
-        return None
-    if not lengths:
-        return 0.0
-    is_regular = len(lengths) == 1 and min(lengths) and is_atomic(passage)
-    return min(lengths) if is_regular and (process.is_cheap_to_form or process.is_quick_to_form) else None
-
-
-def _uniformised_cdf(passage: Passage, entry: Array, step: float) -> DirectCdf:
-    """Return the phase-type distribution function of a Markov chain's passage, whose steps last `step`.
-
-    Two absorbing states are added: one for ending, and one for the states from which the passage never ends.
-    """
-    rows, live = passage.formed, passage.live
-    is_dead = ~passage.is_live
-    is_dead[passage.sinks] = False
-    with_end = with_root(rows[:, live], rows[:, passage.sinks].sum(axis=1))
-    chain = with_root(with_end, np.append(rows @ is_dead, 0))
-    if step:  # in discrete time, an absorbing state has a self-loop
-        is_absorbing = np.append(np.zeros(len(live)), [1, 1])
-        chain = chain + sparse.diags_array(is_absorbing)
-    else:
-        chain = without_loops(chain)
-    start = np.append(entry[live], [entry[passage.sinks].sum(), 0])
-    has_ended = np.eye(len(start), 1, -len(live))
-    transient = uniformisation.Uniformisation(chain, bool(step), start, has_ended)
-
-    def cdf(t: float, tol: float) -> Computed[float] | None:
-        means = transient.try_at(t / step * (1 + SAME_TIME) // 1 if step else t)
-        if means is None:
-            return None
-        probability = float(means.value[0])
-        return Computed(probability, means.accuracy.for_size(probability))
-
-    return cdf
-
-
-def _atomic_cdf(passage: Passage, entry: Array) -> DirectCdf:
-    """The step function of a passage under fixed times alone, whose atoms are listed as far as needed."""
-    later = atoms(passage, entry)
-    times, totals = [-1.0], [0.0]
-
-    def cdf(t: float, tol: float) -> Computed[float] | None:
-        end = t * (1 + SAME_TIME)
-        while times[-1] <= end and (atom := next(later, None)):
-            times.append(atom[0])
-            totals.append(totals[-1] + float(atom[1].sum()))
-            if len(times) > _MOST_ATOMS:
-                return None
-        return Computed(totals[int(np.searchsorted(times, end, side="right")) - 1], EXACT)
-
-    return cdf
-
-
 class Stages:
     """The states without a clock, uniformised: each stage lasts an exponential time of one `rate`."""
 
     def __init__(self, passage: Passage) -> None:
         process = passage.process
-        self._waiting = process.free & passage.is_live
-        self.rate = float(process.out[self._waiting].max(initial=0)) or 1.0
+        self.waiting = process.free & passage.is_live
+        self.rate = float(process.out[self.waiting].max(initial=0)) or 1.0
         jumps = (process.rates + sparse.diags_array(self.rate - process.out)) / self.rate
-        self._jumps = sparse.csr_array((sparse.diags_array(1.0 * self._waiting) @ jumps).T)
+        self._jumps = sparse.csr_array((sparse.diags_array(1.0 * self.waiting) @ jumps).T)
 
     def count(self, t: float) -> int:
         """Return how many stages can fit in time t, with all but negligible probability."""
@@ -168,66 +89,17 @@ class Stages:
     def __call__(self, entry: Matrix) -> Iterator[Matrix]:
         """Yield the mass in each state after 0, 1, 2, ... stages. Under a clock, it has just arrived."""
         yield entry
-        while entry[self._waiting].sum() > NEGLIGIBLE:
+        while entry[self.waiting].sum() > NEGLIGIBLE:
             entry = self._jumps @ entry
             yield entry
 
-    def edges(self, t: float, most: int = _MOST_STAGES) -> Array:
+    def edges(self, t: float, most: int = MOST_STAGES) -> Array:
         """Return the edges of quadrature panels in u that resolve the Erlang distributions at t - u."""
         return t - poisson_edges(self.rate, min(self.count(t), most))
 
     def erlang_cdf(self, stages: int, time: Floats) -> Floats:
         """Return the probability that this many stages take no longer than `time`."""
         return special.gammainc(stages, self.rate * np.maximum(time, 0)) if stages else np.ones_like(time)
-
-
-class _StagedCdf:
-    """P(T <= t) for a passage of exponential stages and then at most one clock, from one distribution."""
-
-    def __init__(self, passage: Passage, entry: Array) -> None:
-        self._passage, self._stages = passage, Stages(passage)
-        self._inflows = self._stages(entry)
-        self._masses: list[Array] = []  # for each stage: what ends with no clock, then what starts each law
-        self._laws = [law for clock in passage.process.running for law in clock.laws]
-
-    def __call__(self, t: float, tol: float) -> Computed[float] | None:
-        """Return P(T <= t), or None if that takes too many stages."""
-        stages = self._stages
-        count = stages.count(t)
-        if not self._extend_to(count):
-            return None
-        without_clock, *by_law = np.array(self._masses[:count]).T
-        total = float(self._erlang_mixture(np.array([t]), without_clock)[0])
-        to_invert = []  # the laws that are known only by their transforms
-        for law, masses in zip(self._laws, by_law, strict=True):
-            if (rule := law.quadrature_rule(stages.edges(t, len(masses)), high=t)) is None:
-                to_invert.append((law, masses))
-            else:
-                total += float(rule.masses @ self._erlang_mixture(t - rule.points, masses))
-        if not to_invert:
-            return Computed(total, EXACT)
-
-        def transform(s: Array) -> Array:
-            stage = stages.rate / (stages.rate + s)
-            return np.sum([law.lst(s) * np.polyval(masses[::-1], stage) for law, masses in to_invert], axis=0)
-
-        inverted = float(Inversion(transform, scales_of(self._laws))(t, tol))
-        return Computed(total + inverted, inversion_error(tol))
-
-    def _extend_to(self, count: int) -> bool:
-        """Compute the masses m_n of this many stages, or of all there are. False if they are too many."""
-        clocks = self._passage.process.running
-        while len(self._masses) < count and (inflow := next(self._inflows, None)) is not None:
-            by_law = [np.bincount(clock.law_of, inflow[clock.rows], len(clock.laws)) for clock in clocks]
-            self._masses.append(np.concatenate([[inflow[self._passage.sinks].sum()], *by_law]))
-            if len(self._masses) > _MOST_STAGES:
-                return False
-        return True
-
-    def _erlang_mixture(self, times: Array, masses: Array) -> Array:
-        """Return sum masses[n] E_n(t) for each time, as a Poisson mixture of the cumulative masses."""
-        poisson = poisson_matrix(self._stages.rate * np.maximum(times, 0), len(masses), len(times) == 1)
-        return poisson @ np.cumsum(masses)
 
 
 class _KernelTransform(NamedTuple):
@@ -248,7 +120,7 @@ class Kernel:
     def __call__(self, t: float, tol: float) -> Sparse:
         """Return Q(t) as a sparse matrix. `tol` is the tolerance of any Laplace inversion."""
         passage = self._passage
-        if passage.ends_with_one_clock and (stages := Stages(passage)).count(t) < _MOST_STAGES:
+        if passage.ends_with_one_clock and (stages := Stages(passage)).count(t) < MOST_STAGES:
             return self._by_stages(stages, t, tol)
         if is_atomic(passage):
             return self._by_atoms(t)

@@ -20,10 +20,10 @@ from scipy import sparse
 from mrp.answer import EXACT, Answer, Computed, bound
 from mrp.arrays import Array
 from mrp.distributions import Distribution
-from mrp.distributions.base import inversion_error
+from mrp.distributions.base import Curve, inversion_error
 from mrp.distributions.computed import ComputedDistribution
 from mrp.numerics.laplace_inversion import Inversion
-from mrp.regenerative import kernels
+from mrp.regenerative import direct_curves, kernels
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.outputs import Outputs
 from mrp.regenerative.passage import Occupation, Passage, passage_into
@@ -125,17 +125,20 @@ class PassageTimeDistribution(ComputedDistribution):
             values[batch] = transform.transform(np.outer(inflow, np.ones_like(points)) + joining, points)
         return Computed(values, accuracy)
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
-        probabilities, accuracy = np.full(len(t), np.nan), EXACT
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        values, accuracy = np.full(len(t), np.nan), EXACT
         for position, time in enumerate(t):
-            if (direct := self._without_inversion(time, tol)) is not None:
-                probabilities[position] = direct.value
+            if (direct := self._without_inversion(curve, time, tol)) is not None:
+                values[position] = direct.value
                 accuracy |= direct.accuracy
         accuracy += _ROUNDING
-        if (is_missing := np.isnan(probabilities)).any():
-            probabilities[is_missing] = self.inverted_cdf(t[is_missing], tol)
-            accuracy |= self._transform.accuracy + inversion_error(tol)
-        return Computed(probabilities, accuracy)
+        if not (is_missing := np.isnan(values)).any():
+            return Computed(values, accuracy)
+        if curve == "cdf":
+            values[is_missing] = self.inverted_cdf(t[is_missing], tol)
+            return Computed(values, accuracy | (self._transform.accuracy + inversion_error(tol)))
+        values[is_missing], of_the_others = super().computed_at(curve, t[is_missing], tol)
+        return Computed(values, accuracy | of_the_others)
 
     @cached_property
     def _equation(self) -> RenewalEquation:
@@ -148,20 +151,23 @@ class PassageTimeDistribution(ComputedDistribution):
 
     @cached_property
     def _inversion(self) -> Callable[[float, float], Array]:
+        if self._entry.residuals:
+            return self._inverse_of(self._lst)
+        return lambda t, tol: self._equation.inverted(t, tol)[0]
+
+    def _inverse_of(self, transform: Callable[[Array], Array]) -> Callable[[float, float], Array]:
         passage, _, residuals = self._entry
-        if not residuals:
-            return lambda t, tol: self._equation.inverted(t, tol)[0]
         scales = time_scales(passage.process, tuple(residual.law for residual in residuals))
-        return Inversion(self._lst, scales, most_values(passage.process))
+        return Inversion(transform, scales, most_values(passage.process))
 
     @cached_property
-    def _direct_cdf(self) -> kernels.DirectCdf:
-        return kernels.direct_cdf(self._entry.passage, self._entry.inflow)
+    def _direct(self) -> direct_curves.DirectCurves:
+        return direct_curves.direct_curves(self._entry.passage, self._entry.inflow)
 
-    def _without_inversion(self, t: float, tol: float) -> Computed[float] | None:
-        if self._entry.residuals:
+    def _without_inversion(self, curve: Curve, t: float, tol: float) -> Computed[float] | None:
+        if self._entry.residuals or (curve == "pdf" and self.is_atomic):
             return None
-        if (direct := self._direct_cdf(t, tol)) is not None:
+        if (direct := self._direct(curve, t, tol)) is not None or curve != "cdf":
             return direct
         walked = self._equation.walked(t)
         return walked and Computed(float(walked.value[0]), walked.accuracy)

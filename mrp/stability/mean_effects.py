@@ -29,7 +29,7 @@ def has_linear_draws(program: Program, piecewise: bool) -> bool:
     for branch in (branch for action in program.actions for branch in action.branches):
         for slot, node in (*branch.updates.items(), (None, branch.chance)):
             families = {each.value[0] for each in draws.among([node])}
-            matters = families - ({"binomial", "choice"} if piecewise else set())
+            matters = families - ({"binomial", "choice", draws.UNIFORM} if piecewise else set())
             if matters and (slot not in program.unbounded or not is_linear(node, piecewise)):
                 return False
     return True
@@ -88,7 +88,7 @@ def _by_kaplan(program: Program, reached: Array) -> Stability | None:
             far.at_order(size, 0).high < 1e30 for size in (*sizes, far.enclose(apply("abs", step)))
         )
         is_narrow = all(
-            size.order <= (0 if each.value[0] == "geometric" else 1)
+            size.order <= (0 if each.value[0] in ("geometric", draws.UNIFORM) else 1)
             for size, each in zip(sizes, branch.draws, strict=True)
         )
         is_unscaled = all(

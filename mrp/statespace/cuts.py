@@ -7,7 +7,7 @@ cap on a single queue length this is augmentation of the last column.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -17,7 +17,7 @@ from mrp.arrays import Array
 from mrp.errors import InputError
 from mrp.language import limits
 from mrp.language.evaluation import Frame
-from mrp.language.nodes import Node, var
+from mrp.language.nodes import ONE, ZERO, Node, substitute, var
 from mrp.language.program import Program
 from mrp.language.ranges import Ranges
 
@@ -29,6 +29,7 @@ class Cut:
     label: str
     node: Node
     cap: int
+    signs: tuple[tuple[int, int], ...] = ()  # the slots (level, sign) of each variable whose sign it reads
 
 
 def caps(program: Program, values: Mapping[int, int]) -> list[Cut]:
@@ -49,8 +50,22 @@ def parse_cuts(program: Program, truncate: Mapping[str, object] | None) -> list[
                 raise InputError(
                     f"{program.source}: {label} does not depend on the state, so it caps nothing."
                 )
-            cuts.append(Cut(label, node, int(float(cap))))
-    return cuts
+            signs = tuple((each.level, each.sign) for each in program.reflections if each.sign in node.reads)
+            cuts.append(Cut(label, node, int(float(cap)), signs))  # type: ignore[arg-type]
+    return [*cuts, *_implied(program, cuts)]
+
+
+def _implied(program: Program, cuts: Sequence[Cut]) -> list[Cut]:
+    """A cap on the level of each variable that these cuts confine on both sides."""
+    highs = {}
+    for level, sign in sorted({pair for cut in cuts for pair in cut.signs}):
+        sides = (
+            [replace(cut, node=substitute(cut.node, {sign: side})) for cut in cuts] for side in (ZERO, ONE)
+        )
+        above, below = (ceilings(program, side)[level] for side in sides)
+        if above is not None and below is not None:
+            highs[level] = max(above, below)
+    return caps(program, highs)
 
 
 def bounds(program: Program) -> dict[int, tuple[float, float]]:
@@ -111,7 +126,7 @@ def apply_cuts(cuts: Sequence[Cut], frame: Frame, changes: dict[int, Any]) -> di
             state = {slot: frame.column(slot) + np.int64(0) + changes.get(slot, 0) for slot in cut.node.reads}
             if len(over := np.flatnonzero(~(_capped_value(cut, state) <= cut.cap))):
                 old = {slot: frame.column(slot)[over].astype(np.int64) for slot in slots}
-                new = _pulled_back(cut, old, {slot: column[over] for slot, column in state.items()})
+                new = _pulled_back_signed(cut, old, {slot: column[over] for slot, column in state.items()})
                 for slot in slots:
                     changes[slot] = np.broadcast_to(changes[slot], frame.size).astype(np.int64)
                     changes[slot][over] = new[slot] - old[slot]
@@ -122,6 +137,20 @@ def apply_cuts(cuts: Sequence[Cut], frame: Frame, changes: dict[int, Any]) -> di
 def _capped_value(cut: Cut, state: Mapping[int, Array]) -> Array:
     """Evaluate the expression that a cut caps, from the columns of the slots that it reads."""
     return Frame(np.zeros((0, 0)), extra=state).value(cut.node)
+
+
+def _pulled_back_signed(cut: Cut, old: dict[int, Array], new: dict[int, Array]) -> dict[int, Array]:
+    """As `_pulled_back`, but a level and its sign move as the one variable that they stand for."""
+    pairs = [(level, sign) for level, sign in cut.signs if sign in old]
+
+    def signed(state: dict[int, Array]) -> dict[int, Array]:
+        levels = {level: np.where(state[sign], -state[level], state[level]) for level, sign in pairs}
+        return state | levels | {sign: 0 * state[sign] for _, sign in pairs}
+
+    pulled = _pulled_back(cut, signed(old), signed(new))
+    for level, sign in pairs:
+        pulled[level], pulled[sign] = np.abs(pulled[level]), 1 * (pulled[level] < 0)
+    return pulled
 
 
 def _pulled_back(cut: Cut, old: dict[int, Array], new: dict[int, Array]) -> dict[int, Array]:

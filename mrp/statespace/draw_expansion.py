@@ -72,25 +72,28 @@ def expanded(
         case, offset = ragged(counts.astype(np.int64))
         values = np.where(valid[case], low[case] + offset, np.nan)
         chances = np.where(valid[case], draws.chances(family, args[:, case], np.nan_to_num(values)), 1.0)
-        negligible = 0.0 if family == "choice" else tail
+        is_complete = family in ("choice", draws.UNIFORM)
+        negligible = 0.0 if is_complete else tail
         kept = chances > negligible / counts[case]
         counts = np.bincount(case[kept], minlength=len(counts))
         rows, offset = ragged(counts[group])
         taken = np.flatnonzero(kept)[(np.cumsum(counts) - counts)[group][rows] + offset]
-        if frame.drawn and family != "choice":  # values that are unlikely together are left off too
+        if frame.drawn and not is_complete:  # values that are unlikely together are left off too
             likely = share[rows] * chances[taken] > tail / size
             rows, taken = rows[likely], taken[likely]
         frame, share = frame.only(rows), share[rows] * chances[taken]
         weight = (np.asarray(weight)[rows] if np.ndim(weight) else weight) * chances[taken]
         frame.drawn[node] = values[taken]
-        if tail > _DEEP and family != "choice":
+        if tail > _DEEP and not is_complete:
             dropped += 3 * tail  # outside the window, unlikely alone, and unlikely together
     return frame, weight, dropped
 
 
 def _check_size(family: str, size: float) -> None:
     if size > _MOST_VALUES:
-        raise StateLimitError(f"{family}() can take {size:.1e} values in all, which is too many to follow.")
+        raise StateLimitError(
+            f"a draw from {family}() can take {size:.1e} values in all, which is too many to follow."
+        )
 
 
 Values = Callable[[Node], list[tuple[Node, Node]]]  # lists a draw's values, each with its probability
@@ -181,8 +184,10 @@ def listed(program: Program) -> Program:
 
 
 def _probability_mass(node: Node, k: Node) -> Node:
-    """Build the expression for the probability that a geometric, Poisson or binomial draw equals k."""
+    """Build the expression for the probability that a draw other than a `choice` equals k."""
     first = node.args[0]
+    if node.value[0] == draws.UNIFORM:
+        return apply("if", apply("lt", k, first), apply("div", ONE, first), ZERO)
     if node.value[0] == "geometric":
         failing = apply("sub", ONE, apply("div", ONE, first))
         return apply("div", apply("pow", failing, apply("sub", k, ONE)), first)

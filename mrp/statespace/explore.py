@@ -65,7 +65,13 @@ class StateSpace:
 
     def index(self, rows: Array | None = None) -> pd.Index:
         """Label these states (default: all) by the values of the declared variables."""
-        return labels(dict(zip(self.program.visible, self.table, strict=False)), rows)
+        return labels(self.program.decoded(self.table), rows)
+
+    def order_of(self, rows: Array) -> Array:
+        """The permutation that sorts these states, which are in the table's order, by their labels."""
+        if not self.program.reflections:
+            return np.arange(len(rows))
+        return np.lexsort(list(self.program.decoded(self.table[:, rows]).values())[::-1])
 
     def numbers(self, node: Node) -> Array:
         """Evaluate an expression in every state, with NaN where it is undefined."""

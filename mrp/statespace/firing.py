@@ -262,6 +262,12 @@ class Step:
                 return " ".join([f"{head} undefined @. {_UNDEFINED}", *rules])
             if low <= value <= high:
                 return f"{head} {float(value)!r} @, but variables are whole numbers. Use // or floor()."
+            if value < low and (reflection := declared.reflection):
+                name, most = reflection.name, reflection.centre
+                return (
+                    f"events.{action.name}.{branch.key}: {name} would become {most - value:.15g} @, above "
+                    f'its maximum {most}. Does the event need when = "{name} < {most}"?'
+                )
             if value < low:
                 side, test = f"below its minimum {low}", f"> {low}"
             else:

@@ -83,7 +83,7 @@ def level(program: Program, slot: int) -> Level:
     steps, anywhere = _increments(program, slot), Ranges(declared)
     typical = _increments(rounded(program), slot) if program.has_draws else []
     sizes = [abs(end) for step in (*steps, *typical) for end in anywhere.interval(step)[:2]]
-    stride = 1
+    stride = reflection.stride if (reflection := program.slots[slot].reflection) else 1
     if all(step.op == "const" and step.value % 1 == 0 for step in steps):
         stride = math.gcd(*(int(step.value) for step in steps)) or 1
     repeats = first_level(independent, low)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from mrp.answer import Answer, Computed, estimate
 from mrp.arrays import Array
 from mrp.distributions import Distribution
-from mrp.distributions.base import Functional
+from mrp.distributions.base import Curve, Functional
 from mrp.distributions.computed import ComputedDistribution, TruncatedDistribution
 from mrp.engines.clocks.approximations import Approximations, Refinement
 from mrp.engines.clocks.richardson import values_and_errors
@@ -90,6 +91,12 @@ class Extrapolation:
                     {},
                     {},
                 ]
+            elif _is_density(query) and (slope := order.scheme.slope(order.number, query.point.value)):
+                sums += [
+                    {replace(query, functional="cdf", point=const(t)): w for t, w in slope.items()},
+                    {},
+                    {},
+                ]
             elif isinstance(query, PointQuery) and query.is_at_a_time:
                 stencil = order.scheme.stencil(order.number, query.point.value)
                 sums.append({replace(query, point=const(t)): weight for t, weight in stencil.items()})
@@ -120,6 +127,10 @@ class Extrapolation:
             raise self.approximations.tolerance_not_met(self.accept, reached, best, error)
 
 
+def _is_density(query: Query) -> TypeGuard[DistributionValue]:
+    return isinstance(query, DistributionValue) and query.functional == "pdf" and query.is_at_a_time
+
+
 def _is_of_a_time(query: Query) -> bool:
     """Whether a query is for a value at a time, or for a quantile of a time."""
     is_quantile = isinstance(query, DistributionValue) and query.functional == "quantile"
@@ -144,9 +155,9 @@ class _Interpolated(TruncatedDistribution):
         super().__init__(law, 0.0)
         self._order = order
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
         stencils = [self._order.scheme.stencil(self._order.number, time) for time in t]
-        values, accuracy = self._law.computed_cdf(np.array([time for each in stencils for time in each]), tol)
+        values, accuracy = self._law.computed_at(curve, np.array([x for each in stencils for x in each]), tol)
         terms = values * [weight for each in stencils for weight in each.values()]
         return Computed(np.bincount(ragged(np.array([len(each) for each in stencils]))[0], terms), accuracy)
 
@@ -204,10 +215,14 @@ class ExtrapolatedDistribution(ComputedDistribution):
         self._warn_if_short(reached)
         return Computed(values, estimate(float(errors.max())))
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
-        probabilities, errors = values_and_errors(self.answers("cdf", t))
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        values, errors = values_and_errors(self.answers(curve, t))
         self._warn_if_short(errors.max())
-        return Computed(np.clip(probabilities, 0, 1), estimate(errors.max()))  # clipped within their errors
+        most = np.inf if curve == "pdf" else 1
+        return Computed(np.clip(values, 0, most), estimate(errors.max()))  # clipped within their errors
+
+    def _check_no_atom(self, t: Array, tol: float) -> None:
+        """Each order looks for its own."""
 
     def _quantile(self, p: Array, tol: float) -> Array:
         answers = self.answers("quantile", p)

@@ -7,6 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from mrp.distributions import Distribution
 from mrp.distributions.phase_fitting import ORDERS, as_phases
@@ -14,6 +15,7 @@ from mrp.engines.clocks.expansion import expand_clocks
 from mrp.engines.clocks.overlaps import ExpansionPlan, most_copies
 from mrp.engines.clocks.richardson import Richardson
 from mrp.engines.clocks.ticks import Pace, Ticks
+from mrp.errors import InputError
 from mrp.language.program import Program
 from mrp.numerics.lattices import SAME_TIME, Lattice, breakpoints
 from mrp.truncation.model_structure import ModelStructure
@@ -69,6 +71,10 @@ class Scheme(ABC):
     def stencil(self, order: int, t: float) -> dict[float, float]:
         """The times, with their weights, from whose values at one order that at time t is found."""
         return {t: 1.0}
+
+    def slope(self, order: int, t: float) -> dict[float, float]:
+        """As `stencil`, for the derivative at time t. It is empty if one order has a derivative of its own."""
+        return {}
 
     def beside(self, t: float) -> list[float]:
         """If an answer may jump at t, the times on either side at which that would show as an error.
@@ -187,3 +193,18 @@ class TickScheme(Scheme):
         start = int(min(max(round(t / tick - count / 2), first), end - count))
         middles = [(start + k + 0.5) * tick for k in range(count)]
         return {x: math.prod((t - y) / (x - y) for y in middles if y != x) for x in middles}
+
+    def slope(self, order: int, t: float) -> dict[float, float]:
+        if self.blurs_time:
+            return {}
+        if not t or (self._span < math.inf and abs(t / self._span - round(t / self._span)) < 1e3 * SAME_TIME):
+            raise InputError(
+                f"{self._program.source}: the clocks are counted in ticks, and the law may have an atom at "
+                f"t = {t:g}. Ask for the density beside it."
+            )
+        middles = list(self.stencil(order, t))
+        if len(middles) == 1:  # so coarse an order has no slope, and the extrapolation soon drops it
+            return {middles[0]: 0.0}
+        others = ([y - t for y in middles if y != x] for x in middles)
+        bases = map(Polynomial.fromroots, others)
+        return {x: float(basis.coef[1] / basis(x - t)) for x, basis in zip(middles, bases, strict=True)}

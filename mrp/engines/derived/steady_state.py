@@ -13,7 +13,8 @@ import pandas as pd
 from mrp.answer import Answer, Computed, accuracy_of, estimate, widened
 from mrp.arrays import Array, Floats
 from mrp.distributions import Distribution
-from mrp.distributions.computed import ComputedDistribution
+from mrp.distributions.base import Curve
+from mrp.distributions.computed import ComputedDistribution, on_curve
 from mrp.engines.derived.regime import DerivedRegime, NotDerived
 from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState, never_fires
@@ -227,6 +228,6 @@ class _Converging(ComputedDistribution):
         values, accuracy = self._agreed(lambda law: law.computed_lst(s), _AGREED)
         return Computed(values, accuracy + estimate(self._gap))
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
-        probabilities, accuracy = self._agreed(lambda law: law.computed_cdf(t, tol), _AGREED)
-        return Computed(probabilities, accuracy + estimate(self._gap))
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        values, accuracy = self._agreed(lambda law: law.computed_at(curve, t, tol), _AGREED)
+        return Computed(values, accuracy + on_curve(curve, estimate(self._gap), t, values))

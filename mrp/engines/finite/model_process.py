@@ -28,6 +28,7 @@ class ModelProcess(FiniteProcess):
             states[len(space.program.original.slots) :] = 0
             space = explore(space.program, space.cuts, states[:, distinct(states)[0]], max_states)
             self.nodes = space.starts
+        self.nodes = self.nodes[space.order_of(self.nodes)]
         self.space, self.labels = space, space.index(self.nodes)
         self.regenerative = RegenerativeProcess(space.graph)
 

@@ -18,8 +18,8 @@ from mrp.language import arithmetic
 from mrp.language.arithmetic import ADD, EQ, IF, LE, LT, MUL, NE, SELECT, SUB, rarer
 from mrp.numerics.compiled import compiled, inner, lean
 
-OPERATIONS = (*arithmetic.OPERATIONS, "ask", "poisson", "binomial", "geometric", "choice")
-_ASK, _POISSON, _BINOMIAL, _GEOMETRIC, _CHOICE = range(len(arithmetic.OPERATIONS), len(OPERATIONS))
+OPERATIONS = (*arithmetic.OPERATIONS, "ask", "poisson", "binomial", "geometric", "range", "choice")
+_ASK, _POISSON, _BINOMIAL, _GEOMETRIC, _UNIFORM, _CHOICE = range(len(arithmetic.OPERATIONS), len(OPERATIONS))
 RATE, CLOCK, IMMEDIATE, STEP = range(4)
 DONE, ASK, DRAW, FAULT, ENDLESS, OVER, CROWDED = range(7)  # why the loop returned
 EMPTY = -(2**62)  # marks a free cell in the table of answers
@@ -57,6 +57,8 @@ def _drawn(op: int, x: float, y: float, chances: Array, r: Array, dice: np.rando
         return chosen if abs(total - 1) <= 1e-9 else np.nan
     if not (op == _GEOMETRIC) <= x < 2.0**53:
         return np.nan
+    if op == _UNIFORM:
+        return np.floor(dice.random() * x) if x >= 1 and x == np.floor(x) else np.nan
     if op == _BINOMIAL:
         return dice.binomial(int(x), y) if 0 <= y <= 1 and x == np.floor(x) else np.nan
     return (

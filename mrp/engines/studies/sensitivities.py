@@ -27,6 +27,7 @@ from mrp.engines.selection import AutomaticEngine, Study, choose_engine
 from mrp.engines.studies.adjoint import Adjoint, support
 from mrp.engines.truncated.steady_state import TruncatedSteadyState
 from mrp.errors import ConvergenceError, InputError, UnstableError
+from mrp.language import draws
 from mrp.language.functions import Value, scalar
 from mrp.language.lowering import Lowering
 from mrp.language.nodes import Node, intern, rewrite
@@ -129,7 +130,7 @@ def _shape(program: Program) -> object:
     def without_draw_parameters(node: Node) -> Node:
         if node.op != "draw":
             return node
-        trials = node.args[:1] if node.value[0] == "binomial" else ()
+        trials = node.args[:1] if node.value[0] in ("binomial", draws.UNIFORM) else ()
         return intern("draw", trials, node.value)
 
     updates = [

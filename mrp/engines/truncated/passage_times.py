@@ -15,8 +15,8 @@ import numpy as np
 from mrp.answer import EXACT, Answer, Computed, accuracy_of, estimate
 from mrp.arrays import Array, Floats
 from mrp.distributions import Distribution
-from mrp.distributions.base import ROUNDING
-from mrp.distributions.computed import ComputedDistribution
+from mrp.distributions.base import ROUNDING, Curve
+from mrp.distributions.computed import ComputedDistribution, on_curve
 from mrp.engines.finite.model_process import target_states
 from mrp.engines.truncated.error_bounds import NoBound, grow_for_bound, typical_size
 from mrp.errors import ConvergenceError
@@ -270,9 +270,14 @@ class _GrowingPassageTime(ComputedDistribution):
             lambda law: law.computed_lst(s), float(s.real.min()), 1.0, "the transform"
         )
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
         s = 1 / (t.max() or 1e-100)  # by Markov's inequality, P(T <= t) <= e lst(1 / t)
-        return self._with_absorbing_cuts(lambda law: law.computed_cdf(t, tol), s, math.e, "the distribution")
+        values, accuracy = self._with_absorbing_cuts(
+            lambda law: law.computed_at(curve, t, tol), s, math.e, "the distribution"
+        )
+        if curve == "pdf":  # what the cuts hide was a probability, and is now a density too
+            accuracy += on_curve(curve, estimate(min(accuracy.absolute, self._tol)), t, values)
+        return Computed(values, accuracy)
 
     def _moment(self, k: int) -> Answer:
         if self._escaping is not None and self._escaping.mass < 1 - 100 * self._tol:

@@ -97,7 +97,7 @@ def _tangible_labels(space: StateSpace) -> pd.Index:
 
 
 def _without_phases(space: StateSpace, probabilities: Table) -> Table:
-    """The probabilities summed over any hidden phases of clocks."""
-    if not space.program.original:
+    """The probabilities summed over any hidden phases of clocks, in the order of their labels."""
+    if not space.program.original and not space.program.reflections:
         return probabilities
     return probabilities.groupby(level=list(range(probabilities.index.nlevels))).sum()

@@ -7,7 +7,7 @@ estimate of the tail, and has the truncation grown again if it needs that.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import pandas as pd
 
@@ -146,10 +146,35 @@ class TruncatedSteadyState(SteadyState):
             return self.finite.law_within_cuts(query)
         if not self._is_automatic:
             self._truncation.weigh_given(self._final, self._analysis)
+        law, hidden = self.finite.law_within_cuts(query), self._hidden_share(customers)
+        if not self._is_automatic:
+            return TruncatedDistribution(law, hidden)
+        moment, deeper = (
+            partial(method, query, customers) for method in (self._sojourn_moment, self._deeper)
+        )
+        return TruncatedDistribution(law, hidden, moment, deeper)
+
+    def _hidden_share(self, customers: Node) -> float:
         mean = self.finite.average(SteadyMean("count", customers)).mean
-        hidden = self._hidden(customers, mean)[0] / mean + self._final.error(MASS)
-        moment = (lambda k: self._sojourn_moment(query, customers, k)) if self._is_automatic else None
-        return TruncatedDistribution(self.finite.law_within_cuts(query), hidden, moment)
+        return self._hidden(customers, mean)[0] / mean + self._final.error(MASS)
+
+    def _deeper(self, query: Sojourn, customers: Node, rarest: float) -> TruncatedDistribution:
+        """A sojourn on a truncation that hides little of so small a probability, as far as that is cheap."""
+
+        def analysis(space: StateSpace, last: Iterate[object] | None) -> Iterate[Solved]:
+            current = self._analysis(space, last)
+            if MASS not in current.quantities:
+                return current
+            return replace(
+                current,
+                quantities={**current.quantities, MASS: replace(current.quantities[MASS], wish=rarest)},
+            )
+
+        outcome = self._truncation.grow(analysis, self._analysis.tol)
+        final = outcome if isinstance(outcome, Iterate) else self._final
+        state = TruncatedSteadyState(self._truncation, self._analysis, final, True, lambda: None)
+        hidden = state._hidden_share(customers) if final.tails else 0.0
+        return TruncatedDistribution(state.finite.law_within_cuts(query), hidden)
 
     def _sojourn_moment(self, query: Sojourn, customers: Node, k: int) -> Answer:
         """A moment of a sojourn, on a truncation that is grown as for that moment of the count."""

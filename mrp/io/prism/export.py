@@ -153,6 +153,8 @@ def prism_text(program: Program, title: str, cuts: Sequence[Cut]) -> str:
     """
     if program.mixture is not None and len(program.start_chances) > 1:
         raise InputError(f"{program.source}: only a model with one starting state can be exported.")
+    if floorless := program.reflections:
+        raise InputError(f"{program.source}: PRISM needs a floor for {floorless[0].name}. Give it a min.")
     if cut := next((cut for cut in cuts if cut.node.op != "var"), None):
         raise InputError(
             f"{program.source}: PRISM can take caps on single variables only, not on {cut.label}."

@@ -20,6 +20,7 @@ from scipy import sparse
 from mrp.answer import Accuracy, Answer, Computed, accuracy_of, bound
 from mrp.arrays import Array
 from mrp.distributions import Distribution
+from mrp.distributions.base import Curve
 from mrp.distributions.computed import ComputedDistribution
 from mrp.distributions.families import exponential
 from mrp.errors import MrpError, NeverFires
@@ -273,6 +274,8 @@ class _ConditionalOnService(ComputedDistribution):
         values, accuracy = self._law.computed_lst(s)
         return Computed(values / self._law.mass, self._conditional_accuracy(accuracy))
 
-    def computed_cdf(self, t: Array, tol: float) -> Computed[Array]:
-        probabilities, accuracy = self._law.computed_cdf(t, tol * self._law.mass)
-        return Computed(probabilities / self._law.mass, self._conditional_accuracy(accuracy))
+    def computed_at(self, curve: Curve, t: Array, tol: float) -> Computed[Array]:
+        if curve == "sf":  # that of the passage holds those who abandon
+            return super().computed_at(curve, t, tol)
+        values, accuracy = self._law.computed_at(curve, t, tol * self._law.mass)
+        return Computed(values / self._law.mass, self._conditional_accuracy(accuracy))
