@@ -8,12 +8,13 @@ import pandas as pd
 
 from mrp.answer import Answer, series
 from mrp.distributions import Distribution
+from mrp.engines.composite import answer_all
 from mrp.engines.interface import ModelEngine
 from mrp.errors import ConvergenceError, InputError
 from mrp.language.functions import labelled
 from mrp.language.nodes import Node, const
 from mrp.queries.parser import QuestionParser
-from mrp.queries.types import LawQuery, Query
+from mrp.queries.types import Covariance, LawQuery, LawVariance, Query
 
 
 class Questions:
@@ -58,8 +59,10 @@ class Questions:
     def answers(self, formulas: Mapping[str, Node]) -> dict[str, Answer]:
         """The value of each formula that the parser gave, by its label."""
         answers = self._evaluated(formulas)
-        composite = [a for label, a in answers.items() if formulas[label].op != "var" and math.isfinite(a)]
-        if finer := self._engine.finer(composite):
+        magnifying = (Covariance, LawVariance)
+        plain = {node for query, node in self.parser.queries.items() if not isinstance(query, magnifying)}
+        computed = [a for label, a in answers.items() if formulas[label] not in plain and math.isfinite(a)]
+        if finer := self._engine.finer(computed):
             with suppress(ConvergenceError):  # the first answers stand, with their larger errors
                 answers = Questions(finer, self.parser)._evaluated(formulas)
         for label, answer in answers.items():
@@ -89,7 +92,7 @@ class Questions:
         slots = {query: variable.value for query, variable in self.parser.queries.items()}
         while waiting := [query for query, slot in slots.items() if slot not in self._answers]:
             ready, known = [query for query in waiting if query.inputs <= self._answers.keys()], self._known()
-            answers = self._engine.answer([query.given(known) for query in ready])
+            answers = answer_all(self._engine, [query.given(known) for query in ready])
             for query, answer in zip(ready, answers, strict=True):
                 inputs = [self._answers[slot] for slot in query.inputs]
                 if inputs:
@@ -110,7 +113,7 @@ class Questions:
         spread = 0.0
         for moved in {query.given(known | {slot: const(value)}) for value in values} - {query.given(known)}:
             with suppress(InputError):  # it takes only whole numbers, as a count of steps does
-                (other,) = self._engine.answer([moved])
+                (other,) = answer_all(self._engine, [moved])
                 spread = max(spread, abs(other - answer) if other != answer else 0.0)
         return spread
 

@@ -6,15 +6,29 @@ from contextlib import suppress
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.simulation.engine import REPLICATIONS, SimulationOptions
 from mrp.errors import MrpError, notify
-from mrp.queries.types import DistributionValue, Interval, LawQuery, Query, Sojourn, SteadyQuery
+from mrp.queries.types import (
+    AsymptoticVariance,
+    Autocorrelation,
+    DistributionValue,
+    Interval,
+    IntervalCorrelation,
+    LawQuery,
+    LawVariance,
+    OfExpression,
+    Query,
+    Sojourn,
+    SteadyQuery,
+)
 from mrp.statespace.classes import ClassStructure
 
 
 def is_of_the_long_run(query: Query | LawQuery) -> bool:
     """Whether a query is about the stationary regime, and not about what follows the start."""
-    return isinstance(
-        query.law if isinstance(query, DistributionValue) else query, SteadyQuery | Interval | Sojourn
-    )
+    if isinstance(query, OfExpression):
+        return query.time is None
+    subject = query.law if isinstance(query, DistributionValue | LawVariance) else query
+    is_second_order = isinstance(query, AsymptoticVariance | Autocorrelation | IntervalCorrelation)
+    return is_second_order or isinstance(subject, SteadyQuery | Interval | Sojourn)
 
 
 def _recurrent_states(model: CompiledModel) -> set[tuple[int, ...]]:

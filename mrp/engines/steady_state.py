@@ -111,10 +111,8 @@ class SteadyState(ABC):
         """Either of those two. The intervals of a Poisson stream are known without any solving."""
         if isinstance(query, Sojourn):
             return self.sojourn(query)
-        actions = [self.program.actions[number] for number in query.actions]
-        is_poisson = all(a.kind is Kind.RATE and a.guard is ONE and not a.intensity.reads for a in actions)
-        if is_poisson and self.value(throughput_of(query)):
-            return exponential(rate=sum(action.intensity.value for action in actions))
+        if (rate := poisson_rate(self.program, query.actions)) and self.value(throughput_of(query)):
+            return exponential(rate=rate)
         return self.interval(query)
 
     def accuracies(self) -> Mapping[str, Accuracy]:
@@ -130,6 +128,13 @@ class SteadyState(ABC):
         errors = {label: accuracy.absolute for label, accuracy in accuracies.items()}
         is_proved = all(accuracy.is_proved for accuracy in accuracies.values())
         return Truncation(MappingProxyType(dict(self.caps)), MappingProxyType(errors), is_proved)
+
+
+def poisson_rate(program: Program, numbers: Sequence[int]) -> float:
+    """The rate of these actions if they fire as a Poisson stream, whatever the state; otherwise 0."""
+    actions = [program.actions[number] for number in numbers]
+    is_poisson = all(a.kind is Kind.RATE and a.guard is ONE and not a.intensity.reads for a in actions)
+    return sum(action.intensity.value for action in actions) if is_poisson else 0.0
 
 
 def throughput_of(interval: Interval) -> Throughput:

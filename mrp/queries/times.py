@@ -10,7 +10,7 @@ import pandas as pd
 from mrp.arrays import Array
 from mrp.errors import InputError, located
 from mrp.language.program import Program
-from mrp.queries.types import CumulativeReward, MeanAtTime
+from mrp.queries.types import Autocorrelation, CumulativeReward, IntervalCorrelation, MeanAtTime
 
 Times = float | Sequence[float]
 
@@ -51,3 +51,13 @@ def by_time(distributions: Array, labels: pd.Index, t: Times) -> pd.Series | pd.
     if np.ndim(t):
         return pd.DataFrame(distributions.T, labels, pd.Index(t, name="t"))
     return pd.Series(distributions[0], labels, name="probability")
+
+
+def check_lag(program: Program, query: Autocorrelation | IntervalCorrelation) -> None:
+    """Refuse a lag that is infinite, or that counts steps or intervals and is no whole number."""
+    lag, is_count = query.point.value, program.discrete or isinstance(query, IntervalCorrelation)
+    if not 0 <= lag < math.inf or (is_count and lag % 1):
+        kind = "a whole number" if is_count else "a finite time"
+        raise InputError(
+            f"{program.source}, {query.label}: the lag must be {kind} of at least 0, not {lag:g}."
+        )

@@ -237,6 +237,85 @@ class DistributionValue(PointQuery):
 
 
 @dataclass(frozen=True)
+class AsymptoticVariance(Query):
+    """The limit of Var(total until T) / T, for the total of an expression over time or over firings."""
+
+    expression: Node
+    observation: Observation = OVER_TIME
+
+    @property
+    def rate(self) -> SteadyQuery:
+        """The query for the long-run mean or, over firings, for how often those come."""
+        actions = self.observation.actions
+        return SteadyMean(self.label, self.expression) if actions is None else Throughput(self.label, actions)
+
+
+@dataclass(frozen=True)
+class Autocorrelation(PointQuery):
+    """The long-run correlation of an expression at two times that are `point` apart."""
+
+    expression: Node
+
+    @property
+    def is_at_a_time(self) -> bool:
+        """A lag starts at a random point of the clocks, so it needs no interpolation between their ticks."""
+        return False
+
+
+@dataclass(frozen=True)
+class IntervalCorrelation(PointQuery):
+    """The long-run correlation of two intervals between firings that are `point` intervals apart."""
+
+    interval: Interval
+
+    @property
+    def is_at_a_time(self) -> bool:
+        """The lag is a count."""
+        return False
+
+
+@dataclass(frozen=True)
+class Composite(Query):
+    """A query that is answered from the answers to others, and so by every engine alike."""
+
+
+@dataclass(frozen=True)
+class LawVariance(Composite):
+    """The variance of a distribution that is asked of the model."""
+
+    law: LawQuery
+
+
+@dataclass(frozen=True)
+class OfExpression(Composite):
+    """A property of the distribution of an expression: at a `time`, or if that is None in the long run."""
+
+    expression: Node
+    observation: Observation
+    time: Node | None
+
+    def mean_of(self, node: Node) -> SteadyMean | MeanAtTime:
+        """The query for the mean of any expression under the same distribution of the state."""
+        if self.time is None:
+            return SteadyMean(self.label, node, self.observation)
+        return MeanAtTime(self.label, self.time, node)
+
+
+@dataclass(frozen=True)
+class Covariance(OfExpression):
+    """The covariance with an `other` expression, which for a variance is the same one."""
+
+    other: Node
+
+
+@dataclass(frozen=True)
+class Quantile(OfExpression):
+    """The least value at which the distribution function reaches a `level`."""
+
+    level: Node
+
+
+@dataclass(frozen=True)
 class MeanAfterJump(Query):
     """The mean of an expression after the first step or event."""
 
@@ -307,6 +386,21 @@ class TransientDistribution(TableQuery):
 @dataclass(frozen=True)
 class LimitDistribution(TableQuery):
     """The long-run share of time in each state, from the start."""
+
+
+@dataclass(frozen=True)
+class ValueDistribution(TableQuery):
+    """The probability of each value of the expression whose `mean` a query is for. It may be rough."""
+
+    mean: SteadyMean | MeanAtTime
+
+
+@dataclass(frozen=True)
+class QuasiStationary(TableQuery):
+    """The limit of the distribution given that the target has not yet held, with its decay rate in `attrs`."""
+
+    label: str
+    target: Node
 
 
 @dataclass(frozen=True)

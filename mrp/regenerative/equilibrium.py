@@ -25,7 +25,7 @@ from mrp.language.program import Kind
 from mrp.numerics.elimination import without_loops
 from mrp.numerics.gth import Unsuitable
 from mrp.numerics.iteration import StationaryVector
-from mrp.numerics.linear import AbsorbingChain, matrix_free_stationary, stationary
+from mrp.numerics.linear import AbsorbingChain, matrix_free_stationary, poisson, stationary
 from mrp.regenerative.process import RegenerativeProcess
 from mrp.statespace.classes import ClassStructure
 from mrp.statespace.graph import Graph, Move, reachable
@@ -109,6 +109,21 @@ class Equilibrium:
             return self
         process = self.process.deepened(_SERIES_ERROR * share / (self._stationary.memory or 1) / 1000)
         return Equilibrium(process, self.members, self._method, self.x, share)
+
+    def relative_values(self, gains: Array) -> tuple[Array, float]:
+        """Solve Poisson's equation for what each unit of x earns, by tangible state, which must average 0.
+
+        Returns the relative value of each regeneration state, and an estimate of its error.
+        """
+        process, h = self.process, np.zeros(self.process.size)
+        rows = self.members[process.tangible]
+        if process.is_cheap_to_form:
+            rows = rows & process.regenerates
+            chain = process.formed() if rows.all() else process.formed()[:, rows][rows]
+        else:
+            chain = process.operator.among(rows)
+        h[rows], error = poisson(chain, self.x[process.tangible][rows], (gains * process.regenerates)[rows])
+        return h, error
 
     def _spread(self, values: Array, states: Array) -> Array:
         """Extend the values of these states to all the states of the graph, with 0 in the others."""

@@ -189,6 +189,14 @@ class _FixedStateResidual(ResidualLife):
         return table
 
 
+def residual_rule(law: Distribution, whole: Rule, rate: float, longest: float) -> Rule:
+    """Return a rule over the residual life, from the law's `whole` rule and the rate of uniformisation."""
+    even_grid = np.linspace(0, longest, math.ceil(rate * longest / 5) + 2)  # five points to a panel
+    breaks = np.concatenate([whole.lows, whole.highs, np.array(list(law.delays)), even_grid])
+    edges = np.unique(np.clip(breaks, 0, longest))
+    return panel_rule(edges[:-1], edges[1:])
+
+
 class _ResidualQuadrature(NamedTuple):
     """A quadrature rule over the residual life r, with the two factors of the integrand at its nodes."""
 
@@ -234,11 +242,7 @@ class _ChangingStateResidual(ResidualLife):
         poisson_grid = poisson_edges(rate, self._terms)
         if (whole := law.quadrature_rule(np.zeros(0))) is None:
             raise MrpError(f"a clock with law {law} runs through these instants: only moments are computed.")
-        longest = min(whole.points.max(), poisson_grid[-1])
-        even_grid = np.linspace(0, longest, math.ceil(rate * longest / 5) + 2)  # five points to a panel
-        breaks = np.concatenate([whole.lows, whole.highs, np.array(list(law.delays)), even_grid])
-        edges = np.unique(np.clip(breaks, 0, longest))
-        rule = panel_rule(edges[:-1], edges[1:])
+        rule = residual_rule(law, whole, rate, min(whole.points.max(), poisson_grid[-1]))
 
         densities = []
         for time_left in rule.points:

@@ -15,16 +15,18 @@ from scipy import sparse
 
 from mrp.answer import EXACT, Accuracy, Answer, Computed, bound, estimate
 from mrp.arrays import Array, Sparse
+from mrp.distributions import Distribution
 from mrp.errors import InputError
 from mrp.numerics.elimination import without_loops
-from mrp.numerics.laplace_inversion import ALIASING
+from mrp.numerics.laplace_inversion import ALIASING, Inversion
 from mrp.numerics.linear import AbsorbingChain
 from mrp.numerics.uniformisation import Uniformisation, distributions_at
 from mrp.regenerative.outputs import Outputs
 from mrp.regenerative.passage import Passage
 from mrp.regenerative.passage_transform import PassageTransform
 from mrp.regenerative.powers import NEGLIGIBLE
-from mrp.regenerative.renewal_equation import RenewalEquation
+from mrp.regenerative.renewal_equation import RenewalEquation, most_values
+from mrp.regenerative.resonance import time_scales
 from mrp.regenerative.reward_structure import RewardStructure, discounted_time, in_states
 from mrp.regenerative.subordinated import Weights
 from mrp.statespace.classes import ClassStructure
@@ -115,6 +117,20 @@ class TransientRewards:
             answers.append(self._accuracy(accuracy, means[_TIME_SIZE], t, 1.0).answer(means[_TIME]))
         return answers
 
+    def after_a_delay(
+        self, inflow: Callable[[Array], Array], laws: tuple[Distribution, ...], times: Array, size: float
+    ) -> list[Answer]:
+        """As `at`, if the process is entered over time, and its result is at most `size`.
+
+        `inflow` maps s to the transform of that entry, as [tangible state, s]. It is shaped by these `laws`.
+        """
+        earned, process = partial(self._rewards.discounted, self._process), self._process
+        scales, allowed = time_scales(process, laws), self._tol * size
+        inversion = Inversion(lambda s: s * self._transform(earned, s, inflow), scales, most_values(process))
+        return [
+            estimate(2 * allowed + 4 * ALIASING * size).answer(float(inversion(t, allowed))) for t in times
+        ]
+
     def until(self, times: Array, discount: float) -> list[Answer]:
         """The expected total up to each time. With a discount, the times may all be infinite."""
         if math.isinf(times[0]):
@@ -197,13 +213,19 @@ class TransientRewards:
     def _solver(self) -> PassageTransform:
         return PassageTransform(self._passage)
 
-    def _transform(self, of: Callable[[Array, list[Weights]], Array], s: Array) -> Array:
+    def _transform(
+        self,
+        of: Callable[[Array, list[Weights]], Array],
+        s: Array,
+        inflow: Callable[[Array], Array] | None = None,
+    ) -> Array:
         """A function `of` the discounted occupation and the clocks' weights, with s along the first axis."""
         parts = []
         for first in range(0, len(s), self._solver.batch):
             points = s[first : first + self._solver.batch] + 0j
             weights = self._process.weights(points, waits=True)
-            x = self._solver.occupied(np.outer(self._entry, np.ones_like(points)), points, weights)
+            entry = inflow(points) if inflow else np.outer(self._entry, np.ones_like(points))
+            x = self._solver.occupied(entry, points, weights)
             parts.append(of(x, weights).T)
         return np.concatenate(parts)
 

@@ -9,6 +9,7 @@ The first rule integrates against the law, and the second against its survival f
 matrix exponential is found by scaling and squaring, from a short uniformisation series.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -93,8 +94,8 @@ class StiffSubordinatedChain(SubordinatedChain):
             self._rules.extend(self._rules_of(law))
         self._ends = np.cumsum([0, *(len(rule.points) for rule in self._rules)])
         self.length = Length(int(self._ends[-1]), 0.0, is_settled=False)
-        nodes = np.concatenate([rule.points for rule in self._rules])
-        self.basis = Exponentials(self._exponentials_at(nodes))
+        self._nodes = np.concatenate([rule.points for rule in self._rules])
+        self.basis = Exponentials(self._exponentials_at(self._nodes))
         self.reach = len(self.states)
         self.lost = 0.0
 
@@ -109,16 +110,36 @@ class StiffSubordinatedChain(SubordinatedChain):
             powers.append(powers[-1] @ jumps)
         return np.array(powers)
 
-    def _exponentials_at(self, times: Array) -> Array:
-        """Return exp(Qt) for each time, as [time, state, state], by scaling and squaring."""
+    def _short_steps(self, times: Array) -> tuple[Array, Array]:
+        """Return how often a short step is doubled to reach each time, and that step's Poisson weights."""
         doublings = np.ceil(np.log2(np.maximum(self.rate * times, 1))).astype(int)
         means = np.ldexp(self.rate * times, -doublings)[:, None]  # qt / 2^doublings, which is at most 1
         k = np.arange(len(self._uniformised_powers))
-        poisson = np.exp(special.xlogy(k, means) - means - special.gammaln(k + 1))
+        return doublings, np.exp(special.xlogy(k, means) - means - special.gammaln(k + 1))
+
+    def _exponentials_at(self, times: Array) -> Array:
+        """Return exp(Qt) for each time, as [time, state, state], by scaling and squaring."""
+        doublings, poisson = self._short_steps(times)
         stack = np.tensordot(poisson, self._uniformised_powers, 1)
         for done in range(doublings.max(initial=0)):
             stack[doublings > done] = squared(stack[doublings > done])
         return np.ascontiguousarray(stack[:, :-1, :-1])
+
+    def differentiated(self, direction: Sparse) -> SubordinatedChain:
+        """Return this chain with each exp(Qt) replaced by its derivative as Q moves in a direction."""
+        powers, change = self._uniformised_powers, np.pad(direction.toarray() / self.rate, (0, 1))
+        derivatives = [np.zeros(change.shape)]
+        for power in powers[:-1]:
+            derivatives.append(derivatives[-1] @ powers[1] + power @ change)
+        doublings, poisson = self._short_steps(self._nodes)
+        stack, slopes = np.tensordot(poisson, powers, 1), np.tensordot(poisson, derivatives, 1)
+        for done in range(doublings.max(initial=0)):
+            going = doublings > done
+            slopes[going] = stack[going] @ slopes[going] + slopes[going] @ stack[going]
+            stack[going] = squared(stack[going])
+        chain = copy.copy(self)
+        chain.basis = Exponentials(slopes[:, :-1, :-1])
+        return chain
 
     def _rules_of(self, law: Integrable) -> tuple[Rule, Rule]:
         """Return quadrature rules against dF(t) and against (1 - F(t)) dt, both fine enough for exp(Qt)."""
@@ -128,7 +149,7 @@ class StiffSubordinatedChain(SubordinatedChain):
         def shape(t: Array) -> Array:
             """Every feature of exp(Qt) shows in this, so that the panels are made fine enough for it."""
             return np.tensordot(self._exponentials_at(t), blend, 2) + (
-                self._kinks(t) if self.timer.chances else 0
+                self.kinks(t) if self.timer.chances else 0
             )
 
         whole = law.whole_rule

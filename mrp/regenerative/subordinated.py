@@ -334,7 +334,7 @@ class SubordinatedChain:
         return np.array([law.one_minus_lst(s) for law in self.laws])[self.law_of]
 
     @cached_property
-    def _outcome_chances(self) -> tuple[Array, Callable[[Array], Array]]:
+    def outcome_chances(self) -> tuple[Array, Callable[[Array], Array]]:
         """For outcomes that use elapsed: each state's group, and times -> chances[branch, time, group]."""
         assert self.timer.chances is not None
         return self.timer.chances(self.states)
@@ -354,7 +354,7 @@ class SubordinatedChain:
         """
         if self.timer.chances is None:
             return None
-        group_of, chances_at = self._outcome_chances
+        group_of, chances_at = self.outcome_chances
         branch_count = len(chances_at(np.zeros(0)))
         has_edge = np.zeros((branch_count, len(group_of)), dtype=bool)
         for branch, fire in self.fires.items():
@@ -379,9 +379,9 @@ class SubordinatedChain:
                 tables.append(np.stack(by_s, axis=-1))
         return tables
 
-    def _kinks(self, t: Array) -> Array:
+    def kinks(self, t: Array) -> Array:
         """Return a random blend of the outcomes' chances: one function of time that has all their kinks."""
-        values = self._outcome_chances[1](t)
+        values = self.outcome_chances[1](t)
         blend = np.random.default_rng(0).random((len(values), values.shape[2]))
         return np.einsum("btg,bg->t", values, blend / blend.sum())
 
@@ -389,7 +389,7 @@ class SubordinatedChain:
         """Return a quadrature rule for one law, and the weight of each term of exp(Qt) at its nodes."""
         law = self.laws[number]
         panel_edges = np.append(poisson_edges(self.rate, self.terms), edges)
-        rule = law.quadrature_rule(panel_edges, self._kinks, high=until)
+        rule = law.quadrature_rule(panel_edges, self.kinks, high=until)
         if rule is None:
             raise InputError(
                 f"events.{self.timer.name}: outcomes cannot use elapsed under {law}, which is known only by "
@@ -405,7 +405,7 @@ class SubordinatedChain:
         """Return x Omega, the state at firing when the clock starts as x says, for each branch of `fires`."""
         if weights.timed is None:
             return dict.fromkeys(self.fires, self.series(x, weights.fire))
-        group_of = self._outcome_chances[0]
+        group_of = self.outcome_chances[0]
         totals: dict[int, Matrix] = {}
         for number, table in enumerate(weights.timed):
             starts = scaled(x, 1.0 * (self.law_of == number), by_row=True)
@@ -451,7 +451,7 @@ class SubordinatedChain:
 
     def _timed_firing_reward(self, on_firing: dict[int, Array], table: Array) -> Array:
         """Return the expected reward at firing under one law, from its table of `Weights.timed`."""
-        group_of = self._outcome_chances[0]
+        group_of = self.outcome_chances[0]
 
         def term(k: int) -> Array:
             by_branch = (table[branch, k][group_of] * rewards for branch, rewards in on_firing.items())
@@ -466,7 +466,7 @@ class SubordinatedChain:
         """
         if self.plain.timed is None:
             return self.fires[0]
-        group_of = self._outcome_chances[0]
+        group_of = self.outcome_chances[0]
         chances = self.plain.timed[0].sum(axis=1)[:, group_of] + 1e-9  # so that every edge is kept
         parts = [scaled(fire, chances[branch], by_row=True) for branch, fire in self.fires.items()]
         return sum(parts[1:], parts[0])

@@ -38,6 +38,7 @@ from mrp.queries.types import (
     Reachability,
     TableQuery,
     TransientDistribution,
+    ValueDistribution,
 )
 
 
@@ -86,6 +87,8 @@ class ExtrapolationEngine(ModelEngine):
 
     def table(self, query: TableQuery) -> Table:
         """A table has no place for its error, so a warning gives that."""
+        if isinstance(query, ValueDistribution):  # which may be rough
+            return self._at(self._approximations.first).table(query)
         solve = cache(lambda order: self._table_at(order, query))
         rows: list[pd.Index] = []  # of the first table
 

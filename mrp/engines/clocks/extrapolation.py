@@ -22,8 +22,10 @@ from mrp.engines.steady_state import SteadyState
 from mrp.errors import mean_of, notify
 from mrp.language.nodes import Node, const
 from mrp.queries.types import (
+    Autocorrelation,
     DistributionValue,
     Interval,
+    IntervalCorrelation,
     LawQuery,
     Observation,
     PointQuery,
@@ -139,6 +141,8 @@ def _is_of_a_time(query: Query) -> bool:
 
 def _purpose(query: Query) -> Purpose:
     if isinstance(query, DistributionValue) and isinstance(query.law, Interval | Sojourn):
+        return Purpose.STATIONARY_TIME
+    if isinstance(query, Autocorrelation | IntervalCorrelation):
         return Purpose.STATIONARY_TIME
     return Purpose.TIME_FROM_START if _is_of_a_time(query) else Purpose.MEAN
 

@@ -33,6 +33,7 @@ from mrp.queries.types import (
     SteadyQuery,
     TableQuery,
     Throughput,
+    ValueDistribution,
 )
 from mrp.stability.report import no_stationary_distribution
 from mrp.statespace.firing import BelowMinimum
@@ -210,6 +211,12 @@ class DerivedFirstEngine(ModelEngine):
         return self._large
 
     def table(self, query: TableQuery) -> Table:
+        if (
+            isinstance(query, ValueDistribution)
+            and isinstance(mean := query.mean, SteadyMean)
+            and self._any_state
+        ):
+            return self._any_state.distribution({mean.label: mean.expression}, mean.observation)
         return self.general.table(query)
 
     def finer(self, formulas: Sequence[Answer]) -> ModelEngine | None:

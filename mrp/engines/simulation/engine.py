@@ -13,12 +13,14 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from mrp.answer import Answer, estimate
+from mrp.answer import Answer
 from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.distributions.integrable import Atoms
-from mrp.engines.interface import Handlers, ModelEngine, by_intervals
+from mrp.engines.interface import Handlers, ModelEngine, Table, by_intervals
+from mrp.engines.simulation import second_order
 from mrp.engines.simulation.long_run import (
     JACKKNIFE,
     Durations,
@@ -36,12 +38,15 @@ from mrp.errors import InputError, check_confidence, notify
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import COMPARISONS, ONE, Node, apply
 from mrp.language.program import Program
-from mrp.queries.times import check_horizon
+from mrp.queries.times import check_horizon, check_lag
 from mrp.queries.types import (
     OVER_TIME,
+    AsymptoticVariance,
+    Autocorrelation,
     CumulativeReward,
     DistributionValue,
     Interval,
+    IntervalCorrelation,
     LawQuery,
     MeanAtTime,
     Observation,
@@ -51,7 +56,9 @@ from mrp.queries.types import (
     Sojourn,
     SteadyMean,
     SteadyQuery,
+    TableQuery,
     Throughput,
+    ValueDistribution,
 )
 from mrp.stability.report import Stability
 from mrp.statespace.explore import defined
@@ -160,6 +167,9 @@ class SimulationEngine(ModelEngine):
             CumulativeReward: each(self._total),
             Reachability: each(self._reachability),
             DistributionValue: each(self._distribution_value),
+            AsymptoticVariance: lambda batch: [self._asymptotic_variance(batch[0])],
+            Autocorrelation: each(self._correlation),
+            IntervalCorrelation: each(self._correlation),
         }
 
     def refusal(self, what: str) -> InputError:
@@ -172,7 +182,7 @@ class SimulationEngine(ModelEngine):
 
     def combine(self, expression: Node, answers: Mapping[int, Answer]) -> Answer:
         """The expression is evaluated on each sample of the jackknife. Other errors pass as intervals."""
-        resampled = {slot: answer for slot, answer in answers.items() if isinstance(answer, _Resampled)}
+        resampled = {slot: self._resampled(answers[slot]) for slot in expression.reads}
         samples = {slot: answer.samples for slot, answer in resampled.items()}
         values = Frame(np.zeros((0, len(JACKKNIFE))), extra=samples).numbers(expression)
         has_step = any(
@@ -183,14 +193,42 @@ class SimulationEngine(ModelEngine):
             expression, {slot: Answer(resampled[slot], errors[slot]) for slot in errors}
         ).error
         half = _half_width(values, self.confidence)
-        return estimate(max(half, spread) if has_step else half + spread).answer(values[0])
+        return _Resampled.of(values, self.confidence, spread if not has_step else max(spread - half, 0.0))
+
+    def _resampled(self, answer: Answer) -> _Resampled:
+        """An answer with no samples of its own, as a quantile of a count is, has the same value in each."""
+        if isinstance(answer, _Resampled):
+            return answer
+        return _Resampled.of(np.full(len(JACKKNIFE), float(answer)), self.confidence, answer.error)
 
     def with_inputs(self, query: Query, answer: Answer, inputs: Sequence[Answer], spread: float) -> Answer:
-        assert isinstance(answer, _Resampled)
+        answer = self._resampled(answer)
         return _Resampled.of(answer.samples, self.confidence, answer.beyond + spread)
 
     def distribution(self, query: LawQuery) -> Distribution:
         return self._samples_of(query)[0]
+
+    def table(self, query: TableQuery) -> Table:
+        if not isinstance(query, ValueDistribution):
+            return super().table(query)
+        if isinstance(mean := query.mean, MeanAtTime):
+            return pd.Series(self._values_at_time(mean)).value_counts(normalize=True)
+        values, tallies = self.long_run.tallies({mean.label: mean.expression}, mean.observation)
+        return pd.Series(tallies.sum(axis=1) / tallies.sum(), values)
+
+    def _asymptotic_variance(self, query: AsymptoticVariance) -> Answer:
+        samples, bias = second_order.asymptotic_variance(self.long_run, query)
+        # A variance is skewed: its interval must reach further where it has come out low.
+        half = _half_width(samples, self.confidence)
+        return _Resampled.of(samples, self.confidence, bias + half * min(half / (abs(samples[0]) or 1), 1))
+
+    def _correlation(self, query: Autocorrelation | IntervalCorrelation) -> _Samples:
+        check_lag(self.program, query)
+        if isinstance(query, Autocorrelation):
+            samples = second_order.autocorrelation(self.long_run, query)
+        else:
+            samples = second_order.interval_correlation(self.long_run, query)
+        return _Samples(samples, self.long_run.unseen_share(samples))
 
     def _steady_value(self, query: SteadyQuery) -> _Samples:
         numerator, denominator = self.long_run.ratio(query)
@@ -198,10 +236,13 @@ class SimulationEngine(ModelEngine):
             samples = JACKKNIFE @ numerator / (JACKKNIFE @ denominator)
         return _Samples(samples, self.long_run.unseen(query, samples))
 
-    def _mean_at_time(self, query: MeanAtTime) -> _Samples:
+    def _values_at_time(self, query: MeanAtTime) -> Array:
         check_horizon(self.program, query)
         runs = self._replicate(self.program, query.label, query.point.value)
-        values = defined(self.program, query.expression, query.label, Frame(runs.states))
+        return defined(self.program, query.expression, query.label, Frame(runs.states))
+
+    def _mean_at_time(self, query: MeanAtTime) -> _Samples:
+        values = self._values_at_time(query)
         return self._means(values, width_of(self.program, query.expression, np.abs(values).max()))
 
     def _total(self, query: CumulativeReward) -> _Samples:
@@ -230,6 +271,20 @@ class SimulationEngine(ModelEngine):
         point = query.point.value
         if not isinstance(query.law, LawQuery):
             return _Samples(np.full(len(JACKKNIFE), getattr(query.law, query.functional)(point), dtype=float))
+        if query.functional == "pdf":
+            raise self.refusal(f"{query.label}. The simulator gives cdf and sf")
+        if query.functional == "sf":
+            reached = (
+                Reachability(query.label, query.point, query.law)
+                if isinstance(query.law, PassageTime)
+                else None
+            )
+            below = (
+                self._reachability(reached)
+                if reached
+                else self._distribution_value(replace(query, functional="cdf"))
+            )
+            return below._replace(values=1 - below.values)
         laws = self._samples_of(query.law)
 
         def unseen_share(samples: Array) -> float:

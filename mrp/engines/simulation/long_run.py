@@ -20,7 +20,7 @@ from mrp.distributions import Distribution
 from mrp.distributions.integrable import Atoms
 from mrp.engines.simulation.planning import BATCHES, Classes, Windows, may_depend_on_chance, windows
 from mrp.engines.steady_state import SteadyState
-from mrp.errors import InputError, NeverFires, notify
+from mrp.errors import InputError, NeverFires, NotUniqueError, notify
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.functions import mean
 from mrp.language.growth import Growth, growth
@@ -80,7 +80,7 @@ def when_observed(observation: Observation) -> int:
 
 
 class Durations(NamedTuple):
-    """Simulated durations in increasing order, and the batch of each."""
+    """Simulated durations, and the batch of each."""
 
     lengths: Array
     batches: Array
@@ -98,7 +98,7 @@ class LongRun:
     ) -> None:
         from mrp.engines.simulation.runner import PathEnds  # loads numba
 
-        self.program, self._seed, self._events = program, seed, events
+        self.program, self._seed, self.events = program, seed, events
         self._ends = warmup + np.linspace(0, events, BATCHES + 1).astype(np.int64)
         self._sums: dict[tuple[Node, Observation], Array] = {}
         self._tallies: dict[tuple[tuple[tuple[str, Node], ...], Observation], tuple[pd.Index, Array]] = {}
@@ -139,7 +139,7 @@ class LongRun:
         after = JACKKNIFE @ sums / (JACKKNIFE @ times)[:, None]
         before = JACKKNIFE @ run.sums[1:] / (JACKKNIFE @ run.times[1:])[:, None]
         noise = np.hypot(half_width(before[1:], 0.95), half_width(after[1:], 0.95))
-        edges = 4 * np.abs(after[0]) * late.runs / self._events  # a window need not hold whole cycles
+        edges = 4 * np.abs(after[0]) * late.runs / self.events  # a window need not hold whole cycles
         return bool((np.abs(after[0] - before[0]) > _UNSETTLED * noise + edges).any())
 
     def _are_correlated(self) -> bool:
@@ -169,6 +169,7 @@ class LongRun:
         """Run once, and keep the sums of these expressions."""
         run = self._replay(list(nodes.values()), observation)
         list(run.records(0, self.windows))
+        self._warmup_time = float(run.times[0])
         self.times, self.firings = run.times[1:], run.firings[1:]  # without the warm-up
         for (name, node), sums in zip(nodes.items(), run.sums[1:].T, strict=True):
             if not np.isfinite(sums).all():
@@ -194,7 +195,7 @@ class LongRun:
         if self.windows is not None:
             return 1 / self.windows.runs
         has_varied = np.ptp(samples) > 1e-13 * abs(samples[0])
-        return (1 if has_varied else _UNSEEN_STAY) / (observations or self._events)
+        return (1 if has_varied else _UNSEEN_STAY) / (observations or self.events)
 
     def unseen(self, query: SteadyQuery, samples: Array) -> float:
         """What one occurrence that was not seen would add to a mean or a throughput."""
@@ -252,15 +253,47 @@ class LongRun:
             self._tallies[key] = labels(dict(zip(nodes, table, strict=False)), firsts), tallies
         return self._tallies[key]
 
+    def check_one_path(self, label: str) -> None:
+        """Refuse what needs one stationary path, if the long run is that of independent runs."""
+        if self.windows is not None:
+            raise NotUniqueError(
+                f"{self.program.source}: the process ends, or its long run depends on chance, so no one path "
+                f"shows {label}. Start inside one closed class."
+            )
+
+    def along(self, node: Node, label: str, observation: Observation, times: Array) -> tuple[Array, Array]:
+        """At these increasing times since the warm-up: an expression's value, and its total so far."""
+        self.check_one_path(label)
+        values, totals = np.zeros((2, len(times)))
+        done, total = 0, 0.0
+        for piece in self._replay([node], observation).records(_PIECE):
+            if not len(piece):
+                continue
+            _, weights, instants, seen = piece.T
+            if not np.isfinite(seen).all():
+                raise InputError(f"{self.program.source}: {label} is undefined in some state.")
+            instants, sums = instants - self._warmup_time, total + np.append(0, np.cumsum(weights * seen))
+            part = slice(done, int(np.searchsorted(times, instants[-1])))
+            rows = np.searchsorted(instants, times[part], side="right")
+            values[part], totals[part] = seen[rows], sums[rows]
+            if observation.actions is None:  # each record is a stay, which ends at its instant
+                totals[part] += seen[rows] * (times[part] - instants[rows] + weights[rows])
+            done, total = part.stop, sums[-1]
+            values[done:], totals[done:] = seen[-1], total
+        return values, totals
+
     def durations(self, query: Interval | Sojourn) -> Durations:
-        """The intervals between firings, or the waits or response times of a line's customers."""
+        """The intervals between firings, or the waits or response times of a line's customers, sorted."""
         if query not in self._durations:
             self._durations |= (
-                {query: self._intervals(query)} if isinstance(query, Interval) else self._sojourns(query.line)
+                {query: in_order(*self.intervals(query))}
+                if isinstance(query, Interval)
+                else self._sojourns(query.line)
             )
         return self._durations[query]
 
-    def _intervals(self, query: Interval) -> Durations:
+    def intervals(self, query: Interval) -> Durations:
+        """The intervals between firings, in the order in which they came."""
         run = self._replay([], Observation(query.actions, events=query.label))
         paths = [np.vstack(list(pieces)) for _, pieces in run.paths(_PIECE, self.windows)]
         lengths = np.concatenate([np.diff(seen[:, 2]) for seen in paths])
@@ -272,7 +305,7 @@ class LongRun:
         digits = 14 - int(
             np.log10(max(seen[:, 2].max(initial=0) for seen in paths) + 1)
         )  # that the clock keeps
-        return in_order(np.round(lengths, digits), batches)
+        return Durations(np.round(lengths, digits), batches)
 
     def _sojourns(self, line: str) -> dict[Interval | Sojourn, Durations]:
         from mrp.engines.simulation.customers import sojourns  # loads numba

@@ -20,7 +20,6 @@ from mrp.engines.truncated.steady_state import TruncatedSteadyState
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import ONE, ZERO, Node, apply
 from mrp.language.program import Action, Kind, Program
-from mrp.numerics.linear import poisson
 from mrp.queries.types import OVER_TIME, SteadyMean, SteadyQuery
 from mrp.regenerative.process import RegenerativeProcess
 from mrp.regenerative.reward_structure import RewardStructure
@@ -66,15 +65,9 @@ class Adjoint:
         self._divisor = query.observation if isinstance(query, SteadyMean) else OVER_TIME
         actions = self._divisor.actions
         self._count = 1.0 if actions is None else float(state.finite.firing_rates[list(actions)].sum())
-        self._x, self._h = equilibrium.x[process.tangible], np.zeros(process.size)
         self._rewards = self._net(self._space, process.graph, query)
-        rows, source = equilibrium.members[process.tangible], self._rewards.each(process)
-        if process.is_cheap_to_form:
-            rows = rows & process.regenerates
-            chain = process.formed() if rows.all() else process.formed()[:, rows][rows]
-        else:
-            chain = process.operator.among(rows)
-        self._h[rows], error = poisson(chain, self._x[rows], (source * process.regenerates)[rows])
+        self._x, source = equilibrium.x[process.tangible], self._rewards.each(process)
+        self._h, error = equilibrium.relative_values(source)
         flow, scale = float(self._x @ process.out), float(self._x @ np.abs(source))
         #: What a difference of L may be wrong by: in all, and for each unit of relative change in the rates.
         self.noise = _ROUNDING * (scale + float(self._x * process.out @ np.abs(self._h))) / self._count

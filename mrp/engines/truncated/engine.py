@@ -21,18 +21,26 @@ from mrp.engines.truncated import state_distributions
 from mrp.engines.truncated.mixture import mixed_means
 from mrp.engines.truncated.passage_times import passage_time
 from mrp.engines.truncated.rewards import expected_rewards
+from mrp.engines.truncated.second_order import (
+    asymptotic_variance_of,
+    autocorrelations_of,
+    interval_correlations_of,
+)
 from mrp.engines.truncated.solving import StationarySolver
 from mrp.engines.truncated.stationary import SeveralClasses, StationaryAnalysis
 from mrp.errors import located
 from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Program
-from mrp.queries.times import check_horizon, check_time
+from mrp.queries.times import check_horizon, check_lag, check_time
 from mrp.queries.types import (
     OVER_TIME,
+    AsymptoticVariance,
+    Autocorrelation,
     CumulativeReward,
     DistributionValue,
     Interval,
+    IntervalCorrelation,
     LawQuery,
     LimitDistribution,
     MeanAfterJump,
@@ -48,6 +56,7 @@ from mrp.queries.types import (
     TableQuery,
     Throughput,
     TransientDistribution,
+    ValueDistribution,
     with_distinct_labels,
 )
 from mrp.statespace.cuts import caps, parse_cuts, uncapped
@@ -80,6 +89,9 @@ class TruncationEngine(ModelEngine):
             CumulativeReward: self._rewards,
             Reachability: self._reachability,
             DistributionValue: self._distribution_values,
+            AsymptoticVariance: lambda batch: [asymptotic_variance_of(self._solver_for, batch[0])],
+            Autocorrelation: self._autocorrelations,
+            IntervalCorrelation: self._interval_correlations,
             MeanAfterJump: self._from_all_states,
             StateFilter: self._from_all_states,
         }
@@ -126,6 +138,31 @@ class TruncationEngine(ModelEngine):
             return mixed_means(self._truncation(), analysis)
         state = _unique(outcome)
         return [state.answer(query) for query in state.queries]
+
+    def _solver_for(self, query: SteadyQuery) -> StationarySolver:
+        request = SteadyRequest((query,), Context(self.program.source, self.model.stability))
+        return self.stationary_solver(request, prove=False)
+
+    def _autocorrelations(self, batch: Sequence[Autocorrelation]) -> list[Answer]:
+        for query in batch:
+            check_lag(self.program, query)
+        return autocorrelations_of(self._solver_for, batch)
+
+    def _interval_correlations(self, batch: Sequence[IntervalCorrelation]) -> list[Answer]:
+        for query in batch:
+            check_lag(self.program, query)
+        return interval_correlations_of(self._solver_for, batch)
+
+    def _value_distribution(self, query: SteadyMean | MeanAtTime) -> Table:
+        if isinstance(query, SteadyMean):
+            outcome = self.solved_for([replace(query, expression=ONE)], may_prove=False)
+            if not isinstance(outcome, SeveralClasses) or query.observation != OVER_TIME:
+                return _unique(outcome).distribution({query.label: query.expression}, query.observation)
+            states = self.table(LimitDistribution())
+        else:
+            check_horizon(self.program, query)
+            states = self.table(TransientDistribution(query.point.value))
+        return state_distributions.of_expression(self.program, states, query.expression, query.label)
 
     # From the start.
 
@@ -198,6 +235,8 @@ class TruncationEngine(ModelEngine):
         match query:
             case TransientDistribution(t):
                 return state_distributions.distribution_at(self._truncation(), t)
+            case ValueDistribution(mean):
+                return self._value_distribution(mean)
             case LimitDistribution():
                 return state_distributions.limit(self._truncation())
         return FiniteEngine(self.whole, self.whole.holds).table(query)

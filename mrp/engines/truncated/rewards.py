@@ -5,7 +5,7 @@ can be earned afterwards. That is a bound where the reward is bounded and the ti
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -37,6 +37,13 @@ def reward_structure(
     space: StateSpace, graph: Graph, expression: Node, label: str, observation: Observation
 ) -> RewardStructure:
     """An expression as the rewards of a graph on this space: rates over time, or impulses at events."""
+    return RewardStructure(graph, *rates_and_impulses(space, expression, label, observation))
+
+
+def rates_and_impulses(
+    space: StateSpace, expression: Node, label: str, observation: Observation
+) -> tuple[Array, Callable[[Move], Floats]]:
+    """What an expression earns for each unit of time in each state, and on each edge of a move."""
 
     def impulses(move: Move) -> Floats:
         if move.action not in (observation.actions or ()):
@@ -47,7 +54,7 @@ def reward_structure(
     if observation.actions is None:  # the expression is needed only where time passes
         tangible = np.flatnonzero(~space.graph.vanishing)
         rates[tangible] = space.values(expression, label, tangible)
-    return RewardStructure(graph, rates, impulses)
+    return rates, impulses
 
 
 def expected_rewards(

@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import cast
 
+from mrp.answer import EXACT, Accuracy, estimate
+from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.interface import SolverOptions
 from mrp.engines.solution import SteadyRequest
 from mrp.engines.steady_state import SteadyState
@@ -13,8 +16,10 @@ from mrp.engines.truncated.stationary import SeveralClasses, Solved, StationaryA
 from mrp.engines.truncated.steady_state import TruncatedSteadyState
 from mrp.errors import ConvergenceError, InputError, notify
 from mrp.stability.report import no_stationary_distribution
+from mrp.statespace.explore import StateSpace
 from mrp.truncation.adaptive import AdaptiveTruncation, Veto
-from mrp.truncation.iterates import Iterate, ToleranceNotMet
+from mrp.truncation.iterates import Auxiliary, Iterate, Quantity, Result, ToleranceNotMet
+from mrp.truncation.tail_estimate import TailEstimates
 
 
 class StationarySolver:
@@ -56,6 +61,26 @@ class StationarySolver:
         if isinstance(outcome, ToleranceNotMet):
             raise self.failure(outcome)
         return self.finish(outcome)
+
+    def settled(
+        self, label: str, of: Callable[[FiniteSteadyState, TailEstimates | None], tuple[Result, Quantity]]
+    ) -> tuple[Result, Accuracy]:
+        """A result `of` the steady state, once its quantity has settled, and what the cuts then hide of it."""
+        results: dict[StateSpace, Result] = {}
+        name = Auxiliary(label)
+
+        def analysis(space: StateSpace, last: Iterate[object] | None) -> Iterate[Solved]:
+            current = self._analysis(space, last)
+            results[space], quantity = of(current.result.state, current.tails)
+            return replace(current, quantities={**current.quantities, name: quantity})
+
+        final = self.truncation.converged(
+            analysis, self.tol, label, lambda solved: results[solved.state.space]
+        )
+        self.truncation.weigh_given(final, analysis)
+        if final.space.active_cuts and self._request.context.stability.verdict == "unstable":
+            return results[final.space], estimate(math.inf)
+        return results[final.space], final.accuracy(name) if final.space.active_cuts else EXACT
 
     def grow(self, veto: Veto | None = None) -> Iterate[Solved | SeveralClasses] | ToleranceNotMet[Solved]:
         """Grow the truncation until the estimated errors are within the tolerance."""

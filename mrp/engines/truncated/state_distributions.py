@@ -8,13 +8,16 @@ import pandas as pd
 from mrp.arrays import Array
 from mrp.engines.interface import Table
 from mrp.errors import ConvergenceError
+from mrp.language.evaluation import Frame
+from mrp.language.nodes import Node
+from mrp.language.program import Program
 from mrp.numerics.laplace_inversion import TOLERANCE
 from mrp.queries.times import Times, by_time, times_of
 from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.regenerative.long_run import ErgodicDecomposition, absorption_from
 from mrp.regenerative.reward_structure import RewardStructure
 from mrp.regenerative.rewards import TransientRewards
-from mrp.statespace.explore import StateSpace
+from mrp.statespace.explore import StateSpace, defined
 from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.iterates import Iterate, Quantity
 from mrp.truncation.tail_estimate import TailEstimates
@@ -80,6 +83,16 @@ def _limit_on(truncation: AdaptiveTruncation, space: StateSpace) -> Iterate[pd.S
     is_irreducible = (class_of == 0).all()  # only then does the one tail tell how far the cuts must go
     quantity = Quantity(distribution, hidden, 1.0)
     return Iterate(space, distribution, {"probability": quantity}, tails=tails if is_irreducible else None)
+
+
+def of_expression(program: Program, states: pd.Series, expression: Node, label: str) -> pd.Series:
+    """The distribution of an expression, from that of the declared variables."""
+    states = states[states > 0]
+    table = np.zeros((len(program.slots), len(states)), dtype=np.int64)
+    for name, variable in program.visible.items():
+        for slot, column in program.encoded(variable, states.index.get_level_values(name).to_numpy()).items():
+            table[slot] = column
+    return states.groupby(defined(program, expression, label, Frame(table))).sum()
 
 
 def lost_on_the_way(space: StateSpace, class_of: Array, cuts: list[int]) -> dict[int, float]:
