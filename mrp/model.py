@@ -48,6 +48,7 @@ from mrp.queries.types import (
     LimitDistribution,
     MeanPassageTimes,
     PassageTime,
+    QuasiStationary,
     TableQuery,
     TransientDistribution,
     observation_at,
@@ -570,6 +571,12 @@ class Model(Printable):
           weighted by the probability of ending in each.
         - ``mean(x, at=e)`` and ``mean(x, before=e)`` average just after, and just before, the firings of e.
         - ``throughput(e)`` is the number of firings per unit of time.
+        - ``variance(x)``, ``covariance(x, y)``, ``moment(x, k)``, ``cdf(x, k)``, ``sf(x, k)`` and
+          ``quantile(x, p)`` take ``at=``, ``before=`` and ``t=`` as ``mean`` does.
+        - ``autocorrelation(x, u)`` is that of x at two times u apart, and
+          ``autocorrelation(interval(e), k)`` that of two intervals k apart.
+        - ``asymptotic_variance(x)`` is the limit of Var(total until T) / T. With ``at=e`` the total is over
+          firings, so that ``asymptotic_variance(1, at=e)`` is that of their number.
 
         From the start:
 
@@ -586,8 +593,8 @@ class Model(Printable):
 
         - ``time_to(c)`` is the first-passage time, and ``interval(e)`` the time between firings.
         - ``wait(line)`` and ``response(line)`` are a customer's waiting time and response time.
-        - ``mean(law)``, ``cdf(law, t)``, ``quantile(law, p)``, ``moment(law, k)`` and ``lst(law, s)`` give
-          numbers from any of these.
+        - ``mean(law)``, ``variance(law)``, ``cdf(law, t)``, ``sf(law, t)``, ``pdf(law, t)``,
+          ``quantile(law, p)``, ``moment(law, k)`` and ``lst(law, s)`` give numbers from any of these.
 
         From every state of a finite Markov model:
 
@@ -1028,6 +1035,46 @@ class Model(Printable):
         [0.5, 0.0, 0.5]
         """
         return self._table(LimitDistribution(), truncate, start)
+
+    def quasi_stationary(self, condition: str, start: Start = None, *, truncate: Caps = None) -> pd.Series:
+        """Find the quasi-stationary distribution: the limit law, given that a condition has not yet held.
+
+        Parameters
+        ----------
+        condition : str
+            What ends survival, such as "infected == 0".
+        start : mapping or pandas.Series, optional
+            Other starting values, such as {"n": 5}, or a distribution whose index is named after variables.
+        truncate : mapping of str to int, optional
+            Fixed caps on variables or expressions, such as {"n": 200}. Other unbounded variables are cut so
+            that the estimated error is below 1e-9.
+
+        Returns
+        -------
+        pandas.Series
+            The probability of each state. ``attrs["decay_rate"]`` is the rate at which the condition then
+            comes to hold, or in discrete time its probability in each step. It is accurate to its own size.
+
+        Raises
+        ------
+        InputError
+            If the condition holds at the start, or may never hold.
+        ConvergenceError
+            If the result does not settle as the truncation grows, as for the busy period of M/M/1.
+        MrpError
+            If a clock's own tail, and not an exponential one, decides how long the process survives.
+
+        Examples
+        --------
+        A population that dies out is, until then, geometric:
+
+        >>> import mrp
+        >>> events = {"birth": {"rate": "n", "then": "n += 1"}, "death": {"rate": "2 * n", "then": "n -= 1"}}
+        >>> limit = mrp.Model(variables={"n": {"start": 1}}, events=events).quasi_stationary("n == 0")
+        >>> limit.head(3).round(6).to_dict(), round(limit.attrs["decay_rate"], 6)
+        ({1: 0.5, 2: 0.25, 3: 0.125}, 1.0)
+        """
+        return self._table(QuasiStationary(condition, self._condition(condition)), truncate, start)
 
     # Other forms of the same model.
 

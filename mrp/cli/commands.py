@@ -19,6 +19,7 @@ from mrp.engines.studies.comparison import Comparison
 from mrp.engines.studies.cross_check import has_reference
 from mrp.errors import ConvergenceError, InputError, MrpError, notify
 from mrp.io.text import replacing, write_text
+from mrp.markov.diagnostics import DiagnosedChain, cheap_diagnostics
 from mrp.markov.labelled import LabelledProcess
 from mrp.markov.renewal import MarkovRenewalProcess
 from mrp.model import Model
@@ -27,6 +28,15 @@ from mrp.sweeps.grid import sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
+
+
+def _diagnostic_line(name: str, figure: float | bool) -> str:
+    label = {"is_reversible": "reversible", "kemeny_constant": "Kemeny constant"}.get(
+        name, name.replace("_", " ")
+    )
+    shown = ("yes" if figure else "no") if isinstance(figure, bool) else f"{figure:.6g}"
+    unit = {"entropy_rate": " (in nats)", "mixing_time": " (to within 1/4 in total variation)"}.get(name, "")
+    return f"{label:<17}{shown}{unit}"
 
 
 def run_check(options: Namespace) -> int:
@@ -49,6 +59,9 @@ def run_check(options: Namespace) -> int:
             for key in ("recurrent_classes", "transient_classes")
         }
     text: list[object] = [report]
+    if isinstance(subject, DiagnosedChain) and (figures := cheap_diagnostics(subject)):
+        data |= figures
+        text.append("\n".join(_diagnostic_line(name, figure) for name, figure in figures.items()))
     if options.boundary and not isinstance(subject, LabelledProcess):
         name, _, span = options.boundary.partition("=")
         ends = [inputs.value(end) for end in span.split(":")] if span else []

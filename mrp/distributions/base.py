@@ -205,7 +205,7 @@ class Distribution(Law):
 
     def _inverted_pdf(self, t: Array, tol: float) -> Computed[Array]:
         """The density, to `tol` over the time. It is below 0 by no more than that, and is then taken as 0."""
-        values = [self._density_inversion(time, tol / time) if time else self._pdf_at_zero(tol) for time in t]
+        values = np.array([self._density_inversion(x, tol / x) if x else self._pdf_at_zero(tol) for x in t])
         shortest = self._time_unit / _STEEPEST if not t.all() else math.inf
         return Computed(np.maximum(values, 0), inversion_error(tol / min(shortest, *t[t > 0], math.inf)))
 

@@ -1,43 +1,50 @@
 """Markov chains in discrete time (DTMC) and in continuous time (CTMC)."""
 
-import math
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeVar
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mrp.answer import Answer, series
-from mrp.arrays import Array, Sparse
-from mrp.errors import InputError
+from mrp.arrays import Sparse
+from mrp.errors import InputError, notify
 from mrp.io import objects
 from mrp.io.chain_files import write_chain
-from mrp.language.nodes import const, var
-from mrp.markov.labelled import LabelledProcess, Start, States
+from mrp.markov.diagnostics import DiagnosedChain
+from mrp.markov.labelled import Start
+from mrp.markov.over_time import Seed
 from mrp.markov.paths import walk
 from mrp.markov.processes import ChainProcess
 from mrp.markov.validation import off_diagonal, stochastic
 from mrp.numerics.absorption import absorb
-from mrp.queries.times import Times, check_discount, check_time, times_of
-from mrp.queries.types import CumulativeReward, TransientDistribution
+from mrp.queries.times import Times, check_time
+from mrp.queries.types import TransientDistribution
 
 RULE_STATES = 2_000_000
 _MOST_TRANSIENT = 10_000  # the fundamental matrix is dense
 
 #: Maps a state, which is whatever the user makes it, to its successors with their weights.
 Rule = Callable[[Any], Mapping[Any, float] | Iterable[tuple[Hashable, float]]]
-Rewards: TypeAlias = float | Sequence[float] | Array | Mapping[Any, float] | pd.Series | Callable[..., float]
-Seed = int | np.random.Generator | None
 
 
-class Chain(LabelledProcess):
+class _StepMatrix(sparse.csr_array):
+    """Transition probabilities, which say so if they are raised to a power entry by entry."""
+
+    is_of_a_chain = False  # and not the result of arithmetic on one
+
+    def __pow__(self, power: Any) -> Sparse:
+        if self.is_of_a_chain and power != 1:
+            notify(
+                f"P ** {power} raises each entry of a sparse array to that power. For the matrix of so many "
+                f"steps, use transition_matrix({power}). P.power({power}) gives this with no warning."
+            )
+        return super().__pow__(power)
+
+
+class Chain(DiagnosedChain):
     """What `MarkovChain` and `ContinuousChain` share."""
-
-    _WEIGHT: ClassVar[str]  # "probability" or "rate"
-    _process: ChainProcess
 
     @classmethod
     def from_edges(cls, edges: Iterable[tuple[Hashable, Hashable, float]] | pd.DataFrame) -> Self:
@@ -113,77 +120,6 @@ class Chain(LabelledProcess):
         """
         return from_sparse(cls, *objects.from_rule(start, successors, within, max_states))
 
-    def total(
-        self,
-        rewards: Rewards,
-        t: Times | None = None,
-        until: States | None = None,
-        discount: float = 0.0,
-        start: Start = None,
-    ) -> Answer | pd.Series:
-        """Find the expected total of a reward or cost that is earned in each state.
-
-        Parameters
-        ----------
-        rewards : float, list, dict, Series or callable
-            What each state earns in a step or a unit of time. A dict or Series gives 0 where it is silent,
-            and a function is called on each label.
-        t : float or list of float, optional
-            The time, or the number of steps, at which to stop. By default there is none.
-        until : label, list of labels or callable, optional
-            A set of states on reaching which to stop, if that comes before `t`.
-        discount : float, default 0
-            Time u weighs exp(-discount u), and step k weighs (1 + discount)^-k.
-        start : label, dict, Series or list, optional
-            A state, or a probability for each. By default, the first state.
-
-        Returns
-        -------
-        Answer or pandas.Series
-            The total, which may be infinite, with its error. A list of times gives a Series, whose `attrs`
-            have the errors. After the Chebyshev steps that cross a very long time, an error is an estimate.
-
-        Raises
-        ------
-        InputError
-            If a reward is not finite, or the total both gains and loses for ever.
-
-        Examples
-        --------
-        >>> import mrp
-        >>> weather = mrp.MarkovChain([[0.5, 0.5], [0.25, 0.75]], states=["rain", "sun"])
-        >>> weather.total({"sun": 10}, until="rain", start="sun")
-        40.0
-        """
-        check_discount(discount)
-        has_ended = np.zeros(len(self.states), dtype=bool) if until is None else self._target(until)
-        probabilities = self._start(start)
-        engine = self._engine(self._rewards(rewards), has_ended, start=probabilities)
-        times = [math.inf] if t is None else times_of(t, whole=self._process.counts_steps).tolist()
-        totals = engine.answer(
-            [
-                CumulativeReward("total", const(time), var(0), until=var(1), discount=const(discount))
-                for time in times
-            ]
-        )
-        return series(totals, pd.Index(t, name="t"), "total") if t is not None and np.ndim(t) else totals[0]
-
-    def _rewards(self, rewards: Rewards) -> Array:
-        values = np.zeros(len(self.states))
-        try:
-            if isinstance(rewards, Mapping | pd.Series):
-                for label, reward in rewards.items():
-                    values[self._position(label)] = reward
-            else:
-                values[:] = [rewards(label) for label in self.states] if callable(rewards) else rewards
-        except InputError:
-            raise
-        except (TypeError, ValueError):
-            values[:] = math.nan
-        if not np.isfinite(values).all():
-            raise InputError(f"rewards must be a finite number for each of the {len(values):,} states.")
-        return values
-
     def jump_chain(self) -> "MarkovChain":
         """Make the embedded jump chain, which moves only when the state changes.
 
@@ -245,33 +181,6 @@ class Chain(LabelledProcess):
         index = pd.RangeIndex(len(states), name="step") if is_discrete else pd.Index(times, name="time")
         return pd.Series(self.states.to_flat_index()[states], index, name="state")
 
-    def to_edges(self) -> pd.DataFrame:
-        """List the transitions.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each, with the columns from, to, and probability or rate.
-        """
-        entries, labels = self._process.matrix.tocoo(), objects.index_of(self.states.tolist())
-        return pd.DataFrame(
-            {"from": labels[entries.row], "to": labels[entries.col], self._WEIGHT: entries.data}
-        )
-
-    def to_networkx(self) -> nx.DiGraph:
-        """Make the state diagram.
-
-        Returns
-        -------
-        networkx.DiGraph
-            A node for each state. Each edge has its probability or rate under that name, and as `weight`.
-        """
-        graph = nx.DiGraph()
-        graph.add_nodes_from(self.states.tolist())
-        for source, target, weight in self.to_edges().itertuples(index=False):
-            graph.add_edge(source, target, **{self._WEIGHT: weight, "weight": weight})
-        return graph
-
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save the chain. `mrp.read_chain` reads an edge list or a Matrix Market file back.
 
@@ -287,6 +196,10 @@ class Chain(LabelledProcess):
             If the ending is unknown, two labels have the same text, or the file cannot be written.
         """
         write_chain(self, self._whole_matrix(), self._WEIGHT, path)
+
+    @property
+    def _steps(self) -> Sparse:
+        return self._process.matrix
 
     def _whole_matrix(self) -> Sparse:
         """The transition probabilities, or the generator with its diagonal."""
@@ -319,8 +232,6 @@ class MarkovChain(Chain):
     {'rain': 0.333, 'sun': 0.667}
     """
 
-    _WEIGHT = "probability"
-
     def __init__(self, P: object, states: Sequence[Hashable] | None = None) -> None:
         matrix, labels = objects.as_matrix(P, states, self._WEIGHT)
         self._process = ChainProcess(stochastic(matrix, labels), labels, is_discrete=True)
@@ -328,7 +239,9 @@ class MarkovChain(Chain):
     @property
     def P(self) -> Sparse:
         """A copy of the transition probabilities, as a scipy sparse array in the order of `states`."""
-        return self._whole_matrix()
+        matrix = _StepMatrix(self._whole_matrix())
+        matrix.is_of_a_chain = True
+        return matrix
 
     def distribution_at(self, steps: Times, start: Start = None) -> pd.Series | pd.DataFrame:
         """Find the distribution of the state after a number of steps.

@@ -1,12 +1,13 @@
 """What every chain and renewal process can be asked. Each method turns labels into a query for the engine."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
-from mrp.arrays import Array
+from mrp.arrays import Array, Sparse
 from mrp.display import Lazy, Printable
 from mrp.distributions import Law
 from mrp.distributions.arguments import SUMS_TO_ONE
@@ -15,6 +16,7 @@ from mrp.engines.finite.process import GivenProcess
 from mrp.engines.interface import Engine, SolverOptions
 from mrp.engines.selection import choose_engine
 from mrp.errors import InputError, NotUniqueError, abridged, unknown
+from mrp.io.objects import index_of
 from mrp.language.nodes import var
 from mrp.queries.types import (
     AbsorptionProbabilities,
@@ -38,6 +40,7 @@ _TARGET = var(0)  # the first variable that a query is given
 class LabelledProcess(Printable):
     """The base of `MarkovChain`, `ContinuousChain` and `MarkovRenewalProcess`."""
 
+    _WEIGHT: ClassVar[str] = "probability"  # of a transition, or else "rate"
     _process: GivenProcess
     _sets: Mapping[str, Array] = {}  # masks that a file named; "init" is where it starts
 
@@ -273,6 +276,45 @@ class LabelledProcess(Printable):
         probabilities = self._start(start)
         return self._engine(self._target(to), start=probabilities).distribution(PassageTime("to", _TARGET))
 
+    def to_edges(self) -> pd.DataFrame:
+        """List the transitions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each, with the columns from, to, and probability or rate. A renewal process
+            whose laws were given has each under `sojourn`.
+        """
+        entries, labels = self._steps.tocoo(), index_of(self._process.labels.tolist())
+        return pd.DataFrame(
+            {"from": labels[entries.row], "to": labels[entries.col], self._WEIGHT: entries.data}
+            | self._edge_columns()
+        )
+
+    def to_networkx(self) -> nx.DiGraph:
+        """Make the state diagram.
+
+        Returns
+        -------
+        networkx.DiGraph
+            A node for each state. Each edge has the columns of `to_edges` as attributes, and its probability or
+            rate as `weight` too.
+        """
+        graph = nx.DiGraph()
+        graph.add_nodes_from(self._process.labels.tolist())
+        for edge in self.to_edges().to_dict("records"):
+            graph.add_edge(edge.pop("from"), edge.pop("to"), **edge, weight=edge[self._WEIGHT])
+        return graph
+
+    @property
+    def _steps(self) -> Sparse:
+        """The weight of each transition."""
+        raise NotImplementedError
+
+    def _edge_columns(self) -> dict[str, object]:
+        """What else is known of each transition."""
+        return {}
+
     def _engine(self, *variables: Array, start: Array | None = None, method: str = "auto") -> Engine:
         """The engine for queries in which variable k has the k-th of these values in each state."""
         chain = GivenChain(self._process, self._start(None) if start is None else start, variables)
@@ -300,21 +342,24 @@ class LabelledProcess(Printable):
 
     def _target(self, to: States) -> Array:
         """A set of states as a mask."""
-        labels = self._process.labels
-        mask = np.zeros(len(labels), dtype=bool)
-        if isinstance(to, str) and to in self._sets:
-            mask |= self._sets[to]
-        elif callable(to):
-            mask[:] = [bool(to(label)) for label in labels]
-        elif isinstance(
-            to, list | set | frozenset | range | tuple | np.ndarray | pd.Index
-        ) and not self._is_label(to):
-            mask[[self._position(label) for label in to]] = True
-        else:
-            mask[self._position(to)] = True
-        if not mask.any():
-            raise InputError("no state is in the set to be reached.")
+        mask = np.zeros(len(self._process.labels), dtype=bool)
+        mask[self._members(to, "the set to be reached")] = True
         return mask
+
+    def _members(self, states: States, what: str) -> Array:
+        """The positions of a set of states, in order. An error says `what` is empty."""
+        is_listed = isinstance(states, list | set | frozenset | range | tuple | np.ndarray | pd.Index)
+        if isinstance(states, str) and states in self._sets:
+            members = np.flatnonzero(self._sets[states])
+        elif callable(states):
+            members = np.flatnonzero([bool(states(label)) for label in self._process.labels])
+        elif is_listed and isinstance(states, Collection) and not self._is_label(states):
+            members = np.unique([self._position(label) for label in states])
+        else:
+            members = np.array([self._position(states)])
+        if not len(members):
+            raise InputError(f"no state is in {what}.")
+        return members
 
     def _start(self, start: Start) -> Array:
         """A start as a probability for each state."""

@@ -1,11 +1,13 @@
 """The back ends of the public chain classes: each kind of process, as a graph for the engine."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from mrp.answer import Answer
 from mrp.arrays import Array, Sparse
 from mrp.distributions import Distribution
 from mrp.engines.finite.process import GivenProcess
@@ -14,13 +16,14 @@ from mrp.language.program import Events, Kind
 from mrp.numerics.iteration import StationaryVector
 from mrp.numerics.laplace_inversion import TOLERANCE
 from mrp.numerics.linear import stationary
-from mrp.numerics.uniformisation import distributions_at
+from mrp.numerics.uniformisation import distributions_at, transition_matrix
 from mrp.regenerative import embedding
 from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.regenerative.first_step import starting_in
 from mrp.regenerative.kernels import Kernel
 from mrp.regenerative.passage import Passage, entering
 from mrp.regenerative.process import RegenerativeProcess
+from mrp.regenerative.renewal_kernel import KernelEquations
 from mrp.regenerative.residual_life import mid_run_rates
 from mrp.regenerative.resonance import time_scales
 from mrp.regenerative.reward_structure import RewardStructure
@@ -90,6 +93,9 @@ class ChainProcess(GivenProcess):
     def transient(self, start: Array, times: Array) -> Array:
         return distributions_at(self.matrix, self._is_discrete, start, times)
 
+    def transition_matrix(self, t: float) -> Array:
+        return transition_matrix(self.matrix, self._is_discrete, t)
+
 
 class RenewalProcess(GivenProcess):
     """A Markov renewal process: a graph that is observed whenever it enters one of its nodes."""
@@ -126,9 +132,20 @@ class RenewalProcess(GivenProcess):
             raise InputError("every sojourn has length 0, so time never passes.")
         return solved._replace(vector=times / times.sum())
 
+    @cached_property
+    def _equations(self) -> KernelEquations:
+        process = RegenerativeProcess(self.graph, self.on_graph(np.ones(len(self.nodes), dtype=bool)))
+        return KernelEquations(self.kernel, len(self.nodes), time_scales(process))
+
     def transient(self, start: Array, times: Array) -> Array:
-        scales = time_scales(RegenerativeProcess(self.graph, self.on_graph(start) > 0))
-        return self.kernel.distributions(start, times, TOLERANCE, scales)
+        return self._equations.distributions(start, times)
+
+    def transition_matrix(self, t: float) -> Array:
+        return self._equations.transition_matrix(t)
+
+    def renewal_matrix(self, t: float) -> Array:
+        """From each node, the mean number of entries to each in (0, t]."""
+        return self._equations.renewal_matrix(t)
 
 
 class SemiMarkovProcess(RenewalProcess):
@@ -160,14 +177,40 @@ class SemiMarkovProcess(RenewalProcess):
         vanishing = np.arange(size + len(pairs)) < size
         return Graph("process", moves, vanishing, {0: GeneralClock("sojourn", ~vanishing, starting)}, str)
 
+    @cached_property
+    def label_of(self) -> Array:
+        return np.append(self.nodes, self.graph.moves[0].sources)
+
+    @cached_property
+    def laws(self) -> list[Distribution]:
+        """The law of each entry of the chain's matrix, in order."""
+        return [self._laws[number] for number in self._law_of]
+
+    # With atoms, the graph itself is followed, since there are methods in the time domain for that.
+
+    @cached_property
+    def _has_atoms(self) -> bool:
+        return any(law.is_atomic for law in self._laws)
+
+    def _followed(self, start: Array) -> TransientRewards:
+        nothing = RewardStructure(self.graph, np.zeros(self.graph.size))
+        return TransientRewards(self.graph, self.on_graph(start), [], nothing, TOLERANCE)
+
     def transient(self, start: Array, times: Array) -> Array:
-        """With atoms, the graph itself is followed, since there are methods in the time domain for that."""
-        if not any(law.is_atomic for law in self._laws):
+        if not self._has_atoms:
             return super().transient(start, times)
-        graph = self.graph
-        nothing = RewardStructure(graph, np.zeros(graph.size))
-        by_copy = TransientRewards(graph, self.on_graph(start), [], nothing, TOLERANCE).distributions(times)
-        return by_copy @ (graph.adjacency()[: len(start), len(start) :] > 0).T
+        by_copy = self._followed(start).distributions(times)
+        return by_copy @ (self.graph.adjacency()[: len(start), len(start) :] > 0).T
+
+    def transition_matrix(self, t: float) -> Array:
+        if not self._has_atoms:
+            return super().transition_matrix(t)
+        return np.vstack([self.transient(start, np.array([t])) for start in np.eye(len(self.nodes))])
+
+    def renewal_matrix(self, t: float) -> Array:
+        if not self._has_atoms:
+            return super().renewal_matrix(t)
+        return np.array([self._followed(start).entries(t)[self.nodes] for start in np.eye(len(self.nodes))])
 
 
 class EmbeddedProcess(RenewalProcess):
@@ -188,6 +231,20 @@ class EmbeddedProcess(RenewalProcess):
     @property
     def graph(self) -> Graph:
         return self._graph
+
+    @cached_property
+    def label_of(self) -> Array:
+        raise InputError(
+            "between its events, the state of a model does not tell which state was entered last. Ask the "
+            "model itself, or this process's chain."
+        )
+
+    def totals(
+        self, start: Array, rewards: Array, is_going: Array, times: Array, discount: float
+    ) -> list[Answer]:
+        if discount or times.max() < math.inf:
+            return self._equations.totals(start, rewards, is_going, times, discount)
+        return self.chain.totals(start, rewards * self.mean_sojourns, is_going, times, discount)
 
 
 class _EmbeddedChain(ChainProcess):

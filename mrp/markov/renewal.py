@@ -19,11 +19,13 @@ from mrp.io.text import PathLike
 from mrp.language import functions
 from mrp.language.lowering import Lowering
 from mrp.markov.chains import RULE_STATES, MarkovChain, Rule, chain_of, process_of
-from mrp.markov.labelled import LabelledProcess, Start
+from mrp.markov.labelled import Start
+from mrp.markov.over_time import ProcessOverTime, Seed
 from mrp.markov.processes import ChainProcess, EmbeddedProcess, RenewalProcess, SemiMarkovProcess
 from mrp.numerics.laplace_inversion import TOLERANCE
 from mrp.queries.times import Times, check_time
 from mrp.queries.types import TransientDistribution
+from mrp.regenerative.sample_path import sample_path
 
 
 def law(given: object) -> Distribution:
@@ -59,7 +61,7 @@ def law(given: object) -> Distribution:
     return node.value
 
 
-class MarkovRenewalProcess(LabelledProcess):
+class MarkovRenewalProcess(ProcessOverTime):
     """A Markov renewal (semi-Markov) process: a Markov chain whose steps take random times.
 
     `stationary()` gives shares of time. Shares of steps are `chain.stationary()`. `Model.embed` also makes
@@ -89,6 +91,7 @@ class MarkovRenewalProcess(LabelledProcess):
     {'up': 0.9, 'down': 0.1}
     """
 
+    _MOST_DENSE = 500
     _process: RenewalProcess
     _given: object = None  # the sojourns, as the user gave them
 
@@ -277,6 +280,80 @@ class MarkovRenewalProcess(LabelledProcess):
         [0.75, 0.25]
         """
         return self._engine(start=self._start(start)).table(TransientDistribution(t))
+
+    def renewal_matrix(self, t: float) -> pd.DataFrame:
+        """Find the Markov renewal function: the mean number of entries to each state within a time.
+
+        Parameters
+        ----------
+        t : float
+            The time. An entry at exactly t counts, and one at time 0 does not.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Entry (i, j) is the mean number of steps into j in (0, t], if i has just been entered. The error
+            is about 1e-8 of the largest entry, or of 1.
+
+        Raises
+        ------
+        ConvergenceError
+            If the Markov renewal equations cannot be solved to that accuracy.
+        StateLimitError
+            If there are more than 500 states. The matrix is dense.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> bulb = mrp.MarkovRenewalProcess([[1]], "erlang(k=2, mean=1)")
+        >>> round(float(bulb.renewal_matrix(10).loc[0, 0]), 6)
+        9.75
+        """
+        check_time(t, whole=False)
+        self._check_dense("renewal_matrix", self._MOST_DENSE, "Truncate more tightly.")
+        size = len(self._process.labels)
+        return self._square(self._process.renewal_matrix(float(t)) if t else np.zeros((size, size)))
+
+    def simulate(self, time: float, start: Start = None, seed: Seed = None) -> pd.Series:
+        """Draw a random path.
+
+        Parameters
+        ----------
+        time : float
+            How long to run.
+        start : label, dict, Series or list, optional
+            A state, or a probability for each, which has just been entered. By default, the first state.
+        seed : int or numpy.random.Generator, optional
+            Makes the path repeatable.
+
+        Returns
+        -------
+        pandas.Series
+            Each state, indexed by the time at which it is entered, and last the state at the end.
+
+        Examples
+        --------
+        >>> import mrp
+        >>> laws = {"up": "deterministic(9)", "down": "deterministic(1)"}
+        >>> mrp.MarkovRenewalProcess([[0, 1], [1, 0]], laws, ["up", "down"]).simulate(12).to_dict()
+        {0.0: 'up', 9.0: 'down', 10.0: 'up', 12.0: 'up'}
+        """
+        check_time(time, whole=False)
+        process, random = self._process, np.random.default_rng(seed)
+        position_of = process.on_graph(np.arange(len(process.nodes)), -1)
+        first = int(random.choice(process.nodes, p=self._start(start)))
+        times, states = sample_path(process.graph, first, position_of >= 0, time, random)
+        if times[-1] < time:
+            times, states = [*times, time], [*states, states[-1]]
+        labels = process.labels.to_flat_index()[position_of[states]]
+        return pd.Series(labels, pd.Index(times, float, name="time"), name="state")
+
+    @property
+    def _steps(self) -> Sparse:
+        return self._process.chain.matrix
+
+    def _edge_columns(self) -> dict[str, object]:
+        return {"sojourn": self._process.laws} if isinstance(self._process, SemiMarkovProcess) else {}
 
     def write(self, path: PathLike) -> None:
         """Save the process as an edge list with the text of each law, which `mrp.read_chain` reads back.

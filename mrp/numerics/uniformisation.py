@@ -80,7 +80,7 @@ def _times_power(x: Array, dense: Array, steps: int) -> Array:
         if steps % 2:
             x = x @ dense
         steps //= 2
-        dense = squared(dense)
+        dense = squared(dense) if steps else dense
     return x
 
 
@@ -136,6 +136,22 @@ def distributions_at(matrix: Sparse, discrete: bool, start: Array, times: Array)
         x = _after_steps(jumps, x, int(gap)) if discrete else _after_poisson_jumps(jumps, x, rate * gap)
         distributions[position] = x
     return distributions
+
+
+def transition_matrix(matrix: Sparse, discrete: bool, t: float) -> Array:
+    """The dense matrix P^t or exp(Qt), by squaring that of a short step."""
+    jumps, rate = _uniformised(matrix, discrete)
+    identity = np.eye(matrix.shape[0])
+    if discrete:
+        return _times_power(identity, jumps.toarray(), int(t))
+    doublings = math.ceil(math.log2(max(rate * t, 1)))
+    is_full = jumps.nnz * _DENSE_GAIN > identity.size
+    dense = _mixture(
+        jumps.toarray() if is_full else jumps, identity, poisson(math.ldexp(rate * t, -doublings))
+    )
+    for _ in range(doublings):
+        dense = squared(dense)
+    return dense
 
 
 def means_from_each_state(matrix: Sparse, discrete: bool, rewards: Array, t: float) -> Array:

@@ -203,8 +203,8 @@ class QuestionParser(Lowering):
         name = ast.unparse(tree)
         family, indices = tree, list[str]()
         while isinstance(family, ast.Subscript):
-            family, index = family.value, functions.integer(self._lower(family.slice, scope))
-            indices.insert(0, str(index))
+            indices.insert(0, str(functions.integer(self._lower(family.slice, scope))))
+            family = family.value
             name = f"{ast.unparse(family)}[{','.join(indices)}]"
         try:
             return tuple(self.program.actions_named(name))
@@ -244,7 +244,7 @@ class _Functions:
         nodes = self._of_the_state(x)
         if not self._is_law(nodes, at, before, t):
             return self._observed(
-                nodes, at, before, t, lambda node, *when: Covariance(self.text, node, *when, node)
+                nodes, at, before, t, lambda node, seen, time: Covariance(self.text, node, seen, time, node)
             )
         law = self._fixed_law("variance", nodes)
         return (
@@ -259,7 +259,7 @@ class _Functions:
         """The covariance of two expressions at the same instant."""
         first, second = (scalar(self._of_the_state(tree)) for tree in (x, y))
         return self._observed(
-            first, at, before, t, lambda node, *when: Covariance(self.text, node, *when, second)
+            first, at, before, t, lambda node, seen, time: Covariance(self.text, node, seen, time, second)
         )
 
     def autocorrelation(self, x: ast.expr, lag: ast.expr) -> Value:
@@ -390,7 +390,7 @@ class _Functions:
 
         def at_level(level: Node) -> Value:
             return self._observed(
-                nodes, at, before, t, lambda node, *when: Quantile(self.text, node, *when, level)
+                nodes, at, before, t, lambda node, seen, time: Quantile(self.text, node, seen, time, level)
             )
 
         return _for_each(levels, at_level)
@@ -433,7 +433,11 @@ class _Functions:
 
     def _mean(self, nodes: Value, at: Argument, before: Argument, t: Argument) -> Value:
         return self._observed(
-            nodes, at, before, t, lambda node, *when: OfExpression(self.text, node, *when).mean_of(node)
+            nodes,
+            at,
+            before,
+            t,
+            lambda node, seen, time: OfExpression(self.text, node, seen, time).mean_of(node),
         )
 
     def _curve(

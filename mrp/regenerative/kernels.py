@@ -22,10 +22,8 @@ from mrp.distributions import Distribution
 from mrp.distributions.base import scales_of
 from mrp.distributions.quadrature import poisson_edges, poisson_matrix, poisson_span
 from mrp.errors import StateLimitError
-from mrp.numerics.gmres import discounted_visits
 from mrp.numerics.laplace_inversion import Inversion
 from mrp.numerics.lattices import SAME_TIME
-from mrp.numerics.time_scales import TimeScales
 from mrp.regenerative.passage import Passage
 from mrp.regenerative.passage_transform import PassageTransform
 from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE, scaled
@@ -102,7 +100,7 @@ class Stages:
         return special.gammainc(stages, self.rate * np.maximum(time, 0)) if stages else np.ones_like(time)
 
 
-class _KernelTransform(NamedTuple):
+class KernelTransform(NamedTuple):
     """The Laplace-Stieltjes transforms of those entries of a kernel that are not 0."""
 
     rows: Array
@@ -124,7 +122,7 @@ class Kernel:
             return self._by_stages(stages, t, tol)
         if is_atomic(passage):
             return self._by_atoms(t)
-        rows, columns = self._transform.rows, self._transform.columns
+        rows, columns = self.transform.rows, self.transform.columns
         values = np.maximum(self._inversion(t, tol), 0)  # by no more than the inversion's own error
         return sparse.csr_array((values, (rows, columns)), shape=self._entry[passage.sinks].shape[::-1])
 
@@ -181,7 +179,7 @@ class Kernel:
         return Weights(fire, fire, timed)
 
     @cached_property
-    def _transform(self) -> _KernelTransform:
+    def transform(self) -> KernelTransform:
         """The transform of the kernel. Raises StateLimitError if it has too many entries to invert."""
         passage = self._passage
         rows, columns = passage.matrix().nonzero()
@@ -199,27 +197,8 @@ class Kernel:
             return np.concatenate([batch(part) for part in np.array_split(s, math.ceil(len(s) / 64))])
 
         most = min(2**16 if discounting.is_small else 2**12, int(1e8 / max(len(rows), 1)))
-        return _KernelTransform(rows, columns, transform, most)
+        return KernelTransform(rows, columns, transform, most)
 
     @cached_property
     def _inversion(self) -> Inversion:
-        return Inversion(self._transform.at, time_scales(self._passage.process), self._transform.most_points)
-
-    def distributions(self, start: Array, times: Array, tol: float, scales: TimeScales) -> Array:
-        """Return the distribution of the semi-Markov process with these `scales`, as [time, state].
-
-        It solves the Markov renewal equation. So, with Q for the transform of the kernel, its
-        Laplace-Stieltjes transform is start (I - Q)^-1 diag(1 - Q 1).
-        """
-        rows, columns, entries, most = self._transform
-        size = len(start)
-
-        def transform(s: Array) -> Array:
-            transforms = np.empty((len(s), size), dtype=complex)
-            for k, values in enumerate(entries(s)):
-                Q = sparse.csr_array((values, (rows, columns)), (size, size))
-                transforms[k] = discounted_visits(Q, start) * (1 - Q.sum(axis=1))
-            return transforms
-
-        inversion = Inversion(transform, scales, most)
-        return np.maximum([inversion(t, tol) for t in times], 0)  # by no more than the inversion's own error
+        return Inversion(self.transform.at, time_scales(self._passage.process), self.transform.most_points)

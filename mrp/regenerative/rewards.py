@@ -17,6 +17,7 @@ from mrp.answer import EXACT, Accuracy, Answer, Computed, bound, estimate
 from mrp.arrays import Array, Sparse
 from mrp.distributions import Distribution
 from mrp.errors import InputError
+from mrp.language.program import Kind
 from mrp.numerics.elimination import without_loops
 from mrp.numerics.laplace_inversion import ALIASING, Inversion
 from mrp.numerics.linear import AbsorbingChain
@@ -30,7 +31,7 @@ from mrp.regenerative.resonance import time_scales
 from mrp.regenerative.reward_structure import RewardStructure, discounted_time, in_states
 from mrp.regenerative.subordinated import Weights
 from mrp.statespace.classes import ClassStructure
-from mrp.statespace.graph import Graph, reachable
+from mrp.statespace.graph import Graph, matrix, reachable
 
 _ROUNDING = 1e-13  # the relative error of a result that needs no inversion
 _FINEST = 2e-10  # the tolerance of an inversion, relative to the size of its result
@@ -179,6 +180,20 @@ class TransientRewards:
         )
         solved = self._solved(each_state, transform, times, most_points=_INVERSION_ENTRIES / count)
         return np.maximum([each.value for each in solved], 0)  # by no more than the inversion's own error
+
+    def entries(self, t: float) -> Array:
+        """The mean number of times that a clock's firing leads to each state of the graph, in (0, t]."""
+        process, graph = self._process, self._graph
+        edges = matrix([move.edges for move in graph.of_kind(Kind.CLOCK)], (graph.size,) * 2).tocsr()
+        firing = edges[process.tangible]
+
+        def counts(x: Array, weights: list[Weights]) -> Array:
+            pairs = zip(process.running, weights, strict=True)
+            return np.asarray(sum(firing[c.rows].T @ c.fired(x[c.rows], table)[0] for c, table in pairs))
+
+        outputs = Outputs(sparse.csr_array(firing.shape), firing)
+        at_once, until = self._solved(outputs, partial(self._transform, counts), np.array([0, t]), 0.0)
+        return np.maximum(until.value - at_once.value, 0)  # by no more than the inversion's own error
 
     # With no general clock.
 

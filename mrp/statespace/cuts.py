@@ -51,7 +51,7 @@ def parse_cuts(program: Program, truncate: Mapping[str, object] | None) -> list[
                     f"{program.source}: {label} does not depend on the state, so it caps nothing."
                 )
             signs = tuple((each.level, each.sign) for each in program.reflections if each.sign in node.reads)
-            cuts.append(Cut(label, node, int(float(cap)), signs))  # type: ignore[arg-type]
+            cuts.append(Cut(label, node, int(float(cap)), signs))
     return [*cuts, *_implied(program, cuts)]
 
 

@@ -34,6 +34,7 @@ from mrp.queries.types import (
     LawQuery,
     MeanPassageTimes,
     Observation,
+    QuasiStationary,
     Query,
     Reachability,
     TableQuery,
@@ -95,15 +96,21 @@ class ExtrapolationEngine(ModelEngine):
         def numbers(table: Table) -> tuple[Array, Array]:
             rows.append(table.index)
             values = table.reindex(rows[0], fill_value=0.0).to_numpy()
+            if isinstance(query, QuasiStationary):
+                values = np.append(values, np.log(table.attrs["decay_rate"]))
             return values, np.zeros(values.shape)
 
         purpose = Purpose.TIME_FROM_START if isinstance(query, TransientDistribution) else Purpose.MEAN
         tables, limit, reached, method, _ = self._approximations.refine(solve, numbers, ROUGH, None, purpose)
         notify(f"this is {method}. Its estimated error is {reached:.0e}.")
         whole, values = aligned(tables)
-        return filled(
+        table = filled(
             whole, limit(values)[0] if isinstance(query, MeanPassageTimes) else limit.probabilities(values)
         )
+        table.attrs = {
+            name: float(limit([each.attrs[name] for each in tables])[0]) for name in tables[0].attrs
+        }
+        return table
 
     def _table_at(self, order: Order, query: TableQuery) -> Table:
         if not isinstance(query, TransientDistribution):

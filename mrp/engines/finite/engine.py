@@ -23,13 +23,13 @@ from mrp.queries.types import (
     LimitDistribution,
     MeanPassageTimes,
     PassageTime,
+    QuasiStationary,
     TableQuery,
     TransientDistribution,
 )
 from mrp.regenerative.first_step import hitting_probabilities, mean_passage_times
 from mrp.regenerative.passage_time import first_passage
-from mrp.regenerative.reward_structure import RewardStructure
-from mrp.regenerative.rewards import total_rewards
+from mrp.regenerative.quasi_stationary import yaglom_limit
 
 
 class FiniteEngine(Engine):
@@ -98,10 +98,9 @@ class ChainEngine(FiniteEngine):
 
     def _totals(self, batch: Sequence[CumulativeReward]) -> list[Answer]:
         query, times = batch[0], np.array([each.point.value for each in batch])
-        is_going = ~self._holds(query.until, query.label)
-        graph = self._process.graph.within(is_going)
-        rewards = RewardStructure(graph, self._values(query.expression) * is_going)
-        return total_rewards(graph, self._start, [], rewards, times, query.discount.value, 0.0).answers()
+        process, start, variables = self._chain
+        rewards, has_ended = variables[query.expression.value], variables[query.until.value]
+        return process.totals(start, rewards, ~has_ended, times, query.discount.value)
 
     def distribution(self, query: LawQuery) -> Distribution:
         if not isinstance(query, PassageTime):
@@ -114,6 +113,8 @@ class ChainEngine(FiniteEngine):
             case TransientDistribution(t):
                 times = times_of(t, whole=process.counts_steps)
                 return by_time(process.transient(self._chain.start, times), process.labels, t)
+            case QuasiStationary(label, target):
+                return self._quasi_stationary(self._chain.variables[target.value], label)
             case LimitDistribution():
                 return pd.Series(self._limit(), process.labels, name="probability")
             case ClassDistribution(number):
@@ -122,6 +123,16 @@ class ChainEngine(FiniteEngine):
                 shares.attrs = {"method": solved.method, "residual": solved.residual}
                 return shares
         return super().table(query)
+
+    def _quasi_stationary(self, is_absorbing: Array, label: str) -> pd.Series:
+        process = self._chain.process
+        limit = yaglom_limit(process.graph, self._start, is_absorbing[process.label_of], label)
+        shares = pd.Series(
+            np.bincount(process.label_of, limit.distribution), process.labels, name="probability"
+        )
+        shares = shares[~is_absorbing]
+        shares.attrs = {"decay_rate": limit.decay}
+        return shares
 
     def _limit(self) -> Array:
         process = self._chain.process

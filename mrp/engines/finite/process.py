@@ -6,9 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mrp.answer import Answer
 from mrp.arrays import Array
 from mrp.numerics.iteration import StationaryVector
 from mrp.regenerative.long_run import ErgodicDecomposition
+from mrp.regenerative.reward_structure import RewardStructure
+from mrp.regenerative.rewards import total_rewards
 from mrp.statespace.classes import ClassStructure
 from mrp.statespace.graph import Graph
 
@@ -59,7 +62,7 @@ class FiniteProcess(ABC):
 
 
 class GivenProcess(FiniteProcess):
-    """A chain or a Markov renewal process, which has its own quickest way to two of the analyses."""
+    """A chain or a Markov renewal process, which has its own quickest way to some of the analyses."""
 
     @abstractmethod
     def stationary(self, number: int, method: str) -> StationaryVector:
@@ -68,6 +71,23 @@ class GivenProcess(FiniteProcess):
     @abstractmethod
     def transient(self, start: Array, times: Array) -> Array:
         """The distribution over the labels at each time, as [time, label]."""
+
+    @abstractmethod
+    def transition_matrix(self, t: float) -> Array:
+        """The same at one time from each label, as a dense matrix."""
+
+    @cached_property
+    def label_of(self) -> Array:
+        """For each state of the graph in which time passes, the position of the label that was entered last."""
+        return np.arange(self.graph.size)
+
+    def totals(
+        self, start: Array, rewards: Array, is_going: Array, times: Array, discount: float
+    ) -> list[Answer]:
+        """The discounted total of a reward rate until each time, or until a label that is not going."""
+        graph = self.graph.within(is_going[self.label_of])
+        earned = RewardStructure(graph, (rewards * is_going)[self.label_of] * ~graph.vanishing)
+        return total_rewards(graph, self.on_graph(start), [], earned, times, discount, 0.0).answers()
 
     @property
     def counts_steps(self) -> bool:

@@ -51,7 +51,7 @@ def asymptotic_variance(run: LongRun, query: AsymptoticVariance) -> Slope:
         return _means(sums**2, batches) / (1 - width / len(totals))
 
     widths = 2 ** np.arange(int(math.log2(cells / _LEAST_WINDOWS)) + 1)
-    slopes = np.diff([variances(width) for width in widths], axis=0) / (step * widths[:-1, None])
+    slopes = np.diff([variances(width) for width in widths.tolist()], axis=0) / (step * widths[:-1, None])
     values, noise = slopes[:, 0], half_width(slopes.T[1:], 0.95)
     is_confirmed = [
         (np.abs(values[k:] - values[k]) <= _AGREEING * noise[k:]).all() for k in range(len(values))

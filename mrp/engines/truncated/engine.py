@@ -20,6 +20,7 @@ from mrp.engines.steady_state import SteadyState
 from mrp.engines.truncated import state_distributions
 from mrp.engines.truncated.mixture import mixed_means
 from mrp.engines.truncated.passage_times import passage_time
+from mrp.engines.truncated.quasi_stationary import quasi_stationary
 from mrp.engines.truncated.rewards import expected_rewards
 from mrp.engines.truncated.second_order import (
     asymptotic_variance_of,
@@ -47,6 +48,7 @@ from mrp.queries.types import (
     MeanAtTime,
     PassageTime,
     PointQuery,
+    QuasiStationary,
     Query,
     Reachability,
     Sojourn,
@@ -237,6 +239,10 @@ class TruncationEngine(ModelEngine):
                 return state_distributions.distribution_at(self._truncation(), t)
             case ValueDistribution(mean):
                 return self._value_distribution(mean)
+            case QuasiStationary(_, target):
+                return quasi_stationary(
+                    self._truncation(self.program.frozen(target)), query, self.options.tol
+                )
             case LimitDistribution():
                 return state_distributions.limit(self._truncation())
         return FiniteEngine(self.whole, self.whole.holds).table(query)

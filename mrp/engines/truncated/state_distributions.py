@@ -78,8 +78,7 @@ def _limit_on(truncation: AdaptiveTruncation, space: StateSpace) -> Iterate[pd.S
             tails = TailEstimates(space, equilibrium(number), truncation.structure.levels)
             hidden = {cut: lost + weights[number] * tails.mass.get(cut, 0.0) for cut, lost in hidden.items()}
     shares = decomposition.mixture(weights, lambda number: equilibrium(number).time)
-    distribution = pd.Series(shares[~space.graph.vanishing], _tangible_labels(space), name="probability")
-    distribution = _without_phases(space, distribution)
+    distribution = labelled(space, shares, np.flatnonzero(~space.graph.vanishing))
     is_irreducible = (class_of == 0).all()  # only then does the one tail tell how far the cuts must go
     quantity = Quantity(distribution, hidden, 1.0)
     return Iterate(space, distribution, {"probability": quantity}, tails=tails if is_irreducible else None)
@@ -103,6 +102,11 @@ def lost_on_the_way(space: StateSpace, class_of: Array, cuts: list[int]) -> dict
     start = np.pad(space.start, (0, len(cuts)))
     lost = absorption_from(space.graph.crossing(cuts), start, sink_of, 1 + len(cuts))[1:]
     return dict(zip(cuts, lost.tolist(), strict=True))
+
+
+def labelled(space: StateSpace, probabilities: Array, rows: Array) -> pd.Series:
+    """The probabilities of some states, by the values of the declared variables."""
+    return _without_phases(space, pd.Series(probabilities[rows], space.index(rows), name="probability"))
 
 
 def _tangible_labels(space: StateSpace) -> pd.Index:

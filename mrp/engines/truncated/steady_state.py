@@ -149,10 +149,8 @@ class TruncatedSteadyState(SteadyState):
         law, hidden = self.finite.law_within_cuts(query), self._hidden_share(customers)
         if not self._is_automatic:
             return TruncatedDistribution(law, hidden)
-        moment, deeper = (
-            partial(method, query, customers) for method in (self._sojourn_moment, self._deeper)
-        )
-        return TruncatedDistribution(law, hidden, moment, deeper)
+        moment = partial(self._sojourn_moment, query, customers)
+        return TruncatedDistribution(law, hidden, moment, partial(self._deeper, query, customers))
 
     def _hidden_share(self, customers: Node) -> float:
         mean = self.finite.average(SteadyMean("count", customers)).mean
