@@ -14,7 +14,7 @@ import numpy as np
 from mrp.answer import Accuracy, Answer
 from mrp.distributions.law import checked_levels
 from mrp.engines.interface import TOLERANCE, ModelEngine
-from mrp.errors import ConvergenceError, located
+from mrp.errors import ConvergenceError, StateLimitError, located
 from mrp.language.nodes import ONE, ZERO, Node, apply, const, var
 from mrp.queries.types import (
     Covariance,
@@ -26,6 +26,7 @@ from mrp.queries.types import (
 )
 
 _CANCELLING = 30  # a product of means that is this many times the covariance has cost it too many digits
+_USABLE = 1e-6  # the relative error at which it may still stand, if it cannot be found again
 _FARTHEST = 2**20  # values from the rough quantile, beyond which the search ends
 _SAME_VALUE = 1e-12  # relative: two ways of computing a value may round it differently
 _FIRST, _SECOND, _PRODUCT = map(var, range(3))
@@ -82,7 +83,12 @@ def _covariance(engine: ModelEngine, query: Covariance, moments: list[Answer]) -
         apply("sub", node, const(c)) for node, c in zip((query.expression, query.other), centres, strict=True)
     )
     parts = _moments(query, x, y)
-    centred = dict(zip(distinct := list(dict.fromkeys(parts)), engine.answer(distinct), strict=True))
+    try:
+        centred = dict(zip(distinct := list(dict.fromkeys(parts)), engine.answer(distinct), strict=True))
+    except (ConvergenceError, StateLimitError):
+        if covariance.error > _USABLE * abs(covariance):
+            raise
+        return covariance  # with its larger error
     again = engine.combine(formula, {slot: centred[part] for slot, part in enumerate(parts)})
     return min(again, covariance, key=lambda answer: answer.error)
 

@@ -29,6 +29,7 @@ from mrp.numerics.laplace_inversion import Inversion
 from mrp.numerics.lattices import SAME_TIME
 from mrp.regenerative.kernels import MOST_STAGES, Stages, atoms, is_atomic
 from mrp.regenerative.passage import Passage
+from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE
 
 _MOST_ATOMS = 200_000  # that are followed one by one
 _UNCOVERED = 1e-60  # the upper tail that a law's quadrature rule leaves off
@@ -115,9 +116,9 @@ class _Staged:
 
     def __init__(self, passage: Passage, entry: Array) -> None:
         self._passage, self._stages = passage, Stages(passage)
-        self._inflows = self._stages(entry)
+        self._inflows = self._stages(entry, DEEPEST)
         self._masses: list[Array] = []  # for each stage: what ends with no clock, then what starts each law
-        self._unlisted = 0.0  # the probability of more stages than those
+        self._unlisted = 1.0  # the probability of more stages than those
         self._laws = [law for clock in passage.process.running for law in clock.laws]
 
     def __call__(self, curve: Curve, t: float, tol: float) -> Computed[float] | None:
@@ -127,7 +128,7 @@ class _Staged:
         is_direct = all(isinstance(law, Integrable) for law in self._laws)
         if curve != "cdf" and not (is_direct and (curve == "pdf" or self._passage.is_certain)):
             return None
-        if not self._extend_to(count):
+        if not self._extend_to(count, NEGLIGIBLE if curve == "cdf" else DEEPEST):
             return None
         without_clock, *by_law = np.array(self._masses[: count if curve == "cdf" else None]).T
         total = float(self._erlang_mixture(curve, np.array([t]), without_clock)[0])
@@ -155,10 +156,11 @@ class _Staged:
         inverted = float(Inversion(transform, scales_of(self._laws))(t, tol))
         return Computed(total + inverted, inversion_error(tol))
 
-    def _extend_to(self, count: int) -> bool:
-        """Compute the masses m_n of this many stages, or of all there are. False if they are too many."""
+    def _extend_to(self, count: int, negligible: float) -> bool:
+        """Compute the masses m_n of this many stages, or of all that matter. False if they are too many."""
         clocks = self._passage.process.running
-        while len(self._masses) < count and (inflow := next(self._inflows, None)) is not None:
+        while len(self._masses) < count and self._unlisted > negligible:
+            inflow = next(self._inflows)
             by_law = [np.bincount(clock.law_of, inflow[clock.rows], len(clock.laws)) for clock in clocks]
             self._masses.append(np.concatenate([[inflow[self._passage.sinks].sum()], *by_law]))
             self._unlisted = float(inflow[self._stages.waiting].sum())

@@ -84,10 +84,10 @@ class Stages:
         """Return how many stages can fit in time t, with all but negligible probability."""
         return int(self.rate * t + poisson_span(self.rate * t, deep=True)) + 1
 
-    def __call__(self, entry: Matrix) -> Iterator[Matrix]:
+    def __call__(self, entry: Matrix, negligible: float = NEGLIGIBLE) -> Iterator[Matrix]:
         """Yield the mass in each state after 0, 1, 2, ... stages. Under a clock, it has just arrived."""
         yield entry
-        while entry[self.waiting].sum() > NEGLIGIBLE:
+        while entry[self.waiting].sum() > negligible:
             entry = self._jumps @ entry
             yield entry
 

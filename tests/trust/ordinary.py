@@ -19,7 +19,7 @@ from mrp.engines.interface import SolverOptions
 from mrp.engines.selection import AutomaticEngine
 from mrp.engines.solution import Context, SteadyRequest
 from mrp.model import compiled_of
-from mrp.queries.types import SteadyQuery
+from mrp.queries.types import DistributionValue, SteadyQuery
 
 _SURE = 1 - 1e-5  # the simulator's confidence
 _TOL, _APPROXIMATE_TOL = 1e-8, 1e-2
@@ -254,6 +254,37 @@ def medley(d):
     return Case(model, "a + 3 * b", "a == 1", "raise_", 3.0, ("throughput(reset) - 0.3",))
 
 
+def stock(d):
+    """A variable with no floor: a stock with backorders, or two queues' difference, under arrivals in bursts."""
+    parameters = {"D": [[d.number(0.1, 0.3), 0.1], [0.2, d.number(0.2, 0.4)]]}
+    size, mean = d.pick(("1", 1), ("choice(range(1, 2 + phase))", 1.5))
+    events = {"demand": {"each": "j in range(2)", "rate": "D[phase, j]", "then": f"n -= {size}; phase = j"}}
+    most = d.pick(None, 0, 3)
+    if most is None:
+        events["supply"] = {"rate": "1.5 if n < 0 else 0.1", "then": "n += 1"}
+    else:
+        events["supply"] = {"when": f"n < {most}", "after": d.law(round(1 / mean, 2)), "then": "n += 1"}
+    variables = {"n": {"min": -math.inf, "max": most}, "phase": {"max": 1}}
+    flow = "throughput(demand) * (mean(n, before=demand) - mean(n, at=demand)) - throughput(supply)"
+    model = _model(variables, events, parameters=parameters)
+    return Case(model, d.pick("n", "max(-n, 0)"), "n <= -1", d.pick("demand", "supply"), 4.0, (flow,))
+
+
+def second_order_questions(case, d, when):
+    """Those about spread, correlation and tails."""
+    x, event = case.count, case.event
+    if "exp(" in x:
+        x = case.target
+    seen = d.pick("", f", t={when()}", *[f", at={event}"] * case.is_ergodic)
+    yield d.pick(f"variance({x}{seen})", f"covariance({x}, {case.target}{seen})")
+    yield d.pick(f"quantile({x}, {d.pick(0.31, 0.87)}{seen})", f"cdf({x}, 1{seen})")
+    if case.is_ergodic:
+        yield d.pick(f"asymptotic_variance({x})", f"asymptotic_variance({d.pick(1, x)}, at={event})")
+        yield f"autocorrelation({x}, {when()})"
+        yield f"autocorrelation(interval({event}), {d.pick(1, 2)})"
+        yield d.pick(f"variance(interval({event}))", f"sf(interval({event}), {when()})")
+
+
 def questions(case, d):
     """One of each kind, in the long run and from the start."""
     program = compiled_of(case.model).program
@@ -280,6 +311,7 @@ def questions(case, d):
         f"chance({target}, after={opening}, within={opening + d.pick(0, 1, 3)})",
         f"lst(time_to({target}), 0.2)",
     )
+    yield from second_order_questions(case, d, when)
 
 
 def _derived(model, question):
@@ -293,7 +325,11 @@ def _derived(model, question):
     (query,) = parser.queries
     law = getattr(query, "law", None)
     is_stationary = isinstance(query, SteadyQuery) or type(law).__name__ in ("Interval", "Sojourn")
-    if not is_stationary or engine.derived.why_not():
+    if (
+        not is_stationary
+        or not isinstance(query, SteadyQuery | DistributionValue)
+        or engine.derived.why_not()
+    ):
         return None
     state = engine.derived.steady_state(SteadyRequest((), Context("", compiled.stability)))
     if law is None:
@@ -307,7 +343,7 @@ def _derived(model, question):
 
 def simulated(model, question, seed, effort):
     sizes = {"events": 12_000 * effort}
-    if any(word in question for word in ("t=", "total", "chance", "time_to")):
+    if any(word in question for word in (" t=", "total", "chance", "time_to")):
         sizes = {"replications": 250 * effort, "horizon": 200.0 if "time_to" in question else None}
     with warnings.catch_warnings(action="ignore", category=mrp.MrpWarning):
         return model.ask_simulator(question, seed=seed, confidence=_SURE, **sizes)
@@ -335,9 +371,8 @@ def outcomes(family, seed):
             with warnings.catch_warnings(action="error", category=mrp.MrpWarning):
                 solved = model.ask(question, tol)
         except (mrp.MrpError, mrp.MrpWarning) as refusal:
-            verdict = (
-                "wrong" if isinstance(refusal, mrp.InputError) or "Little" in str(refusal) else "refused"
-            )
+            is_mistaken = isinstance(refusal, mrp.InputError) and "no correlation" not in str(refusal)
+            verdict = "wrong" if is_mistaken or "Little" in str(refusal) else "refused"
             yield Outcome(question, "solver", verdict, str(refusal), time.perf_counter() - began)
             continue
         seconds = time.perf_counter() - began
