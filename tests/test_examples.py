@@ -58,3 +58,9 @@ def test_triage_follows_cobhams_formula():
     residual = (0.2 * 0.48 + 0.5 * (0.09 + 0.04 / 12) + 0.0625) / 2
     free = 1 - np.cumsum([0, 0.12, 0.15, 0.25])
     assert measures("triage")[:3].tolist() == approx(residual / (free[:-1] * free[1:]))
+
+
+def test_bursts_have_the_dispersion_of_a_two_phase_mmpp():
+    link = mrp.load(ROOT / "examples" / "bursty_arrivals.toml")
+    mean_rate, variance = 0.25 * 2 + 0.75 * 0.2, 0.25 * 0.75 * 1.8**2
+    assert link.ask("dispersion") == approx(1 + 2 * variance / 0.4 / mean_rate)

@@ -111,7 +111,7 @@ def test_a_sum_of_two_densities_with_poles_keeps_its_tail():
     first, second = stats.gamma(0.5, scale=2), stats.gamma(0.5, scale=3)
     law = mrp.gamma(0.5, 1) + mrp.gamma(0.5, 1.5)
     for t in (0.1, 300):
-        exact = math.exp(-t / 3) * special.i0e(t / 12) / math.sqrt(6)  # Moschopoulos (1985), in closed form
+        exact = math.exp(-t / 3) * special.i0e(t / 12) / math.sqrt(6)
         assert law.pdf(t) == approx(exact, rel=1e-9, abs=0)
     tail = first.sf(4) + integrate.quad(lambda u: first.pdf(u) * second.sf(4 - u), 0, 4)[0]
     assert (law.sf(4), law.cdf(4)) == approx((tail, 1 - tail), rel=1e-7)
