@@ -43,6 +43,7 @@ _PARTITIONS = 4  # attempts to find the blocks
 _LONGEST_CYCLE = 100  # steps
 _HASTY_STEPS = 250  # if plain sweeps would need more, look for blocks first
 _STALLED = 0.3  # the fall in the log of the residual, over two cycles, below which there is no hope
+_ABRUPT = 100  # times the aim: a larger change over the last steps shows that they were not yet converging
 _SPREADING = 100  # a fall in the mean of such logs counts this many times, since most entries are done
 _UNSEEN = 1e-3  # the weight, all together, of the states that are still too rare to weigh for themselves
 
@@ -308,11 +309,17 @@ def relax(balance: Balance, x: Array, source: Array, root: int, most_steps: int)
         return h - h[root]
 
     h, weights = np.zeros(len(x)), np.sqrt(shares + _UNSEEN * _SETTLED / len(x))
+    is_confirming = False  # it settled so abruptly that its last change says nothing, and goes on for a while
     for _ in range(most_steps // _LONGEST_CYCLE):
         advance, last = Anderson(step, weights, balance.depth, positive=False), h
         for count in range(_LONGEST_CYCLE):
             h = advance(h)
             last = last if count % balance.depth else h
-            if advance.change <= _AIM * np.linalg.norm(weights * h) and count % balance.depth > 1:
-                return h, _SPREADING * float(shares @ np.abs(h - last))
+            is_due = count % balance.depth > (balance.depth - 2 if is_confirming else 1)
+            if is_due and advance.change <= _AIM * np.linalg.norm(weights * h):
+                change = float(shares @ np.abs(h - last))
+                if is_confirming or change <= _ABRUPT * _AIM * float(shares @ np.abs(h)):
+                    return h, _SPREADING * change
+                is_confirming = True
+                break
     raise Unsuitable("it converges too slowly")

@@ -281,7 +281,8 @@ def second_order_questions(case, d, when):
     if case.is_ergodic:
         yield d.pick(f"asymptotic_variance({x})", f"asymptotic_variance({d.pick(1, x)}, at={event})")
         yield f"autocorrelation({x}, {when()})"
-        yield f"autocorrelation(interval({event}), {d.pick(1, 2)})"
+        if event != "slot":  # whose intervals are all alike
+            yield f"autocorrelation(interval({event}), {d.pick(1, 2)})"
         yield d.pick(f"variance(interval({event}))", f"sf(interval({event}), {when()})")
 
 

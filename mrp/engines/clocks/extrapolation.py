@@ -104,6 +104,11 @@ class Extrapolation:
                 sums.append({replace(query, point=const(t)): weight for t, weight in stencil.items()})
                 beside = order.scheme.beside(query.point.value) if query.may_jump else []
                 sums += [{replace(query, point=const(t)): 1.0} for t in beside] or [{}, {}]
+            elif isinstance(query, Autocorrelation):  # which has a kink where fixed times end
+                beside = [
+                    {replace(query, point=const(t)): 1.0} for t in order.scheme.beside(query.point.value)
+                ]
+                sums += [{query: 1.0}, *(beside or [{}, {}])]
             else:
                 sums += [{query: 1.0}, {}, {}]
         asked = list(dict.fromkeys(query for each in sums for query in each))
@@ -134,16 +139,20 @@ def _is_density(query: Query) -> TypeGuard[DistributionValue]:
 
 
 def _is_of_a_time(query: Query) -> bool:
-    """Whether a query is for a value at a time, or for a quantile of a time."""
+    """Whether a query is for a value at a time or a lag, or for a quantile of a time."""
     is_quantile = isinstance(query, DistributionValue) and query.functional == "quantile"
-    return is_quantile or (isinstance(query, PointQuery) and query.is_at_a_time)
+    return (
+        is_quantile
+        or isinstance(query, Autocorrelation)
+        or (isinstance(query, PointQuery) and query.is_at_a_time)
+    )
 
 
 def _purpose(query: Query) -> Purpose:
     if isinstance(query, DistributionValue) and isinstance(query.law, Interval | Sojourn):
         return Purpose.STATIONARY_TIME
     if isinstance(query, Autocorrelation | IntervalCorrelation):
-        return Purpose.STATIONARY_TIME
+        return Purpose.LAG if isinstance(query, Autocorrelation) else Purpose.STATIONARY_TIME
     return Purpose.TIME_FROM_START if _is_of_a_time(query) else Purpose.MEAN
 
 

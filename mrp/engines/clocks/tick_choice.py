@@ -28,6 +28,7 @@ _MOST_TICKS = 2_000  # in the longest mean, at a first order that passes them on
 _EVENTS_IN_A_TICK = 2.0  # the most exponential events that a first order resolves
 _FINER_FOR_CORNERS = 4  # times as many ticks, to have the ends of a density on the lattice too
 _LAST_ORDER = 5  # about the highest that many copies reach
+_NO_RATE = 1e-300  # the fastest rate of a model with no exponential times
 _COARSE = 2  # ticks in the shortest mean, where the model's own lattice is too fine
 
 
@@ -37,6 +38,7 @@ class Purpose(Enum):
     MEAN = auto()  # or anything else that is about no given time
     TIME_FROM_START = auto()
     STATIONARY_TIME = auto()  # a wait or an interval, which may start between ticks
+    LAG = auto()  # a correlation in time
 
 
 class _Candidate(NamedTuple):
@@ -106,7 +108,8 @@ class TickChoice:
         pace = Pace.STEADY if purpose is Purpose.TIME_FROM_START else Pace.RANDOM
         for marks in dict.fromkeys([corners, self._atoms]):
             if not marks or lattice_span(marks):
-                yield _Candidate(Pace.LEAPING, marks, finer, True)
+                if purpose is not Purpose.LAG or rate <= _NO_RATE:  # it would be inverted at every order
+                    yield _Candidate(Pace.LEAPING, marks, finer, True)
                 if purpose is Purpose.MEAN and len(self._plan.counted) == 1 and fine <= _LAST_ORDER * finer:
                     yield _Candidate(Pace.STEADY, marks, fine, True)
                 yield _Candidate(pace, marks, finer if pace is Pace.STEADY else fine, True)
@@ -122,7 +125,7 @@ class TickChoice:
         phased = (
             law.mean / (law.moment(2) - law.mean**2) for laws in self._plan.phased.values() for _, law in laws
         )
-        return max([float(rates.max()), *phased, 1e-300])
+        return max([float(rates.max()), *phased, _NO_RATE])
 
     def _fits(self, structure: ModelStructure, most: int) -> bool:
         """Whether a translation has at most so many states near the start, and no start within a leap."""
