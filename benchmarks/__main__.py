@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import catalogue, clocks, data, derived, hunt, peers, prism, scale, starting
+from benchmarks import catalogue, clocks, data, derived, hunt, peers, prism, scale, spectra, starting
 
 SECTIONS = {
     section.__name__: section
@@ -11,7 +11,7 @@ SECTIONS = {
         peers.percentile,
         *(scale.profile, scale.largest, scale.clock, scale.growth, scale.truncation),
         *(data.reading, data.fitting, data.coverage),
-        *(scale.sensitivities, starting.slow_mode, starting.first_runs),
+        *(scale.sensitivities, starting.slow_mode, starting.first_runs, spectra.spectral_gaps),
         *(hunt.hard_models, hunt.ordinary_models, hunt.proofs, clocks.several_servers),
         *(derived.structures, derived.structured_models, catalogue.polling, catalogue.wu_chen),
     )

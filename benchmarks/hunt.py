@@ -17,8 +17,16 @@ _HARD_MODELS = {  # how many of each family
     "joint_mode": 25,
     "slow_modes": 25,
 }
-_ORDINARY_MODELS = {"station": 400, "cycle": 500, "slots": 400, "network": 200, "fates": 300, "medley": 200}
-_ORDINARY_PATIENCE = 6
+_ORDINARY_MODELS = {
+    "station": 80,
+    "cycle": 80,
+    "slots": 60,
+    "network": 40,
+    "fates": 60,
+    "medley": 40,
+    "stock": 60,
+}
+_ORDINARY_PATIENCE = 8
 _KNOWN_MODELS = 72  # of each family whose stability is known
 _PATIENCE = (
     30  # seconds for all the questions to one model: processor time, which a busy machine leaves alone

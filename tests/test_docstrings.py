@@ -10,7 +10,7 @@ from numpydoc.docscrape import NumpyDocString
 import chains
 import mrp
 from mrp import plots
-from mrp.queries.parser import FUNCTIONS
+from mrp.queries.words import FUNCTIONS
 
 CALLED_OFTEN = """load law sweep optimise compare fit_chain fit_law read_chain erlang Model Event Law Solution
 MarkovChain ContinuousChain MarkovRenewalProcess Model.solve Model.check Model.compare Model.ask

@@ -24,7 +24,7 @@ _RARE = 1e-7  # a tail whose error is a larger share of it than this is worth a 
 
 
 def on_curve(curve: Curve, misplaced: Accuracy, t: Array, values: Array) -> Accuracy:
-    """What a `misplaced` probability does to these values. In a density, it may be spread over a short time."""
+    """What a `misplaced` probability does to these values. In a density, it may lie in a short time."""
     if curve != "pdf":
         return misplaced
     steepest = max(float(values.max()), 1 / (float(t.max()) or math.inf))
@@ -187,7 +187,7 @@ class TruncatedDistribution(ComputedDistribution):
         rarest = float(np.min(values * (t if curve == "pdf" else 1), initial=1.0, where=values * t > 0))
         is_worth_growing = curve != "cdf" and accuracy.absolute < _RARE * rarest < hidden.absolute
         if is_worth_growing and self._deeper and (law := self._deeper(rarest))._hidden != self._hidden:
-            # A truncation that hid most of a tail has made it seem smaller than it is, and so has erred safely.
+            # A truncation that hid most of a tail made it seem smaller than it is, which errs safely.
             return law.computed_at(curve, t, tol)
         return Computed(values, accuracy + hidden)
 

@@ -43,12 +43,12 @@ class Law(ABC):
 
     @cached_property
     def variance(self) -> float:
-        """The variance, which may be infinite. For a law that was computed from a model, it is an `Answer`."""
+        """The variance, which may be infinite. For a law computed from a model, it is an `Answer`."""
         return self._variance()
 
     @cached_property
     def cv(self) -> float:
-        """The coefficient of variation: the standard deviation over the mean, which must be finite and not 0."""
+        """The coefficient of variation: the standard deviation over the mean."""
         if not 0 < self.mean < math.inf:
             raise InputError(f"the mean is {self.mean:g}, so there is no coefficient of variation.")
         return math.sqrt(self.variance) / self.mean

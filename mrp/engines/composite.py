@@ -159,7 +159,7 @@ class _QuantileSearch:
             position = self._first_where(lambda k: not is_reached(k, is_strict=True), position, -1)
         if position is None:
             raise ConvergenceError(
-                f"{self._engine.program.source}: {self._query.label} lies too far out in the tail to be found."
+                f"{self._engine.program.source}: {self._query.label} lies too far out to be found."
             )
         lowest = self._first_where(lambda k: (below := self._excess(k, True)) < -below.error, position, -1)
         highest = self._first_where(lambda k: (up_to := self._excess(k)) >= up_to.error, position, 1)

@@ -1,8 +1,8 @@
 """The random integers that an assignment may draw: Poisson, binomial, geometric, uniform and categorical.
 
-The geometric distribution counts from 1, and the uniform one from 0 up to below its argument. The categorical one, `choice`, draws a position in a list, and the
-arguments of its node are the probabilities. An array of arguments has a row for each argument and a column
-for each case.
+The geometric distribution counts from 1, and the uniform one from 0 up to below its argument. The categorical
+one, `choice`, draws a position in a list, and the arguments of its node are the probabilities. An array of
+arguments has a row for each argument and a column for each case.
 """
 
 import math

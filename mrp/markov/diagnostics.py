@@ -67,7 +67,7 @@ class DiagnosedChain(ProcessOverTime):
 
     @property
     def is_reversible(self) -> bool:
-        """Whether the flows between all pairs of states balance, to nine digits. No state may be transient."""
+        """Whether detailed balance holds, to nine digits. No state may be transient."""
         self._check_recurrent("reversibility")
         return reversibility.is_reversible(without_loops(self._process.matrix))
 
@@ -264,13 +264,13 @@ class DiagnosedChain(ProcessOverTime):
         differing = (abs(outward - expected) > _ALIKE * outward.maximum(expected)).tocoo()
         if differing.nnz:
             cases = [
-                f"into {names[block]!r}, {shown(labels, firsts[block_of[row]])} has {expected[row, block]:.10g} "
-                f"but {shown(labels, row)} has {outward[row, block]:.10g}"
+                f"into {names[block]!r}, {shown(labels, firsts[block_of[row]])} has "
+                f"{expected[row, block]:.10g} but {shown(labels, row)} has {outward[row, block]:.10g}"
                 for row, block in zip(differing.row[:3], differing.col[:3], strict=True)
             ]
             raise InputError(
-                f"these blocks cannot be lumped, since rows of one block differ: {'; '.join(cases)}. Put such "
-                "states in different blocks."
+                f"these blocks cannot be lumped, since rows of one block differ: {'; '.join(cases)}. "
+                "Put such states in different blocks."
             )
         return self._like(sums[firsts], index_of(names))
 
@@ -325,8 +325,8 @@ class DiagnosedChain(ProcessOverTime):
         is_passed = reachable(matrix, kept)
         if (is_lost := is_passed & ~reachable(matrix.T, kept)).any():
             raise InputError(
-                f"from {shown(labels, int(is_lost.argmax()))} the chain never comes back to these states, so it "
-                "cannot be censored to them. Keep a state of each closed class that they lead to."
+                f"from {shown(labels, int(is_lost.argmax()))} the chain never comes back to these states, "
+                "so it cannot be censored to them. Keep a state of each closed class that they lead to."
             )
         is_passed[kept] = False
         rows, others = matrix[kept], matrix[is_passed]

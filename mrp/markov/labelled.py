@@ -297,8 +297,8 @@ class LabelledProcess(Printable):
         Returns
         -------
         networkx.DiGraph
-            A node for each state. Each edge has the columns of `to_edges` as attributes, and its probability or
-            rate as `weight` too.
+            A node for each state. Each edge has the columns of `to_edges` as attributes, and its probability
+            or rate as `weight` too.
         """
         graph = nx.DiGraph()
         graph.add_nodes_from(self._process.labels.tolist())

@@ -15,7 +15,8 @@ _MOST_DOUBLINGS = 200
 def mixing_time(matrix: Sparse, discrete: bool, stationary: Array, distance: float) -> float:
     """The first time at which the total variation from the stationary vector is at most this, from any start.
 
-    That distance never rises. So the time is doubled until it is passed, and then its binary digits are found.
+    That distance never rises. So the time is doubled until it is passed, and then its binary digits are
+    found.
     """
 
     def excess(dense: Array) -> float:

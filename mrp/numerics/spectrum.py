@@ -242,7 +242,7 @@ class _Block:
         return np.where(is_noise, -np.abs(values) - np.abs(accurate).max(), values)
 
     def _largest_of_inverse(self, count: int) -> Array:
-        """The largest eigenvalues of the deviation matrix or, if the class can be left, of the inverse of -G."""
+        """The largest eigenvalues of the deviation matrix or, if the class can be left, of -1 / G."""
         roots, is_closed = self._roots, not self._exits.any()
         kept = np.arange(self._size) != (self._stationary.argmax() if is_closed else -1)
         rows = self._rates[kept]

@@ -397,7 +397,7 @@ class ValueDistribution(TableQuery):
 
 @dataclass(frozen=True)
 class QuasiStationary(TableQuery):
-    """The limit of the distribution given that the target has not yet held, with its decay rate in `attrs`."""
+    """The limit law given that the target has not yet held, with its decay rate in `attrs`."""
 
     label: str
     target: Node

@@ -106,7 +106,7 @@ def _on_a_lattice(equilibrium: Equilibrium, values: Array, lags: Array) -> Array
 
 
 class _InterruptedRuns:
-    """The runs of a clock under one of its laws, each weighted by the `values` of the state at one instant."""
+    """The runs of a clock under one of its laws, each weighted by the `values` at one instant in it."""
 
     def __init__(self, clock: SubordinatedChain, number: int, starts: Array, values: Array) -> None:
         if not isinstance(law := clock.laws[number], Integrable):
@@ -208,7 +208,7 @@ class _InterruptedRuns:
         return np.dstack([weights[:, 1:, : columns - 2], beyond[:, 1:, columns - 2]]), waiting
 
     def _evolved(self, weights: Array, times: Array) -> Array:
-        """The state after each time, as [state, time], from a mixture of the terms with that time's weights."""
+        """The state after each time, as [state, time], from the terms with that time's weights."""
         clock, there = self._clock, self._seen @ weights.T
         if not clock.out.any():
             return there

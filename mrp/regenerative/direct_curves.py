@@ -122,7 +122,7 @@ class _Staged:
         self._laws = [law for clock in passage.process.running for law in clock.laws]
 
     def __call__(self, curve: Curve, t: float, tol: float) -> Computed[float] | None:
-        """Return a curve at time t, or None if that takes too many stages, or is better found from the cdf."""
+        """Return a curve at time t, or None if it takes too many stages, or a transform."""
         stages = self._stages
         count = stages.count(t)
         is_direct = all(isinstance(law, Integrable) for law in self._laws)
@@ -169,7 +169,7 @@ class _Staged:
         return True
 
     def _erlang_mixture(self, curve: Curve, times: Array, masses: Array) -> Array:
-        """Return a curve of sum masses[n] E_n at each time, as a Poisson mixture over the stages completed."""
+        """Return a curve of sum masses[n] E_n at each time, as a Poisson mixture over the stages."""
         rate = self._stages.rate
         by_count = {
             "cdf": np.cumsum(masses),

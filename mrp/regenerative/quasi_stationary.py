@@ -101,9 +101,9 @@ def _fixed_point(passage: Passage, label: str) -> QuasiStationaryVector:
     ends = _bracket(lambda rate: weighted(rate).decay / rate - 1, guess, _convergence_limit(passage, label))
     if ends is None:
         raise MrpError(
-            f"{process.graph.source}: no rate was found at which survival until {label} decays exponentially. "
-            "One long run of a clock may outlast every cycle, or the time may be bounded. Use distribution_at() "
-            "at a late time."
+            f"{process.graph.source}: no rate was found at which survival until {label} decays "
+            "exponentially. One long run of a clock may outlast every cycle, or the time may be bounded. Use "
+            "distribution_at() at a late time."
         )
     rate = optimize.brentq(lambda rate: weighted(rate).decay / rate - 1, *ends, xtol=1e-300, rtol=1e-14)
     return weighted(rate)._replace(decay=rate)
@@ -117,8 +117,8 @@ def _convergence_limit(passage: Passage, label: str) -> float:
             limit = min(limit, (law.abscissa or 0.0) + float(clock.exits.sum(axis=1).min()))
             if not limit:
                 raise MrpError(
-                    f"{passage.process.graph.source}: {law} is not known to have an exponential tail, so survival "
-                    f"until {label} may have none. Use distribution_at() at a late time."
+                    f"{passage.process.graph.source}: {law} is not known to have an exponential tail, so "
+                    f"survival until {label} may have none. Use distribution_at() at a late time."
                 )
     return limit
 

@@ -155,7 +155,7 @@ def test_the_long_run_of_several_closed_classes_is_their_mixture():
         ("mean(up, time=1)", "unknown argument of mean 'time'"),
         ("total(up, t=-1)", "at least 0"),
         ("mean(up, t=up)", "Ask for mean"),
-        ("quantile(up, 0.5)", "a law is needed"),
+        ("lst(up, 0.5)", "a law is needed"),
         ("mean(up", "cannot read"),
         ("__import__('os')", "syntax that the model language lacks"),
         ("mean(up) / 0", "undefined"),

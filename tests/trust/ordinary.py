@@ -255,7 +255,7 @@ def medley(d):
 
 
 def stock(d):
-    """A variable with no floor: a stock with backorders, or two queues' difference, under arrivals in bursts."""
+    """A variable with no floor, such as a stock with backorders, whose demand comes in bursts."""
     parameters = {"D": [[d.number(0.1, 0.3), 0.1], [0.2, d.number(0.2, 0.4)]]}
     size, mean = d.pick(("1", 1), ("choice(range(1, 2 + phase))", 1.5))
     events = {"demand": {"each": "j in range(2)", "rate": "D[phase, j]", "then": f"n -= {size}; phase = j"}}

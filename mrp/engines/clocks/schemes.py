@@ -73,7 +73,7 @@ class Scheme(ABC):
         return {t: 1.0}
 
     def slope(self, order: int, t: float) -> dict[float, float]:
-        """As `stencil`, for the derivative at time t. It is empty if one order has a derivative of its own."""
+        """As `stencil`, for the derivative at time t. It is empty if each order has its own."""
         return {}
 
     def beside(self, t: float) -> list[float]:

@@ -78,7 +78,7 @@ class GivenProcess(FiniteProcess):
 
     @cached_property
     def label_of(self) -> Array:
-        """For each state of the graph in which time passes, the position of the label that was entered last."""
+        """For each state of the graph, the position of the label that was entered last."""
         return np.arange(self.graph.size)
 
     def totals(

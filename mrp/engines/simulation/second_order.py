@@ -45,7 +45,7 @@ def asymptotic_variance(run: LongRun, query: AsymptoticVariance) -> Slope:
     totals -= np.linspace(totals[0], totals[-1], len(totals))
 
     def variances(width: int) -> Array:
-        """Of the totals over all windows of this many cells. Subtracting their mean takes that share of it."""
+        """The variance of the total over so many cells, corrected for the mean that was subtracted."""
         sums = totals[width:] - totals[:-width]
         batches = np.arange(len(sums)) * BATCHES // len(sums)
         return _means(sums**2, batches) / (1 - width / len(totals))

@@ -65,7 +65,7 @@ class StationarySolver:
     def settled(
         self, label: str, of: Callable[[FiniteSteadyState, TailEstimates | None], tuple[Result, Quantity]]
     ) -> tuple[Result, Accuracy]:
-        """A result `of` the steady state, once its quantity has settled, and what the cuts then hide of it."""
+        """A result `of` the steady state, once its quantity has settled, and what the cuts hide of it."""
         results: dict[StateSpace, Result] = {}
         name = Auxiliary(label)
 
