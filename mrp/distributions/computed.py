@@ -20,6 +20,8 @@ _OFF_LATTICE = 0.9937  # keeps a bisection away from round times, where kinks li
 _ROUGH, _ROUGH_HALVINGS, _MOST_SECANTS = 1e-4, 5, 10
 _NARROW = 1e-12  # relative
 _CROWDING = 10  # times as dense as the rest, a misplaced probability is taken to be
+_DEEPENING = 1e-15  # the most by which one step lowers what a truncation hides
+_SMALLEST = 1e-280  # a tail whose digits a float can still hold
 _RARE = 1e-7  # a tail whose error is a larger share of it than this is worth a larger truncation
 
 
@@ -185,10 +187,13 @@ class TruncatedDistribution(ComputedDistribution):
         values, accuracy = self._law.computed_at(curve, t, tol)
         hidden = on_curve(curve, self._hidden, t, values)
         rarest = float(np.min(values * (t if curve == "pdf" else 1), initial=1.0, where=values * t > 0))
+        rarest = max(rarest, _SMALLEST)
         is_worth_growing = curve != "cdf" and accuracy.absolute < _RARE * rarest < hidden.absolute
-        if is_worth_growing and self._deeper and (law := self._deeper(rarest))._hidden != self._hidden:
-            # A truncation that hid most of a tail made it seem smaller than it is, which errs safely.
-            return law.computed_at(curve, t, tol)
+        if is_worth_growing and self._deeper:
+            # A truncation that hides most of a tail makes it seem far smaller than it is.
+            law = self._deeper(max(rarest, _DEEPENING * self._hidden.absolute))
+            if law._hidden.absolute < self._hidden.absolute / 2:
+                return law.computed_at(curve, t, tol)
         return Computed(values, accuracy + hidden)
 
     def _quantile(self, p: Array, tol: float) -> Array:

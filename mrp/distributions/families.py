@@ -17,6 +17,7 @@ from mrp.distributions.integrable import Atoms, Continuous
 from mrp.errors import InputError
 
 _UNDERFLOWING = 1e-250  # a tail so small that a hazard rate is no longer found by dividing
+_NARROW_WEIBULL = 100  # a shape
 _MOST_TERMS = 100_000
 
 
@@ -180,6 +181,12 @@ class _Weibull(Continuous):
 
     def density(self, t: Array) -> Array:
         return self._hazard(t, 0.0) * np.exp(-((t / self._scale) ** self._shape))
+
+    def _variance(self) -> float:
+        if self._shape < _NARROW_WEIBULL:
+            return super()._variance()
+        k = np.arange(2, 12)  # the Taylor series of log(E[S^2] / mean^2), which does not cancel
+        return self.mean**2 * math.expm1(np.sum(special.zeta(k) * (2.0**k - 2) / k * (-1 / self._shape) ** k))
 
     def _hazard(self, t: Array, tol: float) -> Array:
         with np.errstate(divide="ignore"):

@@ -14,7 +14,7 @@ from mrp.io import objects
 from mrp.io.chain_files import write_chain
 from mrp.markov.diagnostics import DiagnosedChain
 from mrp.markov.labelled import Start
-from mrp.markov.over_time import Seed
+from mrp.markov.over_time import Seed, generator_of
 from mrp.markov.paths import walk
 from mrp.markov.processes import ChainProcess
 from mrp.markov.validation import off_diagonal, stochastic
@@ -175,7 +175,7 @@ class Chain(DiagnosedChain):
     def _path(self, length: float, start: Start, seed: Seed) -> pd.Series:
         is_discrete = self._process.counts_steps
         check_time(length, is_discrete)
-        random = np.random.default_rng(seed)
+        random = generator_of(seed)
         first = random.choice(len(self.states), p=self._start(start))
         times, states = walk(self._process.matrix, first, length, is_discrete, random)
         index = pd.RangeIndex(len(states), name="step") if is_discrete else pd.Index(times, name="time")

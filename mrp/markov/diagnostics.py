@@ -17,7 +17,7 @@ from mrp.markov.labelled import States
 from mrp.markov.over_time import ProcessOverTime
 from mrp.markov.processes import ChainProcess
 from mrp.numerics import mixing, reversibility, spectrum
-from mrp.numerics.absorption import absorb
+from mrp.numerics.absorption import first_returns
 from mrp.numerics.elimination import without_loops
 from mrp.statespace.graph import reachable
 
@@ -332,7 +332,7 @@ class DiagnosedChain(ProcessOverTime):
         rows, others = matrix[kept], matrix[is_passed]
         watched = rows[:, kept]
         if is_passed.any():
-            watched = watched + rows[:, is_passed] @ absorb(others[:, is_passed], others[:, kept])
+            watched = watched + rows[:, is_passed] @ first_returns(others[:, is_passed], others[:, kept])
         return self._like(watched, labels[kept])
 
 

@@ -19,6 +19,16 @@ Rewards: TypeAlias = float | Sequence[float] | Array | Mapping[Any, float] | pd.
 Seed = int | np.random.Generator | None
 
 
+def generator_of(seed: Seed) -> np.random.Generator:
+    """The source of a path's random numbers."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed must be a whole number of at least 0, or a Generator; found {seed!r}."
+        ) from None
+
+
 class ProcessOverTime(LabelledProcess):
     """Transition matrices, totals and quasi-stationary distributions."""
 

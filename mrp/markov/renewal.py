@@ -20,7 +20,7 @@ from mrp.language import functions
 from mrp.language.lowering import Lowering
 from mrp.markov.chains import RULE_STATES, MarkovChain, Rule, chain_of, process_of
 from mrp.markov.labelled import Start
-from mrp.markov.over_time import ProcessOverTime, Seed
+from mrp.markov.over_time import ProcessOverTime, Seed, generator_of
 from mrp.markov.processes import ChainProcess, EmbeddedProcess, RenewalProcess, SemiMarkovProcess
 from mrp.numerics.laplace_inversion import TOLERANCE
 from mrp.queries.times import Times, check_time
@@ -339,7 +339,7 @@ class MarkovRenewalProcess(ProcessOverTime):
         {0.0: 'up', 9.0: 'down', 10.0: 'up', 12.0: 'up'}
         """
         check_time(time, whole=False)
-        process, random = self._process, np.random.default_rng(seed)
+        process, random = self._process, generator_of(seed)
         position_of = process.on_graph(np.arange(len(process.nodes)), -1)
         first = int(random.choice(process.nodes, p=self._start(start)))
         times, states = sample_path(process.graph, first, position_of >= 0, time, random)

@@ -8,6 +8,7 @@ Weights may be complex, for a transform.
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from mrp.arrays import Array, Sparse
 from mrp.errors import ConvergenceError
@@ -58,6 +59,28 @@ def absorb(inner: Sparse, outer: Sparse, exits: Array | None = None) -> Sparse:
         order = np.argsort(np.argsort(chosen, kind="stable"))
         result = sparse.vstack([result, leaving + onward @ result], format="csr")[order]
     return result
+
+
+def first_returns(inner: Sparse, outer: Sparse) -> Sparse:
+    """As `absorb`, even if absorption takes too long for a float, as it does against a drift.
+
+    Connected states with only one way out need no elimination. The others are eliminated from the farthest.
+    """
+    inner, outer = sparse.csr_array(inner), sparse.csr_array(outer)
+    count, parts = csgraph.connected_components(inner, connection="weak")
+    membership = sparse.csr_array((np.ones(len(parts)), (np.arange(len(parts)), parts)), (len(parts), count))
+    ends = sparse.csr_array(membership.T @ outer > 0, dtype=float)
+    has_one_end = (ends.sum(axis=1) == 1)[parts]
+    probabilities = sparse.diags_array(1.0 * has_one_end) @ membership @ ends
+    if has_one_end.all():
+        return sparse.csr_array(probabilities)
+    steps = csgraph.dijkstra(
+        inner.T, indices=np.flatnonzero(outer.sum(axis=1)), unweighted=True, min_only=True
+    )
+    others = np.flatnonzero(~has_one_end)
+    others = others[np.argsort(-steps[others], kind="stable")]
+    spread = sparse.eye_array(len(parts), format="csc")[:, others]
+    return sparse.csr_array(probabilities + spread @ absorb(inner[others][:, others], outer[others]))
 
 
 def _scale_rows(matrix: Sparse, factors: Array) -> Sparse:

@@ -10,10 +10,12 @@ Among several communicating classes the slowest decay wins, and its distribution
 follow it (van Doorn and Pollett, 2009).
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
@@ -24,18 +26,19 @@ from mrp.numerics.linear import AbsorbingChain
 
 _MOST_ITERATIONS = 2_000
 _SETTLED = 1e-14  # the relative width of the bounds on a decay rate, beyond the solver's own error
+_SPARED = 1e-12  # the share of the decay rate that is never shifted away, lest the times overflow
 _TIED = 1e-11  # the relative difference of two classes' decay rates that is put down to rounding
 
 
 class QuasiStationaryVector(NamedTuple):
     """The limit `distribution` given survival, and its `decay` rate.
 
-    `survivors` is the share of its time that a path which survives for very long has spent in each state.
+    `survivors` gives the share of its time that a path which survives for very long has spent in each state.
     """
 
     distribution: Array
     decay: float
-    survivors: Array
+    survivors: Callable[[], Array]
 
 
 class _Perron(NamedTuple):
@@ -48,46 +51,60 @@ class _Perron(NamedTuple):
 def quasi_stationary(inner: Sparse, exits: Array, start: Array) -> QuasiStationaryVector:
     """The limit from a `start`, which must lead to every state. From each, absorption must be possible."""
     inner = sparse.csr_array(without_loops(inner))
-    _, labels = csgraph.connected_components(inner, connection="strong")
-    entries = inner.tocoo()
-    is_between = labels[entries.row] != labels[entries.col]
-    between = sparse.csr_array((entries.data * is_between, entries.coords), inner.shape)
-    decays, left, products, log_right = _by_class(inner, exits + between.sum(axis=1), labels)
-    decay = float(decays.min())
-    is_slowest = decays <= decay * (1 + _TIED)
-    # Paths that pass more of the slowest classes outlast the others, by a power of the time.
-    spread = _Shifted(inner, exits, ~is_slowest, decay)
+    classes = _SlowestClasses(inner, exits)
+    labels, between, is_slowest = classes.labels, classes.between, classes.is_slowest
+    spread = _Shifted(inner, exits, ~is_slowest, classes.decay)
     is_tied = len(np.unique(labels[is_slowest])) > 1
     inflow = start + spread(start) @ between if is_tied else 1.0 * is_slowest
-    right = np.exp(np.minimum(log_right - log_right[is_slowest].max(), 0))
-    while True:
-        weights = np.bincount(labels, inflow * is_slowest * right)
-        slowest = weights[labels] * left / (weights.max() or 1)
+    # Paths that pass more of the slowest classes outlast the others, by a power of the time.
+    while inflow[is_slowest].any():
+        weights = np.bincount(labels, inflow * is_slowest * (classes.right[0] if is_tied else 1))
+        slowest = weights[labels] * np.exp(classes.log_left) / (weights.max() or 1)
         following = spread(onward := slowest @ between)
         inflow = onward + following @ between
-        if not inflow[is_slowest].any():
-            total, survivors = slowest + following, np.where(slowest > 0, products, 0)
-            if not 0 < total.sum() < np.inf:
-                raise ConvergenceError("the quasi-stationary probabilities span more than a float can hold.")
-            return QuasiStationaryVector(total / total.sum(), decay, survivors / survivors.sum())
+    total = slowest + following
+    if not 0 < total.sum() < np.inf:
+        raise ConvergenceError("the quasi-stationary probabilities span more than a float can hold.")
+
+    def survivors() -> Array:
+        shares = np.where(weights[labels] > 0, classes.right[1], 0)
+        return shares / shares.sum()
+
+    return QuasiStationaryVector(total / total.sum(), classes.decay, survivors)
 
 
-def _by_class(inner: Sparse, leaving: Array, labels: Array) -> tuple[Array, Array, Array, Array]:
-    """By state: its class's decay rate, its left Perron vector u, and u v with log v, where u . v = 1.
+class _SlowestClasses:
+    """The communicating classes with the least `decay` rate, and their Perron vectors, by state.
 
-    A class that cannot be the slowest is given an infinite rate.
+    `between` has the rates from one class to another.
     """
-    sizes = np.bincount(labels)
-    decays = np.where(sizes[labels] == 1, leaving, np.inf)
-    left, products, log_right = np.ones(len(labels)), np.ones(len(labels)), np.zeros(len(labels))
-    for members in np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1]):
-        if len(members) > 1 and leaving[members].min() <= decays.min() * (1 + _TIED):
-            rates = inner[members][:, members]
-            (decays[members], u), (_, v) = (_noda(rates, leaving[members], side) for side in (True, False))
-            pairs = np.exp(u + v - (top := (u + v).max()))
-            left[members], products[members] = np.exp(u), pairs / pairs.sum()
-            log_right[members] = v - top - np.log(pairs.sum())
-    return decays, left, products, log_right
+
+    def __init__(self, inner: Sparse, exits: Array) -> None:
+        self.labels = labels = csgraph.connected_components(inner, connection="strong")[1]
+        entries, sizes = inner.tocoo(), np.bincount(labels)
+        is_between = labels[entries.row] != labels[entries.col]
+        self.between = sparse.csr_array((entries.data * is_between, entries.coords), inner.shape)
+        self._inner, self._leaving = inner, exits + self.between.sum(axis=1)
+        decays, self.log_left = np.where(sizes[labels] == 1, self._leaving, np.inf), np.zeros(len(labels))
+        by_class = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
+        self._large = [members for members in by_class if len(members) > 1]
+        for members in self._large:
+            if self._leaving[members].min() <= decays.min() * (1 + _TIED):  # or it cannot be the slowest
+                decays[members], self.log_left[members] = self._perron(members, is_left=True)
+        self.decay = float(decays.min())
+        self.is_slowest = decays <= self.decay * (1 + _TIED)
+
+    def _perron(self, members: Array, is_left: bool) -> _Perron:
+        return _noda(self._inner[members][:, members], self._leaving[members], is_left)
+
+    @cached_property
+    def right(self) -> tuple[Array, Array]:
+        """The right vectors v, scaled so that u . v is the same in each class, and the products u v."""
+        logs = np.where(self.is_slowest, 0.0, -np.inf)
+        for members in (members for members in self._large if self.is_slowest[members[0]]):
+            own = self._perron(members, is_left=False).logs
+            logs[members] = own - special.logsumexp(own + self.log_left[members])
+        return np.exp(logs - logs.max()), np.exp(logs + self.log_left)
 
 
 def _noda(rates: Sparse, exits: Array, is_left: bool) -> _Perron:
@@ -97,9 +114,11 @@ def _noda(rates: Sparse, exits: Array, is_left: bool) -> _Perron:
         chain = AbsorbingChain(rates, exits)
         times = chain.solve(np.ones(size), left=is_left)
         ratios, logs = 1 / times, logs + np.log(times / times.max())
-        shift, exits = shift + ratios.min(), ratios - ratios.min()
-        if exits.max() <= (_SETTLED + chain.error) * shift:
-            return _Perron(shift + exits.max() / 2, logs - logs.max())
+        least, most = shift + ratios.min(), shift + ratios.max()
+        if np.ptp(ratios) <= (_SETTLED + chain.error) * least:
+            return _Perron((least + most) / 2, logs - logs.max())
+        step = max(ratios.min() - _SPARED * least, 0)
+        shift, exits = shift + step, ratios - step
         scaled = sparse.coo_array(rates.T if is_left else rates)  # after that, the left vector is a right one
         rates = sparse.csr_array(
             (scaled.data * (times[scaled.col] / times[scaled.row]), scaled.coords), scaled.shape

@@ -30,6 +30,9 @@ _SHIFT = 1e-11  # of the fastest rate: just enough to keep the inverse finite
 _SMALL, _NOISE = 1e-5, 1e-12  # of the fastest rate: an eigenvalue that is refined, and what may be rounding
 _DOUBTFUL, _WORTHLESS = 1e-6, 1e-2  # relative changes under rounding, which are warned of and refused
 _RESTARTS, _LEAST_BASIS, _MOST_NEAREST = 100, 40, 200  # of an iteration
+_LEAST = 1e-300  # a stationary probability that has not underflowed
+_SPARE = 40  # more eigenvalues than are wanted, since those of a random chain crowd the rim of a disc
+_PROBE = 1e-14  # of the fastest rate: a perturbation that shows what rounding does, a hundredfold
 _HIGHEST_POWER = 4  # of P, that is tried for a positive diagonal
 
 
@@ -41,6 +44,8 @@ def decay_rates(values: Array, discrete: bool) -> Array:
 def leading_eigenvalues(matrix: Sparse, discrete: bool, count: int) -> Array:
     """The `count` eigenvalues of G that decay most slowly, in that order."""
     rates = sparse.csr_array(without_loops(matrix))
+    if (resets := _resets(matrix, discrete)).any() and not is_reversible(rates):
+        return _with_resets(matrix, resets, discrete, count)
     _, labels = csgraph.connected_components(rates, connection="strong")
     sizes, leaving = np.bincount(labels), rates.sum(axis=1)
     values = [-leaving[sizes[labels] == 1] + 0j]
@@ -50,6 +55,28 @@ def leading_eigenvalues(matrix: Sparse, discrete: bool, count: int) -> Array:
         block = _Block(rows[:, members], rows @ (1.0 * (labels != labels[members[0]])), discrete)
         values.append(block.leading(min(count, len(members))))
     return _in_order(np.concatenate(values), discrete)[:count]
+
+
+def _resets(matrix: Sparse, discrete: bool) -> Array:
+    """For each state, the least weight with which every state, or with rates every other, leads to it."""
+    columns = sparse.csc_array(matrix if discrete else without_loops(matrix))
+    least = np.zeros(matrix.shape[0])
+    for state in np.flatnonzero(np.diff(columns.indptr) >= max(len(least) - (not discrete), 2)):
+        least[state] = columns.data[columns.indptr[state] : columns.indptr[state + 1]].min()
+    return least
+
+
+def _with_resets(matrix: Sparse, resets: Array, discrete: bool, count: int) -> Array:
+    """The leading eigenvalues from those of the chain without its resets, which are far better conditioned.
+
+    Resets are a change of rank one along the eigenvector of ones. So they only shift the rest (Brauer, 1952).
+    """
+    rest, total = sparse.coo_array(matrix, copy=True), float(resets.sum())
+    rest.data = np.where(rest.data > resets[rest.col] * (1 + _NOISE / 100), rest.data - resets[rest.col], 0)
+    rest.eliminate_zeros()
+    kept = float(rest.sum(axis=1).mean()) if discrete else 1.0
+    values = leading_eigenvalues(sparse.csr_array(rest / (kept or 1)), discrete, count) * kept - total
+    return np.append(0, values[1:])
 
 
 def spectral_gap(matrix: Sparse, discrete: bool) -> float:
@@ -84,7 +111,7 @@ class _Block:
 
     @cached_property
     def _roots(self) -> Array:
-        return np.sqrt(np.maximum(self._stationary, 1e-300))
+        return np.sqrt(np.maximum(self._stationary, _LEAST))
 
     @cached_property
     def _generator(self) -> Sparse:
@@ -105,10 +132,14 @@ class _Block:
     def _check(self, values: Array, again: Array) -> None:
         """Far from normal, a matrix has eigenvalues that rounding alone moves a long way."""
         change = np.abs(decay_rates(values, self._discrete) - decay_rates(again, self._discrete))
+        # Both may lie on the ring into which rounding bursts a Jordan block, and then agree that much better.
+        change *= np.where(change > _NOISE * self._fastest, self._size, 1)
         share = float((change / (np.abs(values) + _SMALL * self._fastest)).max())
-        message = f"these eigenvalues are ill-conditioned: rounding moves them by {change.max():.0e}."
+        message = f"these eigenvalues are ill-conditioned: rounding may move them by {change.max():.0e}."
         if share > _WORTHLESS:
-            raise ConvergenceError(f"{message} Ask for fewer, or for the mixing time.", values, change.max())
+            raise ConvergenceError(
+                f"{message} The mixing time does not suffer from that.", values, change.max()
+            )
         if share > _DOUBTFUL:
             notify(message)
 
@@ -127,7 +158,7 @@ class _Block:
         dense = generator.toarray()
         if is_perturbed:
             dense += (
-                1e-16
+                _PROBE
                 * self._fastest
                 / math.sqrt(self._size)
                 * np.random.default_rng(0).normal(size=dense.shape)
@@ -188,16 +219,17 @@ class _Block:
             )
 
     def _by_inverse_arnoldi(self, generator: Sparse, count: int) -> Array | None:
-        """The eigenvalues nearest to 0, once Gershgorin's disc shows that no farther one decays as slowly.
+        """The eigenvalues nearest to 0, once it is shown that no farther one decays as slowly.
 
-        In discrete time that needs a positive diagonal, which a power of P may have.
+        All lie in Gershgorin's disc, and in the numerical range. In discrete time the disc needs a positive
+        diagonal, which a power of P may have.
         """
         powered, power = generator, 1
         while self._discrete and powered.diagonal().min() <= _NOISE - 1:
             if (power := power + 1) > _HIGHEST_POWER:
                 return None
             powered = powered + generator + powered @ generator
-        radius = -float(powered.diagonal().min())
+        radius, circulation = -float(powered.diagonal().min()), self._circulation(powered)
         inverse, wanted = _operator(_inverse(powered, _SHIFT * radius), self._size), count + 8
         while wanted <= max(_MOST_NEAREST, count + 8):
             vectors = sparse_linalg.eigs(inverse, **self._options(wanted))[1]
@@ -205,17 +237,30 @@ class _Block:
             values = _in_order(linalg.eigvals(basis.T @ (generator @ basis)), self._discrete)
             images = (1 + values) ** power - 1 if power > 1 else values
             decay = float(decay_rates(images, self._discrete)[count - 1])
-            if np.abs(images).max() ** 2 > 2 * radius * decay / (1 - radius * self._discrete):
+            disc = 2 * radius * decay / (1 - radius * self._discrete)
+            real = decay + disc / 2 * self._discrete
+            if np.abs(images).max() ** 2 > min(disc, real**2 + 2 * circulation * real):
                 return values
             wanted *= 2
         return None
+
+    def _circulation(self, generator: Sparse) -> float:
+        """A number c such that Im^2 <= 2 c |Re| in the numerical range. It is 0 for a reversible chain.
+
+        That is the Cauchy-Schwarz inequality between the net flows and the Dirichlet form.
+        """
+        if self._stationary.min() <= _LEAST:
+            return math.inf
+        moves = abs(without_loops(generator))
+        shares = (moves - moves.T).power(2) * (2 * (moves + moves.T)).power(-1)
+        return float((shares @ self._roots / self._roots).max())
 
     def _by_iterating(self, generator: Sparse, count: int) -> Array:
         shift = 1.0 if self._discrete else 2 * self._fastest
         if self._is_symmetric:
             return self._lanczos(generator, lambda x: generator @ x + shift * x, count)
         shifted = generator + shift * sparse.eye_array(self._size)
-        options = self._options(count + 4) | {"which": "LM" if self._discrete else "LR"}
+        options = self._options(count + _SPARE) | {"which": "LM" if self._discrete else "LR"}
         return sparse_linalg.eigs(shifted, return_eigenvectors=False, **options) - shift
 
     def _options(self, count: int, seed: int = 0) -> dict[str, object]:
@@ -229,7 +274,7 @@ class _Block:
         if not self._exits.any():
             zero = np.abs(values).argmin()
             values[zero], is_open[zero] = 0, False
-        is_small = is_open & (np.abs(values) < _SMALL * self._fastest)
+        is_small = is_open & (np.abs(values.real) < _SMALL * self._fastest)
         if not is_small.any():
             return values
         largest = self._largest_of_inverse(min(int(is_small.sum()), count))

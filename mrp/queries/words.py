@@ -14,6 +14,7 @@ from mrp.language.functions import Value, scalar
 from mrp.language.lowering import Scope
 from mrp.language.nodes import ONE, ZERO, Node, apply, const, intern
 from mrp.language.reflection import by_side
+from mrp.numerics.lattices import SAME_TIME
 from mrp.queries.types import (
     FIRST_QUERY_SLOT,
     OVER_TIME,
@@ -278,6 +279,10 @@ class Words:
             return self._of_law(curve, nodes, self._numbers(k, "t", 0))
 
         def conditions(bound: Node) -> Value:
+            if (
+                bound.op == "const" and math.isfinite(bound.value) and bound.value % 1
+            ):  # 3 * 0.1 is at most 0.3
+                bound = const(bound.value + SAME_TIME * abs(bound.value))
             return _for_each(
                 nodes, lambda x: apply("le", x, bound) if curve == "cdf" else apply("lt", bound, x)
             )

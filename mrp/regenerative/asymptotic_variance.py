@@ -20,14 +20,17 @@ from scipy import sparse
 
 from mrp.answer import EXACT, Answer, estimate
 from mrp.arrays import Array, Floats, Sparse
+from mrp.numerics.linear import stationary
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.residual_life import mid_run_rates
 from mrp.regenerative.reward_structure import RewardStructure
 from mrp.regenerative.stiff import StiffSubordinatedChain
 from mrp.regenerative.subordinated import SubordinatedChain
+from mrp.statespace.classes import ClassStructure
 from mrp.statespace.graph import Move, reachable
 
 _ROUNDING = 1e-13  # relative, of each term
+_SAME_RATE = 1e-10  # the relative difference of two rates of earning that is put down to rounding
 
 
 def asymptotic_variance(equilibrium: Equilibrium, rates: Array, impulses: Callable[[Move], Floats]) -> Answer:
@@ -35,11 +38,13 @@ def asymptotic_variance(equilibrium: Equilibrium, rates: Array, impulses: Callab
     process, graph = equilibrium.process, equilibrium.graph
     earning = [(move, sizes) for move in graph.moves if np.any(sizes := impulses(move))]
     gains = [(move, sizes, equilibrium.flow(move) * sizes) for move, sizes in earning]
-    mean = float(equilibrium.time @ rates + sum(flows.sum() for *_, flows in gains))
     is_timed = equilibrium.members & ~graph.vanishing
-    is_constant = not np.ptp(rates[is_timed])
-    if is_constant and not gains:
+    rates = (
+        rates - rates[equilibrium.time.argmax()]
+    ) * is_timed  # exactly, so that a rare value keeps its digits
+    if not gains and not rates.any():
         return EXACT.answer(0.0)
+    mean = float(equilibrium.time @ rates + sum(flows.sum() for *_, flows in gains))
     rewards = RewardStructure(graph, (rates - mean) * is_timed, impulses)
     h, h_error = equilibrium.relative_values(rewards.each(process))
     on_entry = rewards.passing + process.landing @ h
@@ -50,7 +55,7 @@ def asymptotic_variance(equilibrium: Equilibrium, rates: Array, impulses: Callab
     weighted = [replace(move, weights=move.weights * sizes) for move, sizes in earning]
     for key, clock in zip(process.clocks, process.running, strict=True):
         starts = equilibrium.x[clock.states]
-        if _lasts_too_long(clock, starts):
+        if _strays_for_too_long(clock, starts, rewards):
             return EXACT.answer(math.inf)
         link = sparse.diags_array(rewards.time[clock.states], format="csr")
         if (edges := mid_run_rates(process, key, weighted, clock.timer.enabled)).nnz:
@@ -75,13 +80,20 @@ def asymptotic_variance(equilibrium: Equilibrium, rates: Array, impulses: Callab
     return estimate(error).answer(0.0 if -error <= variance < 0 else variance)
 
 
-def _lasts_too_long(clock: SubordinatedChain, starts: Array) -> bool:
-    """Whether a run with no second moment can reach a state in which nothing cancels it."""
+def _strays_for_too_long(clock: SubordinatedChain, starts: Array, rewards: RewardStructure) -> bool:
+    """Whether a run with no second moment can settle where it earns at another rate than the long run's."""
     is_heavy = np.array([law.tail_index <= 2 for law in clock.laws])[clock.law_of] & (starts > 0)
     if not is_heavy.any():
         return False
-    can_be_cancelled = reachable(clock.inner.T, np.flatnonzero(clock.exits.sum(axis=1)))
-    return bool((reachable(clock.inner, np.flatnonzero(is_heavy)) & ~can_be_cancelled).any())
+    excess, sizes = rewards.rate_rewards[clock.states], np.abs(rewards.time[clock.states])
+    is_met = reachable(clock.inner, np.flatnonzero(is_heavy)) & (clock.exits.sum(axis=1) == 0)
+    structure = ClassStructure(len(starts), [(*clock.inner.nonzero(), 1)], small=False)
+    for members in structure.classes(closed=True):
+        if is_met[members].all():
+            shares = stationary(clock.inner[:, members][members]).vector
+            if abs(shares @ excess[members]) > _SAME_RATE * (shares @ sizes[members]):
+                return True
+    return False
 
 
 def _by_series(

@@ -21,7 +21,7 @@ from scipy import sparse
 from mrp.answer import EXACT, Computed, bound
 from mrp.arrays import Array
 from mrp.distributions.base import Curve, inversion_error, scales_of, tails
-from mrp.distributions.integrable import Integrable
+from mrp.distributions.integrable import Continuous, Integrable
 from mrp.distributions.quadrature import poisson_matrix
 from mrp.numerics import uniformisation
 from mrp.numerics.elimination import with_root, without_loops
@@ -32,7 +32,7 @@ from mrp.regenerative.passage import Passage
 from mrp.regenerative.powers import DEEPEST, NEGLIGIBLE
 
 _MOST_ATOMS = 200_000  # that are followed one by one
-_UNCOVERED = 1e-60  # the upper tail that a law's quadrature rule leaves off
+_QUADRATURE = 1e-10  # the relative error of a tail or a density
 
 #: A curve at a time, given a tolerance. None if this method cannot give it.
 DirectCurves = Callable[[Curve, float, float], Computed[float] | None]
@@ -132,20 +132,14 @@ class _Staged:
             return None
         without_clock, *by_law = np.array(self._masses[: count if curve == "cdf" else None]).T
         total = float(self._erlang_mixture(curve, np.array([t]), without_clock)[0])
+        if curve != "cdf":
+            return self._with_clocks(curve, t, total, by_law, is_outlasted=len(self._masses) >= count)
         to_invert = []  # the laws that are known only by their transforms
         for law, masses in zip(self._laws, by_law, strict=True):
             if (rule := law.quadrature_rule(stages.edges(t, len(masses)), high=t)) is None:
                 to_invert.append((law, masses))
-                continue
-            total += float(rule.masses @ self._erlang_mixture(curve, t - rule.points, masses))
-            if curve != "cdf" and (share := masses.sum() if curve == "sf" else masses[0]):
-                # The clock outlasts t by itself, or it ends just then with no stage before it.
-                total += share * float(law.computed_at(curve, np.array([t]), tol).value[0])
-        if curve != "cdf":
-            is_outlasted = len(self._masses) >= count  # by the stages that are not listed
-            doubt = _UNCOVERED + self._unlisted * (not is_outlasted)
-            total += self._unlisted * (is_outlasted and curve == "sf")
-            return Computed(total, bound(doubt * (stages.rate if curve == "pdf" else 1), relative=1e-10))
+            else:
+                total += float(rule.masses @ self._erlang_mixture(curve, t - rule.points, masses))
         if not to_invert:
             return Computed(total, EXACT)
 
@@ -155,6 +149,26 @@ class _Staged:
 
         inverted = float(Inversion(transform, scales_of(self._laws))(t, tol))
         return Computed(total + inverted, inversion_error(tol))
+
+    def _with_clocks(
+        self, curve: Curve, t: float, total: float, by_law: list[Array], is_outlasted: bool
+    ) -> Computed[float]:
+        """Add what the clocks give to a tail or a density. If it `is_outlasted`, unlisted stages pass t."""
+        doubt = 0.0 if is_outlasted else self._unlisted
+        total += self._unlisted if is_outlasted and curve == "sf" else 0.0
+        for law, masses in zip(self._laws, by_law, strict=True):
+            assert isinstance(law, Integrable)
+            rule = law.far_rule(self._stages.edges(t, len(masses)), high=t)
+            total += float(rule.masses @ self._erlang_mixture(curve, t - rule.points, masses))
+            if share := masses.sum() if curve == "sf" else masses[0]:
+                # The clock outlasts t by itself, or it ends just then with no stage before it.
+                total += share * float(law.computed_at(curve, np.array([t]), 0.0).value[0])
+            doubt += law.weight_error
+            if isinstance(law, Continuous) and t > law.far_panel_edges[-1]:  # where the rule ends
+                doubt += float(law.survival(law.far_panel_edges[-1:])[0])
+        return Computed(
+            total, bound(doubt * (self._stages.rate if curve == "pdf" else 1), relative=_QUADRATURE)
+        )
 
     def _extend_to(self, count: int, negligible: float) -> bool:
         """Compute the masses m_n of this many stages, or of all that matter. False if they are too many."""

@@ -15,7 +15,7 @@ from functools import cache
 
 import numpy as np
 
-from mrp.answer import EXACT, Answer, accuracy_of
+from mrp.answer import EXACT, Answer, accuracy_of, estimate
 from mrp.errors import InputError, StateLimitError
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage_time import palm_passage_time
@@ -45,15 +45,18 @@ def interval_correlations(
 
     single = variance(1)
     if not single.error < single < math.inf:
-        size = "infinite" if single == math.inf else "0"
+        size = "infinite" if single == math.inf else "0, or lost in rounding"
         raise InputError(f"the variance of the intervals is {size}, so they have no correlation.")
+
+    # An error in the stationary start is shared by all the sums, so their differences do not magnify it.
+    of_start = estimate(10 * equilibrium.error() * (single + rate**-2))
 
     def correlation(lag: int) -> Answer:
         if not lag:
             return EXACT.answer(1.0)
         longer, middle, shorter = (variance(lag + step) for step in (1, 0, -1))
         value = (longer - 2 * middle + shorter) / (2 * single)
-        accuracy = accuracy_of(longer) + accuracy_of(middle).scaled(2) + accuracy_of(shorter)
+        accuracy = accuracy_of(longer) + accuracy_of(middle).scaled(2) + accuracy_of(shorter) + of_start
         return (
             (accuracy.scaled(0.5) + accuracy_of(single).scaled(abs(value))).scaled(1 / single).answer(value)
         )

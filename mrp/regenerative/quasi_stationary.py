@@ -51,7 +51,9 @@ def yaglom_limit(graph: Graph, start: Array, target: Array, label: str) -> Quasi
     def by_state(values: Array) -> Array:
         return np.bincount(process.tangible, values, graph.size + 1)[: graph.size]
 
-    return QuasiStationaryVector(by_state(limit.distribution), limit.decay, by_state(limit.survivors))
+    return QuasiStationaryVector(
+        by_state(limit.distribution), limit.decay, lambda: by_state(limit.survivors())
+    )
 
 
 def _no_survivors(source: str, label: str) -> InputError:
@@ -67,9 +69,13 @@ def _on_tangible(passage: Passage, rows: sparse.csr_array, exits: Array) -> Quas
     inner.eliminate_zeros()
     kept = reachable(inner, np.flatnonzero(entry[live]))  # a series may lack an edge that the graph has
     limit = quasi_stationary(inner[kept][:, kept], exits[kept], entry[live][kept])
-    distribution, survivors = np.zeros((2, passage.process.size))
-    distribution[live[kept]], survivors[live[kept]] = limit.distribution, limit.survivors
-    return QuasiStationaryVector(distribution, limit.decay, survivors)
+
+    def by_state(values: Array) -> Array:
+        return np.bincount(live[kept], values, passage.process.size)
+
+    return QuasiStationaryVector(
+        by_state(limit.distribution), limit.decay, lambda: by_state(limit.survivors())
+    )
 
 
 def _fixed_point(passage: Passage, label: str) -> QuasiStationaryVector:

@@ -33,6 +33,11 @@ def test_each_family_has_scipys_curves(text):
     assert (law.variance, law.cv) == approx((known.var(), known.std() / known.mean()))
 
 
+def test_a_narrow_law_keeps_the_digits_of_its_spread():
+    assert mrp.weibull(1e7, 1).cv == approx(math.pi / math.sqrt(6) / 1e7, rel=1e-6)
+    assert mrp.gamma(1e14, 1).cv == approx(1e-7)
+
+
 def test_a_hazard_outlives_the_underflow_of_its_tail():
     assert mrp.erlang(2, 2).hazard(5000) == approx(5000 / 5001, rel=1e-12)
     assert mrp.hyperexponential([0.5, 0.5], [1, 2]).hazard(5000) == approx(0.5)
@@ -60,6 +65,7 @@ def test_the_wait_in_md1_has_erlangs_density():
 def test_the_tail_of_a_markovian_wait_keeps_its_digits():
     queue = birth_death(0.5, 1, lines=LINE)
     assert queue.ask("sf(wait(line), 100)") == approx(0.5 * math.exp(-50), rel=1e-7, abs=0)
+    assert queue.ask("response(line)").sf(300) == approx(math.exp(-150), rel=1e-7, abs=0)
     assert queue.solve().response("line").hazard([0, 1, 80]) == approx(0.5)
 
 

@@ -67,7 +67,7 @@ def test_a_birth_death_process_is_reversible_though_its_probabilities_underflow(
     assert chain.spectral_gap == approx(1001 - 2 * math.sqrt(1000) * math.cos(math.pi / 3001), rel=1e-12)
 
 
-@pytest.mark.parametrize(("forward", "back"), [(1.0, 1.0), (1.0, 0.5)])
+@pytest.mark.parametrize(("forward", "back"), [(1.0, 1.0), (0.51, 0.49)])
 def test_a_long_ring_has_the_eigenvalues_of_a_circulant(forward, back):
     size = 20_000
     angles = 2 * math.pi * np.array([0, 1, -1, 2, -2]) / size
@@ -86,6 +86,28 @@ def test_the_gap_of_an_odd_ring_in_steps_lies_near_minus_one(forward):
 def test_repeated_eigenvalues_of_a_hypercube_are_all_found():
     cube = ContinuousChain.from_rule(0, lambda k: {k ^ (1 << bit): 1 for bit in range(10)})
     assert cube.eigenvalues(12) == approx([0, *[-2] * 10, -4])
+
+
+def test_resets_only_shift_the_spectrum():
+    runs = MarkovChain.from_rule(0, lambda k: [(0, 0.5), (min(k + 1, 199), 0.5)])
+    assert runs.spectral_gap == 1  # after 200 steps, all rows are alike
+    queue = model("n", rate(1, "n += 1"), rate(0.5, "n -= 1", "n > 0"), rate(0.01, "n = 0"))
+    exact = 1.51 - math.sqrt(2) * math.cos(math.pi / 150)
+    assert queue.to_chain(truncate={"n": 149}).spectral_gap == approx(exact, rel=1e-12)
+
+
+def test_eigenvalues_that_rounding_moves_are_refused():
+    """A shift register forgets all in eight steps, so its eigenvalues form Jordan blocks at 0."""
+    register = MarkovChain.from_rule(0, lambda k: {2 * k % 256: 0.3, (2 * k + 1) % 256: 0.7})
+    with pytest.raises(mrp.ConvergenceError, match="ill-conditioned"):
+        register.eigenvalues(2)
+
+
+def test_censoring_waits_out_any_drift():
+    assert birth_death(2, 1).to_chain(truncate={"n": 3000}).censored([0, 1]).Q.toarray().tolist() == [
+        [-2, 2],
+        [1, -1],
+    ]
 
 
 def test_a_tiny_gap_keeps_its_digits():
@@ -247,3 +269,12 @@ def test_a_renewal_process_decays_at_its_malthusian_rate(fatal):
 def test_a_heavy_tail_has_no_exponential_decay():
     with pytest.raises(mrp.MrpError, match="exponential tail"):
         model({"x": {"max": 1}}, after("lognormal(1, 1)", "x = 1", "x == 0")).quasi_stationary("x == 1")
+
+
+def test_a_logistic_population_is_cut_far_beyond_its_capacity():
+    """So slow a decay has the reciprocal of the mean time to die out from near the capacity."""
+    n = np.arange(1, 3000)
+    weights = np.exp(np.append(0, np.cumsum(np.log(2 * n[:-1] / (n[1:] + n[1:] ** 2 / 1000)))))
+    population = model({"n": {"start": 5}}, rate("2 * n", "n += 1"), rate("n + n * n / 1000", "n -= 1"))
+    time = (np.cumsum(weights[::-1])[::-1] / (weights * (n + n**2 / 1000)))[:500].sum()
+    assert population.quasi_stationary("n == 0").attrs["decay_rate"] == approx(1 / time, rel=1e-9, abs=0)

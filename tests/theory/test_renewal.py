@@ -79,6 +79,8 @@ def test_edges_carry_their_laws_and_make_the_same_process():
     assert again.stationary().to_dict() == approx({"up": 0.9, "down": 0.1})
 
 
-def test_a_bad_time_is_refused():
+def test_a_bad_time_or_seed_is_refused():
+    with pytest.raises(mrp.InputError, match="seed must be"):
+        machine("weibull(2, 9)", "deterministic(1)").simulate(3, seed=-1)
     with pytest.raises(mrp.InputError, match="finite time"):
         machine("weibull(2, 9)", "deterministic(1)").renewal_matrix(-1)

@@ -272,3 +272,39 @@ def test_sensitivities_and_optimise_take_a_variance():
         queue, maximise="lam", subject_to="asymptotic_variance(n) <= 24.1", over={"lam": [0.4, 0.5, 0.6]}
     )
     assert best.parameters["lam"] == 0.5
+
+
+def test_a_heavy_tail_makes_infinite_only_what_depends_on_it():
+    toggles = model(
+        {"x": {"max": 1}, "y": {"max": 1}}, rate(1, "x = 1 - x"), after("pareto(1.5, 1)", "y = 1 - y")
+    )
+    assert toggles.ask(["asymptotic_variance(x)", "asymptotic_variance(y)"]).tolist() == approx(
+        [0.25, math.inf]
+    )
+    assert mg1(0.5, "pareto(2.5, 1)").ask("asymptotic_variance(2, at=e0)") == 2
+    with pytest.warns(mrp.MrpWarning, match="may be infinite"):
+        machine("pareto(1.9, 1)").ask_simulator("asymptotic_variance(up)", seed=1, events=20_000)
+
+
+def test_the_variance_of_a_high_availability_keeps_its_digits():
+    uptime = machine("exponential(rate=1e-13)", "exponential(rate=1)").ask("asymptotic_variance(1000 + up)")
+    assert covers(uptime, 2e-13 / (1 + 1e-13) ** 3, 1e-24)
+
+
+def test_a_variance_that_no_run_saw_is_not_certain():
+    unseen = birth_death(1, 2).ask_simulator("asymptotic_variance(n > 40)", seed=1, events=20_000)
+    assert unseen == 0 < unseen.error
+
+
+def test_a_bound_that_is_met_but_for_rounding_is_met():
+    assert birth_death(3, "n").ask("cdf(n * 0.1, 0.3)") == approx(stats.poisson.cdf(3, 3))
+
+
+def test_fixed_clocks_side_by_side_have_exact_correlations():
+    toggles = model(
+        {"a": {"max": 1}, "b": {"max": 1}},
+        after("deterministic(3)", "a = 1 - a"),
+        after("empirical([1, 2])", "b = 1 - b"),
+    )
+    assert covers(toggles.ask("autocorrelation(a, 100.5)"), 1 - 2 * 1.5 / 3, 1e-9)
+    assert covers(toggles.ask("autocorrelation(b, 0.6)"), 1 - 2 * 0.6 / 1.5, 1e-9)

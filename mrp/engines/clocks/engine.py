@@ -42,6 +42,8 @@ from mrp.queries.types import (
     ValueDistribution,
 )
 
+_FEW_STATES = 1_500  # of one order, for a quasi-stationary law: each takes a hundred eliminations
+
 
 class ExtrapolationEngine(ModelEngine):
     """For a model whose clocks are approximated.
@@ -101,7 +103,8 @@ class ExtrapolationEngine(ModelEngine):
             return values, np.zeros(values.shape)
 
         purpose = Purpose.TIME_FROM_START if isinstance(query, TransientDistribution) else Purpose.MEAN
-        tables, limit, reached, method, _ = self._approximations.refine(solve, numbers, ROUGH, None, purpose)
+        most = _FEW_STATES if isinstance(query, QuasiStationary) else None
+        tables, limit, reached, method, _ = self._approximations.refine(solve, numbers, ROUGH, most, purpose)
         notify(f"this is {method}. Its estimated error is {reached:.0e}.")
         whole, values = aligned(tables)
         table = filled(

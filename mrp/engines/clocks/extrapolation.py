@@ -36,6 +36,7 @@ from mrp.queries.types import (
 )
 from mrp.statespace.draw_expansion import ragged
 
+_WITH_BESIDE = [1, 2, 2]  # the weights of an answer's own error, and of those at two times beside it
 _CONTRADICTS = 2.5  # half-widths of the simulator's interval: chance goes beyond them once in 50,000 times
 
 
@@ -68,12 +69,12 @@ class Extrapolation:
         refinement = self.approximations.refine(
             lambda order: self._at_and_beside(order, queries),
             values_and_errors,
-            self.aim,
+            self.aim / (sum(_WITH_BESIDE) if purpose is Purpose.LAG else 1),
             self.max_states,
             purpose,
         )
         values, errors = refinement.limit(*zip(*map(values_and_errors, refinement.results), strict=True))
-        errors = errors.reshape(-1, 3) @ [1, 2, 2]
+        errors = errors.reshape(-1, 3) @ _WITH_BESIDE
         return [
             self.witnessed(query, estimate(error).answer(value), refinement.scheme)
             for query, value, error in zip(queries, values[::3], errors, strict=True)

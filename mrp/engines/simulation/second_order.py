@@ -11,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mrp.arrays import Array
-from mrp.engines.simulation.long_run import JACKKNIFE, LongRun, half_width
+from mrp.engines.simulation.long_run import JACKKNIFE, LongRun, half_width, width_of
 from mrp.engines.simulation.planning import BATCHES
 from mrp.errors import InputError, notify
+from mrp.language.nodes import choices
+from mrp.language.program import Program
 from mrp.queries.types import OVER_TIME, AsymptoticVariance, Autocorrelation, IntervalCorrelation
 
 _CELLS = 2**13  # in each batch, at most, at whose ends the total is read
 _LEAST_WINDOWS = 4  # in a batch
 _AGREEING = 1.5  # half-widths, within which a longer window confirms a shorter one
 _MARGIN = 2  # doublings beyond the first length that is confirmed
+_UNSEEN, _UNSEEN_STAY = 4, 100  # stays that may have been missed, and the events in each
 _LOOKS = 500_000  # pairs of instants, for a correlation in time
 
 
@@ -32,6 +35,7 @@ class Slope(NamedTuple):
 
 def asymptotic_variance(run: LongRun, query: AsymptoticVariance) -> Slope:
     """The slope of the variance of a total against the length of its window."""
+    _check_tails(run.program, query.label)
     span = float(run.times.sum())
     cells = min(
         _CELLS,
@@ -42,7 +46,14 @@ def asymptotic_variance(run: LongRun, query: AsymptoticVariance) -> Slope:
     _, totals = run.along(
         query.expression, query.label, query.observation, step * np.arange(cells * BATCHES + 1)
     )
+    size = float(np.abs(totals).max())
     totals -= np.linspace(totals[0], totals[-1], len(totals))
+    if not np.abs(totals).max() > 1e-12 * size:  # it never varied, so the error is that of some unseen stays
+        stay = _UNSEEN_STAY * (span / run.events if query.observation.actions is None else 1)
+        return Slope(
+            np.zeros(len(JACKKNIFE)),
+            _UNSEEN * (stay * width_of(run.program, query.expression, 0)) ** 2 / span,
+        )
 
     def variances(width: int) -> Array:
         """The variance of the total over so many cells, corrected for the mean that was subtracted."""
@@ -80,6 +91,15 @@ def interval_correlation(run: LongRun, query: IntervalCorrelation) -> Array:
     lengths, lag = run.intervals(query.interval).lengths, int(query.point.value)
     _check_lag(run, query.label, lag, len(lengths))
     return _correlations(run, query.label, lengths[: len(lengths) - lag], lengths[lag:])
+
+
+def _check_tails(program: Program, label: str) -> None:
+    for action in program.actions:
+        if any(node.op == "law" and node.value.tail_index <= 2 for node in choices(action.intensity)):
+            notify(
+                f"{program.source}: the time of {action.name} has no second moment, so {label} may be "
+                "infinite, which no run can show."
+            )
 
 
 def _check_lag(run: LongRun, label: str, lag: float, span: float) -> None:

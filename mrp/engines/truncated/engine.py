@@ -68,6 +68,7 @@ from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.model_structure import ModelStructure
 
 _FEW_QUEUES, _MANY_QUEUES = 10, 40  # unbounded variables, from which a check keeps two customers, and one
+_ROUGH = 1e-3  # the tolerance of an inversion that only shows where to look for a quantile
 _PASSAGE = 0.1  # of the tolerance, for the cuts of a passage
 
 
@@ -163,7 +164,7 @@ class TruncationEngine(ModelEngine):
             states = self.table(LimitDistribution())
         else:
             check_horizon(self.program, query)
-            states = self.table(TransientDistribution(query.point.value))
+            states = state_distributions.distribution_at(self._truncation(), query.point.value, _ROUGH)
         return state_distributions.of_expression(self.program, states, query.expression, query.label)
 
     # From the start.

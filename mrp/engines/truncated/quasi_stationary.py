@@ -38,7 +38,7 @@ def quasi_stationary(truncation: AdaptiveTruncation, query: QuasiStationary, tol
         hidden = {}
         for cut in cuts:
             is_near = space.numbers(space.cuts[cut].node) > space.cuts[cut].cap - _OUTER * span(space, cut)
-            hidden[cut] = float((limit.distribution + limit.survivors) @ is_near)
+            hidden[cut] = float((limit.distribution + limit.survivors()) @ is_near)
             before = last.quantities["probability"].hidden.get(cut, 0.0) if last else 0.0
             if span(space, cut) > _LONG and _SPREAD_OUT[0] < 0.7 * before < hidden[cut] < _SPREAD_OUT[1]:
                 raise ConvergenceError("the longest survivors spread over all the levels that are allowed.")

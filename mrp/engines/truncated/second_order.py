@@ -13,6 +13,7 @@ import pandas as pd
 
 from mrp.answer import EXACT, Answer, accuracy_of, estimate, widened
 from mrp.arrays import Array
+from mrp.distributions.base import ROUNDING
 from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import never_fires, poisson_rate, throughput_of
 from mrp.engines.truncated.rewards import rates_and_impulses
@@ -40,7 +41,9 @@ Solvers = Callable[[SteadyQuery], StationarySolver]
 
 def asymptotic_variance_of(solvers: Solvers, query: AsymptoticVariance) -> Answer:
     """The limit of the variance of a total until T, over T."""
-    solver = solvers(query.rate)
+    solver, actions = solvers(query.rate), query.observation.actions
+    if actions and query.expression.op == "const" and (rate := poisson_rate(solver.program, actions)):
+        return ROUNDING.answer(rate * query.expression.value**2)
 
     def on_truncation(state: FiniteSteadyState, tails: TailEstimates | None) -> tuple[Answer, Quantity]:
         rewards = rates_and_impulses(state.space, query.expression, query.label, query.observation)
@@ -48,8 +51,11 @@ def asymptotic_variance_of(solvers: Solvers, query: AsymptoticVariance) -> Answe
         if tails is None or variance == math.inf:
             return variance, Quantity(variance, {}, 1.0)
         # From level n, the relative value is about n times the reward there.
+        usual = rewards[0][state.equilibrium.time.argmax()]
         levels = reduce("add", [ONE, *(apply("abs", var(slot)) for slot in state.program.unbounded)])
-        weight = apply("mul", apply("add", ONE, _squared(query.expression)), levels)
+        weight = apply(
+            "mul", apply("add", ONE, _squared(apply("sub", query.expression, const(usual)))), levels
+        )
         shares = _hidden_shares(state, tails, weight)
         least = variance.error / solver.tol * 4  # no truncation makes up for rounding
         hidden = {cut: share * (variance + least or 1) for cut, share in shares.items()}
@@ -92,7 +98,7 @@ def interval_correlations_of(solvers: Solvers, batch: Sequence[IntervalCorrelati
     interval, label, lags = batch[0].interval, batch[0].label, [int(each.point.value) for each in batch]
     throughput = throughput_of(interval)
     solver = solvers(throughput)
-    program = solver.truncation.structure.program
+    program = solver.program
     if poisson_rate(program, interval.actions):
         return [EXACT.answer(float(not lag)) for lag in lags]
 
@@ -102,11 +108,7 @@ def interval_correlations_of(solvers: Solvers, batch: Sequence[IntervalCorrelati
             return [], Quantity(0.0, hidden, 1.0)
         with located(f"{program.source}, {label}"):
             answers = interval_correlations(state.equilibrium, interval.actions, rate, lags)
-        # The sum of some intervals is found as accurately as the firings' own rate.
-        doubt = estimate(state.equilibrium.error() * 10 * (max(lags) + 1) ** 2)
-        return [widened(each, doubt) for each in answers], Quantity(
-            pd.Series(answers, dtype=float), hidden, 1.0
-        )
+        return answers, Quantity(pd.Series(answers, dtype=float), hidden, 1.0)
 
     answers, error = solver.settled(label, on_truncation)
     if not answers:

@@ -41,7 +41,8 @@ class StationarySolver:
         self._request, self._is_automatic = request, is_automatic
         self._prove = False if request.watch else prove
         self._analysis = StationaryAnalysis(self.truncation.structure, request, options.method, options.tol)
-        self._source = self.truncation.structure.program.source
+        self.program = self.truncation.structure.program
+        self._source = self.program.source
         self._check_stable()
 
     def _check_stable(self) -> None:

@@ -25,10 +25,11 @@ from mrp.truncation.tail_estimate import TailEstimates
 _MISSING = 1e-12  # the probability that a distribution may misplace
 
 
-def distribution_at(truncation: AdaptiveTruncation, t: Times) -> Table:
+def distribution_at(truncation: AdaptiveTruncation, t: Times, tol: float = TOLERANCE) -> Table:
     """The distribution at one time or several, by finite state projection (Munsky and Khammash, 2006).
 
-    What crosses a cut is left out, so the probability of crossing bounds the error.
+    What crosses a cut is left out, so the probability of crossing bounds the error. `tol` is that of any
+    inversion.
     """
     times = times_of(t, whole=truncation.structure.program.discrete)
 
@@ -37,11 +38,9 @@ def distribution_at(truncation: AdaptiveTruncation, t: Times) -> Table:
             truncation.automatic(space.active_cuts),
             RewardStructure(space.graph, np.zeros(space.size)),
         )
-        transient = TransientRewards(space.graph, space.start, cuts, nothing, TOLERANCE)
+        transient = TransientRewards(space.graph, space.start, cuts, nothing, tol)
         lost = dict(zip(cuts, transient.crossing(times.max(), 0.0).value.tolist(), strict=True))
-        size = (
-            1.0 if transient.is_markov else TOLERANCE / _MISSING / 10
-        )  # an inversion is less accurate anyway
+        size = 1.0 if transient.is_markov else tol / _MISSING / 10  # an inversion is less accurate anyway
         return Iterate(space, transient, {"probability": Quantity(1.0, lost, size)}, is_bound=True)
 
     final = truncation.converged(analysis, _MISSING, f"the distribution at {t}", lambda transient: None)

@@ -172,7 +172,9 @@ class TruncatedSteadyState(SteadyState):
         final = outcome if isinstance(outcome, Iterate) else self._final
         state = TruncatedSteadyState(self._truncation, self._analysis, final, True, lambda: None)
         hidden = state._hidden_share(customers) if final.tails else 0.0
-        return TruncatedDistribution(state.finite.law_within_cuts(query), hidden)
+        return TruncatedDistribution(
+            state.finite.law_within_cuts(query), hidden, None, partial(state._deeper, query, customers)
+        )
 
     def _sojourn_moment(self, query: Sojourn, customers: Node, k: int) -> Answer:
         """A moment of a sojourn, on a truncation that is grown as for that moment of the count."""
