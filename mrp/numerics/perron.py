@@ -27,6 +27,7 @@ from mrp.numerics.linear import AbsorbingChain
 _MOST_ITERATIONS = 2_000
 _SETTLED = 1e-14  # the relative width of the bounds on a decay rate, beyond the solver's own error
 _SPARED = 1e-12  # the share of the decay rate that is never shifted away, lest the times overflow
+_LEAST_GUESS = 1e-100  # of the largest entry, so that none is 0
 _TIED = 1e-11  # the relative difference of two classes' decay rates that is put down to rounding
 
 
@@ -48,10 +49,15 @@ class _Perron(NamedTuple):
     logs: Array
 
 
-def quasi_stationary(inner: Sparse, exits: Array, start: Array) -> QuasiStationaryVector:
-    """The limit from a `start`, which must lead to every state. From each, absorption must be possible."""
+def quasi_stationary(
+    inner: Sparse, exits: Array, start: Array, guess: Array | None = None
+) -> QuasiStationaryVector:
+    """The limit from a `start`, which must lead to every state. From each, absorption must be possible.
+
+    A `guess` of the distribution saves iterations.
+    """
     inner = sparse.csr_array(without_loops(inner))
-    classes = _SlowestClasses(inner, exits)
+    classes = _SlowestClasses(inner, exits, np.ones(len(exits)) if guess is None else guess)
     labels, between, is_slowest = classes.labels, classes.between, classes.is_slowest
     spread = _Shifted(inner, exits, ~is_slowest, classes.decay)
     is_tied = len(np.unique(labels[is_slowest])) > 1
@@ -79,7 +85,7 @@ class _SlowestClasses:
     `between` has the rates from one class to another.
     """
 
-    def __init__(self, inner: Sparse, exits: Array) -> None:
+    def __init__(self, inner: Sparse, exits: Array, guess: Array) -> None:
         self.labels = labels = csgraph.connected_components(inner, connection="strong")[1]
         entries, sizes = inner.tocoo(), np.bincount(labels)
         is_between = labels[entries.row] != labels[entries.col]
@@ -90,30 +96,31 @@ class _SlowestClasses:
         self._large = [members for members in by_class if len(members) > 1]
         for members in self._large:
             if self._leaving[members].min() <= decays.min() * (1 + _TIED):  # or it cannot be the slowest
-                decays[members], self.log_left[members] = self._perron(members, is_left=True)
+                decays[members], self.log_left[members] = self._perron(members, guess[members], is_left=True)
         self.decay = float(decays.min())
         self.is_slowest = decays <= self.decay * (1 + _TIED)
 
-    def _perron(self, members: Array, is_left: bool) -> _Perron:
-        return _noda(self._inner[members][:, members], self._leaving[members], is_left)
+    def _perron(self, members: Array, guess: Array, is_left: bool) -> _Perron:
+        return _noda(self._inner[members][:, members], self._leaving[members], guess, is_left)
 
     @cached_property
     def right(self) -> tuple[Array, Array]:
         """The right vectors v, scaled so that u . v is the same in each class, and the products u v."""
         logs = np.where(self.is_slowest, 0.0, -np.inf)
         for members in (members for members in self._large if self.is_slowest[members[0]]):
-            own = self._perron(members, is_left=False).logs
+            own = self._perron(members, np.ones(len(members)), is_left=False).logs
             logs[members] = own - special.logsumexp(own + self.log_left[members])
         return np.exp(logs - logs.max()), np.exp(logs + self.log_left)
 
 
-def _noda(rates: Sparse, exits: Array, is_left: bool) -> _Perron:
+def _noda(rates: Sparse, exits: Array, guess: Array, is_left: bool) -> _Perron:
     """The decay rate and an eigenvector of one communicating class."""
     size, shift, logs = len(exits), 0.0, np.zeros(len(exits))
+    last = np.maximum(guess / (guess.max() or 1), _LEAST_GUESS)
     for _ in range(_MOST_ITERATIONS):
         chain = AbsorbingChain(rates, exits)
-        times = chain.solve(np.ones(size), left=is_left)
-        ratios, logs = 1 / times, logs + np.log(times / times.max())
+        times = chain.solve(last, left=is_left)
+        ratios, logs = last / times, logs + np.log(times / times.max())
         least, most = shift + ratios.min(), shift + ratios.max()
         if np.ptp(ratios) <= (_SETTLED + chain.error) * least:
             return _Perron((least + most) / 2, logs - logs.max())
@@ -123,7 +130,7 @@ def _noda(rates: Sparse, exits: Array, is_left: bool) -> _Perron:
         rates = sparse.csr_array(
             (scaled.data * (times[scaled.col] / times[scaled.row]), scaled.coords), scaled.shape
         )
-        is_left = False
+        is_left, last = False, np.ones(size)
     raise ConvergenceError(f"the quasi-stationary distribution of {size:,} states did not settle.")
 
 

@@ -87,7 +87,8 @@ def _strays_for_too_long(clock: SubordinatedChain, starts: Array, rewards: Rewar
         return False
     excess, sizes = rewards.rate_rewards[clock.states], np.abs(rewards.time[clock.states])
     is_met = reachable(clock.inner, np.flatnonzero(is_heavy)) & (clock.exits.sum(axis=1) == 0)
-    structure = ClassStructure(len(starts), [(*clock.inner.nonzero(), 1)], small=False)
+    sources, targets = clock.inner.nonzero()
+    structure = ClassStructure(len(starts), [(sources, targets, 1)], small=False)
     for members in structure.classes(closed=True):
         if is_met[members].all():
             shares = stationary(clock.inner[:, members][members]).vector

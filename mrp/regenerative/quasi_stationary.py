@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from scipy import optimize, sparse
 
-from mrp.arrays import Array
+from mrp.arrays import Array, Sparse
 from mrp.errors import ConvergenceError, InputError, MrpError
 from mrp.numerics.perron import QuasiStationaryVector, quasi_stationary
 from mrp.regenerative.passage import Passage, passage_into
@@ -43,8 +43,7 @@ def yaglom_limit(graph: Graph, start: Array, target: Array, label: str) -> Quasi
         passage.use(process.with_series_to(DEEPEST))
         limit = _fixed_point(passage, label)
     else:
-        rows = passage.formed
-        limit = _on_tangible(passage, rows, rows @ (1.0 * ~passage.is_live))
+        limit = _on_tangible(passage, passage.formed)
     if graph.discrete and limit.decay >= 1 - 1e-15:
         raise _no_survivors(graph.source, label)
 
@@ -62,13 +61,16 @@ def _no_survivors(source: str, label: str) -> InputError:
     )
 
 
-def _on_tangible(passage: Passage, rows: sparse.csr_array, exits: Array) -> QuasiStationaryVector:
+def _on_tangible(passage: Passage, rows: Sparse, guess: Array | None = None) -> QuasiStationaryVector:
     """The limit of the Markov chain with these rows for the live states, by tangible state."""
     live, entry = passage.live, passage.entry.toarray()[0]
+    exits = rows @ (1.0 * ~passage.is_live)
     inner = sparse.csr_array(rows[:, live])
     inner.eliminate_zeros()
     kept = reachable(inner, np.flatnonzero(entry[live]))  # a series may lack an edge that the graph has
-    limit = quasi_stationary(inner[kept][:, kept], exits[kept], entry[live][kept])
+    limit = quasi_stationary(
+        inner[kept][:, kept], exits[kept], entry[live][kept], None if guess is None else guess[live][kept]
+    )
 
     def by_state(values: Array) -> Array:
         return np.bincount(live[kept], values, passage.process.size)
@@ -80,9 +82,13 @@ def _on_tangible(passage: Passage, rows: sparse.csr_array, exits: Array) -> Quas
 
 def _fixed_point(passage: Passage, label: str) -> QuasiStationaryVector:
     process, live = passage.process, passage.live
+    latest = _on_tangible(
+        passage, sparse.diags_array(1 / process.durations()[live].clip(1e-300)) @ passage.formed
+    )
 
     @cache
     def weighted(rate: float) -> QuasiStationaryVector:
+        nonlocal latest
         s = np.array([-rate + 0j])
         weights = process.weights(s, waits=True)
         rows = sparse.csr_array(process.formed(-rate).real)[live]
@@ -95,16 +101,17 @@ def _fixed_point(passage: Passage, label: str) -> QuasiStationaryVector:
         if not (np.abs(rows.sum(axis=1) - expected) <= _CONSERVED * expected)[~process.free[live]].all():
             raise ConvergenceError("the weighted series of a clock do not converge")
         rows.data = np.abs(rows.data)  # the least weights are lost in rounding, on either side of 0
-        rows = sparse.diags_array(1 / times[live]) @ rows
-        limit = _on_tangible(passage, rows, rows @ (1.0 * ~passage.is_live))
+        latest = limit = _on_tangible(
+            passage, sparse.diags_array(1 / times[live]) @ rows, latest.distribution
+        )
         time = np.abs(
             discounted_time(process, (limit.distribution / times)[:, None] + 0j, weights)[:, 0].real
         )
         return limit._replace(distribution=time / time.sum())
 
-    rows = sparse.diags_array(1 / process.durations()[live].clip(1e-300)) @ passage.formed
-    guess = _on_tangible(passage, rows, rows @ (1.0 * ~passage.is_live)).decay
-    ends = _bracket(lambda rate: weighted(rate).decay / rate - 1, guess, _convergence_limit(passage, label))
+    ends = _bracket(
+        lambda rate: weighted(rate).decay / rate - 1, latest.decay, _convergence_limit(passage, label)
+    )
     if ends is None:
         raise MrpError(
             f"{process.graph.source}: no rate was found at which survival until {label} decays "

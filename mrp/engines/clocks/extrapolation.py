@@ -106,10 +106,9 @@ class Extrapolation:
                 beside = order.scheme.beside(query.point.value) if query.may_jump else []
                 sums += [{replace(query, point=const(t)): 1.0} for t in beside] or [{}, {}]
             elif isinstance(query, Autocorrelation):  # which has a kink where fixed times end
-                beside = [
-                    {replace(query, point=const(t)): 1.0} for t in order.scheme.beside(query.point.value)
-                ]
-                sums += [{query: 1.0}, *(beside or [{}, {}])]
+                beside = order.scheme.beside(query.point.value)
+                sums.append({query: 1.0})
+                sums += [{replace(query, point=const(t)): 1.0} for t in beside] or [{}, {}]
             else:
                 sums += [{query: 1.0}, {}, {}]
         asked = list(dict.fromkeys(query for each in sums for query in each))

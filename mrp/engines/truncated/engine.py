@@ -241,9 +241,11 @@ class TruncationEngine(ModelEngine):
             case ValueDistribution(mean):
                 return self._value_distribution(mean)
             case QuasiStationary(_, target):
-                return quasi_stationary(
-                    self._truncation(self.program.frozen(target)), query, self.options.tol
-                )
+                truncation = self._truncation(self.program.frozen(target))
+                limit = quasi_stationary(truncation, query, self.options.tol)
+                # The size of an approximation's next order is forecast from this.
+                self.structure.largest = max(self.structure.largest, truncation.structure.largest)
+                return limit
             case LimitDistribution():
                 return state_distributions.limit(self._truncation())
         return FiniteEngine(self.whole, self.whole.holds).table(query)
