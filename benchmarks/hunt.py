@@ -38,7 +38,8 @@ class _Late(BaseException):
 
 
 def _interrupt(_, frame):
-    if frame.f_globals["__name__"] == "ctypes":  # numba crashes on an exception while it unboxes a generator
+    # numba crashes on an exception while it unboxes an argument, or boxes a result.
+    if frame.f_globals.get("__name__") in ("ctypes", "numba.core.serialize"):
         signal.setitimer(signal.ITIMER_PROF, 0.01)
     else:
         raise _Late

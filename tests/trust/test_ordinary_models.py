@@ -1,4 +1,4 @@
-"""A slice of the generated ordinary models, on which all routes must agree. The benchmarks run thousands."""
+"""A slice of the generated ordinary models, on which all routes must agree. The benchmarks run hundreds."""
 
 import pytest
 
@@ -11,6 +11,7 @@ SEEDS = {  # the first two of each family that take little time
     ordinary.network: (3, 4),
     ordinary.fates: (0, 1),
     ordinary.medley: (1, 2),
+    ordinary.stock: (0, 1),
 }
 
 
