@@ -52,7 +52,7 @@ from mrp.errors import (
     UnstableError,
 )
 from mrp.io.results import write_csv
-from mrp.language.declaration import Event, Line, Outcome, Reference, Variable
+from mrp.language.declaration import Event, Line, Outcome, Reference, Route, Variable
 from mrp.loading import load
 from mrp.markov.chains import ContinuousChain, MarkovChain
 from mrp.markov.fitting.chains import Fit, fit_chain
@@ -89,6 +89,7 @@ __all__ = [
     "Optimum",
     "Outcome",
     "Reference",
+    "Route",
     "Simulation",
     "Solution",
     "Stability",

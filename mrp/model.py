@@ -34,7 +34,7 @@ from mrp.io.model_file import TABLES
 from mrp.io.prism.export import prism_text
 from mrp.io.transport import packed, unpacked
 from mrp.language.at_values import evaluate
-from mrp.language.declaration import Event, Line, Reference, Variable
+from mrp.language.declaration import Event, Line, Reference, Route, Variable
 from mrp.language.nodes import Node
 from mrp.language.program import Events
 from mrp.markov.chains import ContinuousChain, MarkovChain, from_sparse
@@ -75,7 +75,8 @@ class Model(Printable):
     events : mapping of str to Event or dict
         What changes the state, and when.
     parameters : mapping of str to number, law, list or str, optional
-        Named values that expressions may read. Text is itself an expression.
+        Named values that expressions may read. Text is itself an expression. A pandas Series that stands
+        where a number is needed is a schedule: each value holds from the time in its index on.
     measures : mapping of str to str, optional
         Expressions whose long-run means `solve` reports. By default, the variables.
     references : mapping of str to Reference or dict, optional
@@ -84,6 +85,11 @@ class Model(Printable):
         Questions, as for `ask`, that are saved by name.
     lines : mapping of str to Line or dict, optional
         The queues whose waiting and response times can be asked for.
+    routes : mapping of str to Route or dict, optional
+        Sets of lines, through which a customer's end-to-end response time can be asked for.
+    period : float or str, optional
+        The length of a day, a week or any other cycle, after which `time` starts again from 0. The long run
+        of a model that reads `time` is then its periodic regime.
     name : str, optional
         A title for output and messages.
     stability : Stability, optional
@@ -121,12 +127,14 @@ class Model(Printable):
         references: Mapping[str, Reference | Mapping[str, object]] | None = None,
         results: Mapping[str, str] | None = None,
         lines: Mapping[str, Line | Mapping[str, object]] | None = None,
+        routes: Mapping[str, Route | Mapping[str, object]] | None = None,
+        period: float | str | None = None,
         name: str = "",
         stability: Stability | None = None,
     ) -> None:
-        tables = parameters, variables, events, measures, references, results, lines
+        tables = parameters, variables, events, measures, references, results, lines, routes
         self._model = CompiledModel.of(
-            dict(zip(TABLES, tables, strict=True)), name, name or "model", stability
+            dict(zip(TABLES, tables, strict=True), period=period), name, name or "model", stability
         )
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Model"], tuple[bytes]]:
@@ -136,6 +144,7 @@ class Model(Printable):
     def _blocks(self) -> list[str | pd.DataFrame]:
         tables = self._model.tables
         lines = [f"{key}: {', '.join(tables[key])}" for key in TABLES[1:] if tables[key]]
+        lines += [f"period: {period:g}"] if (period := self._model.program.period) else []
         return ["\n".join([self.name, *lines]), parameter_table(self.parameters)]
 
     @property
@@ -188,7 +197,7 @@ class Model(Printable):
         expression : str
             An expression in the model's parameters and variables.
         **values : array_like
-            A value, or an array of them, for each variable that it reads, and for `elapsed`.
+            A value, or an array of them, for each variable that it reads, and for `elapsed` and `time`.
 
         Returns
         -------
@@ -570,9 +579,11 @@ class Model(Printable):
         - ``mean(x)`` is the time average, and for a condition its probability. Several closed classes are
           weighted by the probability of ending in each.
         - ``mean(x, at=e)`` and ``mean(x, before=e)`` average just after, and just before, the firings of e.
+        - In a model with a period, ``mean(x)`` averages over a period, and ``mean(x, phase=u)`` is the mean
+          at time u within one.
         - ``throughput(e)`` is the number of firings per unit of time.
         - ``variance(x)``, ``covariance(x, y)``, ``moment(x, k)``, ``cdf(x, k)``, ``sf(x, k)`` and
-          ``quantile(x, p)`` take ``at=``, ``before=`` and ``t=`` as ``mean`` does.
+          ``quantile(x, p)`` take ``at=``, ``before=``, ``t=`` and ``phase=`` as ``mean`` does.
         - ``autocorrelation(x, u)`` is that of x at two times u apart, and
           ``autocorrelation(interval(e), k)`` that of two intervals k apart.
         - ``asymptotic_variance(x)`` is the limit of Var(total until T) / T. With ``at=e`` the total is over
@@ -592,7 +603,9 @@ class Model(Printable):
         Distributions:
 
         - ``time_to(c)`` is the first-passage time, and ``interval(e)`` the time between firings.
-        - ``wait(line)`` and ``response(line)`` are a customer's waiting time and response time.
+        - ``wait(line)`` and ``response(line)`` are a customer's waiting time and response time, and
+          ``response(route)`` is the time through several lines. With ``t=T`` they are those of a customer
+          who comes at time T, and with ``phase=u`` of one who comes at time u of the period.
         - ``mean(law)``, ``variance(law)``, ``cdf(law, t)``, ``sf(law, t)``, ``pdf(law, t)``,
           ``quantile(law, p)``, ``moment(law, k)`` and ``lst(law, s)`` give numbers from any of these.
 

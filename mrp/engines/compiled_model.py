@@ -3,7 +3,6 @@
 It is the back end of a Model.
 """
 
-import copy
 import keyword
 import os
 from collections.abc import Mapping
@@ -48,9 +47,10 @@ class CompiledModel:
         """Check and compile a declaration. `source` names it in messages."""
         for key, table in tables.items():
             is_table = isinstance(table, Mapping) and all(isinstance(name, str) for name in table)
-            if table is not None and not is_table:
+            if table is not None and not is_table and key != "period":
                 raise InputError(f"{source}, {key}: expected a table of names, but found {table!r}.")
-        copied = {key: _copied(tables.get(key) or {}) for key in (*TABLES, "prism")}
+        copied: dict[str, Any] = {key: _copied(tables.get(key) or {}) for key in (*TABLES, "prism")}
+        copied["period"] = tables.get("period")
         program = compile_model(source, copied)
         _check_references(program)
         _check_results(program)
@@ -125,7 +125,9 @@ class CompiledModel:
 
 def _copied(table: Mapping[str, object]) -> dict[str, object]:
     """A copy that the user's later changes to the table, or to a list in it, do not reach."""
-    return {name: copy.copy(entry) if isinstance(entry, list) else entry for name, entry in table.items()}
+    return {
+        name: entry.copy() if isinstance(entry, list | pd.Series) else entry for name, entry in table.items()
+    }
 
 
 def _check_references(program: Program) -> None:

@@ -14,10 +14,12 @@ from mrp.queries.types import (
     IntervalCorrelation,
     LawQuery,
     LawVariance,
+    MeanAtPhase,
     OfExpression,
     Query,
     Sojourn,
     SteadyQuery,
+    TimedSojourn,
 )
 from mrp.statespace.classes import ClassStructure
 
@@ -25,10 +27,12 @@ from mrp.statespace.classes import ClassStructure
 def is_of_the_long_run(query: Query | LawQuery) -> bool:
     """Whether a query is about the stationary regime, and not about what follows the start."""
     if isinstance(query, OfExpression):
-        return query.time is None
+        return query.time is None or query.is_phase
     subject = query.law if isinstance(query, DistributionValue | LawVariance) else query
+    if isinstance(subject, TimedSojourn):
+        return subject.is_phase
     is_second_order = isinstance(query, AsymptoticVariance | Autocorrelation | IntervalCorrelation)
-    return is_second_order or isinstance(subject, SteadyQuery | Interval | Sojourn)
+    return is_second_order or isinstance(subject, SteadyQuery | MeanAtPhase | Interval | Sojourn)
 
 
 def _recurrent_states(model: CompiledModel) -> set[tuple[int, ...]]:

@@ -12,7 +12,7 @@ from mrp.answer import series
 from mrp.display import Printable, answer_table, error_heading, rough
 from mrp.distributions import Law
 from mrp.engines.steady_state import SteadyState, Truncation
-from mrp.errors import InputError
+from mrp.errors import InputError, located
 from mrp.language.program import Events, Program
 from mrp.queries.types import Interval, Sojourn, SteadyMean, SteadyQuery, Throughput, observation_at
 from mrp.stability.report import Stability
@@ -296,7 +296,7 @@ class Solution(Printable):
         >>> round(wait.mean, 6), round(float(wait.quantile(0.95)), 4)
         (0.5, 2.3026)
         """
-        return self._steady.law(Sojourn(line, line, includes_service=False))
+        return self._sojourn(line, includes_service=False)
 
     def response(self, line: str) -> Law:
         """Find the distribution of a customer's response (sojourn) time, from arrival until service ends.
@@ -306,7 +306,7 @@ class Solution(Printable):
         Parameters
         ----------
         line : str
-            The name of a `Line` of the model.
+            The name of a `Line` of the model, or of a `Route` for the time through all its lines.
 
         Returns
         -------
@@ -332,7 +332,12 @@ class Solution(Printable):
         >>> round(response.mean, 6), round(float(response.cdf(1)), 6)
         (1.0, 0.632121)
         """
-        return self._steady.law(Sojourn(line, line, includes_service=True))
+        return self._sojourn(line, includes_service=True)
+
+    def _sojourn(self, name: str, includes_service: bool) -> Law:
+        with located(self._program.source):
+            self._program.check_followed(name, includes_service)
+        return self._steady.law(Sojourn(name, name, includes_service))
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         context, table = self._context, self.measures.to_frame()

@@ -4,7 +4,7 @@ It is the back end of a Solution.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -45,6 +45,9 @@ class SteadyState(ABC):
 
     `tol` is None if the user fixed the truncation, so that no tolerance was aimed at.
     """
+
+    #: Gives a sojourn time that the model's structure settles by itself, or else None.
+    known_sojourn: Callable[[Sojourn], Distribution | None] | None = None
 
     def __init__(self, program: Program, queries: Sequence[SteadyQuery], tol: float | None) -> None:
         self.program, self.queries, self.tol = program, tuple(queries), tol
@@ -110,7 +113,7 @@ class SteadyState(ABC):
     def law(self, query: Interval | Sojourn) -> Distribution:
         """Either of those two. The intervals of a Poisson stream are known without any solving."""
         if isinstance(query, Sojourn):
-            return self.sojourn(query)
+            return (self.known_sojourn and self.known_sojourn(query)) or self.sojourn(query)
         if (rate := poisson_rate(self.program, query.actions)) and self.value(throughput_of(query)):
             return exponential(rate=rate)
         return self.interval(query)

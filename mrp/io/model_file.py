@@ -8,11 +8,14 @@ from mrp.errors import InputError, located, unknown
 from mrp.io.text import PathLike, read_text
 from mrp.language import limits
 
-TABLES = ("parameters", "variables", "events", "measures", "references", "results", "lines")
+TABLES = ("parameters", "variables", "events", "measures", "references", "results", "lines", "routes")
 
 
 def read_model(path: PathLike, encoding: str | None = None) -> tuple[str, dict[str, Any]]:
-    """Read a TOML model file, and return its title and its tables, whose contents are not yet checked."""
+    """Read a TOML model file, and return its title and its tables, whose contents are not yet checked.
+
+    The period stands among the tables.
+    """
     text = read_text(path, limits.FILE_BYTES, encoding).replace("\xa0", " ")
     # tomllib takes quadratic time.
     if re.search(rf"(?m)^\s*\[*\s*(?:[\w\"'-]+\s*\.\s*){{{limits.NESTING},}}", text):
@@ -32,8 +35,10 @@ def read_model(path: PathLike, encoding: str | None = None) -> tuple[str, dict[s
         if not isinstance(name, str):
             raise InputError("name must be text in quotes.")
         for key, table in tables.items():
+            if key == "period":
+                continue
             if key not in TABLES:
-                raise unknown("table", key, (*TABLES, "name"))
+                raise unknown("table", key, (*TABLES, "name", "period"))
             if not isinstance(table, dict):
                 raise InputError(f"{key} must be a table, headed [{key}].")
     return name, tables

@@ -284,6 +284,8 @@ class Evaluator:
             operands = [self.value(arg) for arg in args]
         a, b = operands[0], operands[-1]
         if not isinstance(a, Affine) and not isinstance(b, Affine):
+            if op == "schedule":
+                return self._defined(float(node.value(a)))
             if op in _QUICK:
                 return self._defined(float(_QUICK[op](a, b)))
             with np.errstate(all="ignore"):

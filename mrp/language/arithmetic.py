@@ -10,9 +10,11 @@ from mrp.numerics.compiled import inner
 OPERATIONS = (
     *("add", "lt", "le", "eq", "ne", "if", "sub", "mul", "select", "index", "div"),
     *("min", "max", "floordiv", "mod", "pow", "abs", "exp", "log", "sqrt", "floor", "factorial", "comb"),
+    *("sin", "cos"),
 )
 ADD, LT, LE, EQ, NE, IF, SUB, MUL, SELECT, _INDEX, _DIV = range(11)
 _MIN, _MAX, _FLOORDIV, _MOD, _POW, _ABS, _EXP, _LOG, _SQRT, _FLOOR, _FACTORIAL, _COMB = range(11, 23)
+_SIN, _COS = range(23, 25)
 _LONGEST_PRODUCT = 1100  # factors, by which any product has overflowed
 
 
@@ -34,6 +36,8 @@ def rarer(op: int, x: float, y: float) -> float:
         return abs(x) if op == _ABS else np.exp(x) if op == _EXP else np.log(x)
     if op <= _FLOOR:
         return np.sqrt(x) if op == _SQRT else np.floor(x)
+    if op >= _SIN:
+        return np.sin(x) if op == _SIN else np.cos(x)
     if x < 0 or x != np.floor(x) or y != np.floor(y):
         return np.nan
     product = 1.0 * (0 <= y <= x)

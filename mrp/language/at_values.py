@@ -10,6 +10,7 @@ from mrp.arrays import Array, Floats
 from mrp.errors import InputError, located
 from mrp.language.evaluation import Frame
 from mrp.language.functions import scalar
+from mrp.language.nodes import TIME
 from mrp.language.program import Program
 
 
@@ -23,8 +24,11 @@ def evaluate(program: Program, expression: str, values: Mapping[str, ArrayLike])
             if cell.op != "var" and cell not in program.visible.values():
                 raise InputError(f"{name} is not a variable. Change parameters with with_parameters().")
             by_slot |= program.encoded(cell, np.asarray(value))
+        if TIME in by_slot and program.period:
+            by_slot[TIME] = by_slot[TIME] % program.period
         if missing := node.reads - by_slot.keys():
-            needed = next((name for name, cell in program.visible.items() if cell.reads & missing), "elapsed")
+            others = "time" if TIME in missing else "elapsed"
+            needed = next((name for name, cell in program.visible.items() if cell.reads & missing), others)
             raise InputError(f"it needs a value for {needed}.")
     shape = np.broadcast_shapes(*(value.shape for value in by_slot.values()))
     columns = {slot: np.broadcast_to(value, shape).ravel() for slot, value in by_slot.items()}

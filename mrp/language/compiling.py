@@ -15,11 +15,11 @@ import numpy as np
 
 from mrp.errors import InputError, located, unknown
 from mrp.language import functions, limits, syntax
-from mrp.language.declaration import Event, Line, Outcome, Reference, Variable, coerce
+from mrp.language.declaration import Event, Line, Outcome, Reference, Route, Variable, coerce
 from mrp.language.evaluation import Frame
 from mrp.language.floorless import with_floors
 from mrp.language.functions import Value, integer, scalar
-from mrp.language.lowering import Lowering, Scope
+from mrp.language.lowering import BUILT_IN, Lowering, Scope
 from mrp.language.nodes import (
     COMPARISONS,
     DRAWN,
@@ -70,7 +70,7 @@ class _Lines(NamedTuple):
     ranges: Ranges
 
 
-def compile_model(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
+def compile_model(source: str, tables: Mapping[str, Any]) -> Program:
     """Check the tables of a declaration and compile them. `source` names the model in error messages."""
     try:
         return _compile(source, tables)
@@ -80,7 +80,7 @@ def compile_model(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Progr
         raise InputError(f"{source}: an expression is too deeply nested.") from None
 
 
-def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
+def _compile(source: str, tables: Mapping[str, Any]) -> Program:
     for name in (*tables["parameters"], *tables["variables"]):
         if not name.isidentifier() or keyword.iskeyword(name) or name == "elapsed":
             raise InputError(f"{name!r} cannot name a parameter or a variable. Choose another, such as lam.")
@@ -90,11 +90,13 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
         if not tables[table]:
             raise InputError(f"{table}: a model needs at least one. Add the table [{table}].")
     lowering = Lowering(tables["parameters"])
+    with located("period"):
+        lowering.period = _period(tables["period"], Lowering(tables["parameters"]))
     slots: list[Slot] = []
     for name, declared in tables["variables"].items():
         with located(f"variables.{name}"):
             _declare_variable(name, coerce(Variable, declared), lowering, slots)
-    loop_names = {"elapsed", "z", "true", "false", *lowering.variables}
+    loop_names = {"elapsed", "z", *BUILT_IN, *lowering.variables}
     for name in lowering.in_order:  # in order, so that a long chain of parameters needs no deep recursion
         if lowering.uses[name] <= loop_names:
             lowering.value(name, {})
@@ -142,11 +144,42 @@ def _compile(source: str, tables: Mapping[str, Mapping[str, Any]]) -> Program:
             coerce(Line, tables["lines"][name]).abandon
         )
         queues[name] = replace(line, abandon=tuple(abandon))
-    program = replace(program, lines=queues, prism=tables["prism"])
+    routes = {name: _compile_route(name, each, queues) for name, each in tables["routes"].items()}
+    program = replace(program, lines=queues, routes=routes, period=lowering.period, prism=tables["prism"])
+    if program.discrete and (program.period or 0) % 1:
+        raise InputError(f"period: in discrete time it is a whole number of steps, not {program.period:g}.")
+    if tables["prism"] and program.is_time_varying:  # it is no word of PRISM's
+        raise unknown("name", "time", [*lowering.variables, *lowering.parameters])
     with located("init"):
         if init := tables["prism"].get("init"):
             return _with_uniform_start(program, scalar(lowering.value(init, {})))
     return with_floors(program)
+
+
+def _period(declared: object, lowering: Lowering) -> float | None:
+    """Check the declared period, which may be an expression in the parameters."""
+    if declared is None:
+        return None
+    node = scalar(lowering.value(declared, {}))
+    if isinstance(declared, bool) or node.op != "const" or not 0 < node.value < math.inf:
+        raise InputError(f"expected a length of time above 0, such as 24; found {declared!r}.")
+    return float(node.value)
+
+
+def _compile_route(name: str, declared: object, lines: Mapping[str, Queue]) -> tuple[str, ...]:
+    """Check the declaration of a route, and return the names of its lines."""
+    with located(f"routes.{name}"):
+        names = coerce(Route, declared).lines
+        if name in lines:
+            raise InputError("a line has the same name. Rename one.")
+        if not isinstance(names, list | tuple) or not names:
+            raise InputError('give a list of lines, such as lines = ["web", "db"].')
+        for position, line in enumerate(names):
+            if not isinstance(line, str) or line not in lines:
+                raise unknown("line", line, lines)
+            if line in names[:position]:
+                raise InputError(f"{line} is listed twice. The events say how often a customer visits it.")
+        return tuple(names)
 
 
 def _with_uniform_start(program: Program, condition: Node) -> Program:
@@ -272,7 +305,8 @@ def _compile_event(
         written = turnovers(effect.assignments)
         # Outside a slot, a customer who is taken out and put back has only been fed back.
         counted = written if kind is Kind.STEP else turnovers([effect.updates])
-        return Branch(chance, effect.updates, key, counted, frozenset(written.keys() - counted.keys()))
+        fed_back = {name: each for name, each in written.items() if name not in counted}
+        return Branch(chance, effect.updates, key, counted, fed_back)
 
     common = assigned("then", event.then, _Effect({}, []))
     if not isinstance(event.outcomes, list | tuple):

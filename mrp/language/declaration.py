@@ -196,6 +196,41 @@ class Line:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Route:
+    """Some lines through which a customer is followed, for its end-to-end response time.
+
+    The response lasts from entering any of the lines from outside until leaving them all. An event that
+    lowers one line's count and raises another's moves the customer whose service it ends. The argument is
+    kept as an attribute of the same name.
+
+    Parameters
+    ----------
+    lines : sequence of str
+        The names of the model's lines that make up the route, in any order.
+
+    Examples
+    --------
+    Two M/M/1 queues in a row:
+
+    >>> import mrp
+    >>> model = mrp.Model(
+    ...     variables={"a": mrp.Variable(), "b": mrp.Variable()},
+    ...     events={
+    ...         "arrival": mrp.Event(rate=1, then="a += 1"),
+    ...         "transfer": mrp.Event(when="a > 0", rate=2, then="a -= 1; b += 1"),
+    ...         "departure": mrp.Event(when="b > 0", rate=3, then="b -= 1"),
+    ...     },
+    ...     lines={name: mrp.Line(count=name, serving=f"{name} > 0") for name in "ab"},
+    ...     routes={"job": mrp.Route(lines=["a", "b"])},
+    ... )
+    >>> round(model.ask("mean(response(job))"), 4)
+    1.5
+    """
+
+    lines: Sequence[str] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class Reference:
     """A known result, against which a model's numerical solution is compared.
 
@@ -229,7 +264,7 @@ class Reference:
     mean: Any = None
 
 
-Part = TypeVar("Part", Variable, Outcome, Event, Line, Reference)
+Part = TypeVar("Part", Variable, Outcome, Event, Line, Route, Reference)
 
 
 def coerce(kind: type[Part], declared: object) -> Part:

@@ -9,7 +9,7 @@ from mrp.arrays import Array, Floats
 from mrp.distributions import Distribution
 from mrp.errors import InputError
 from mrp.language.functions import build
-from mrp.language.nodes import ARITHMETIC, COMPARISONS, ONE, ZERO, Node
+from mrp.language.nodes import ARITHMETIC, COMPARISONS, ONE, TIME, ZERO, Node
 
 
 class Frame:
@@ -39,6 +39,11 @@ class Frame:
     def column(self, slot: int) -> Array:
         """Return the value of one variable in each state."""
         if slot not in self._columns:
+            if slot == TIME:
+                raise InputError(
+                    "time has no one value here. Use ask(), with t= for a time or phase= for a time in the "
+                    "period."
+                )
             self._columns[slot] = self.table[slot] if self.rows is None else self.table[slot].take(self.rows)
         return self._columns[slot]
 
@@ -89,6 +94,8 @@ class Frame:
             for position, item in enumerate(args[2:], 1):
                 result = np.where(args[0] == position, item, result)
             return _propagate_nan(result, args[0])
+        if node.op == "schedule":
+            return node.value(_as_floats(args[0]))
         if node.op in ARITHMETIC:
             return ARITHMETIC[node.op](*map(_as_floats, args))
         return self._moment_or_transform(node, values)

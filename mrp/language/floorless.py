@@ -8,7 +8,7 @@ import numpy as np
 from mrp.language.functions import Value
 from mrp.language.limits import NO_FLOOR
 from mrp.language.nodes import Node, choices, substitute, var
-from mrp.language.program import Action, Branch, Program, Slot, Turnover
+from mrp.language.program import Branch, Program, Slot
 from mrp.language.ranges import increment
 from mrp.language.reflection import Reflection, by_side
 
@@ -23,32 +23,19 @@ def with_floors(program: Program) -> Program:
     def translated(node: Node) -> Node:
         return by_side(substitute(node, values), reflections)
 
-    def branch(old: Branch) -> Branch:
-        updates = {slot: translated(node) for slot, node in old.updates.items()}
+    def with_signs(branch: Branch) -> Branch:
         for each in reflections:
-            if each.level in updates:
-                updates |= each.updates(updates[each.level], reflections)
-        turnovers = {line: Turnover(*map(translated, each)) for line, each in old.turnovers.items()}
-        return replace(old, chance=translated(old.chance), updates=updates, turnovers=turnovers)
-
-    def action(old: Action) -> Action:
-        nodes = {part: translated(getattr(old, part)) for part in ("guard", "intensity", "copies")}
-        return Action(old.name, old.kind, branches=tuple(map(branch, old.branches)), **nodes)
+            if each.level in branch.updates:
+                branch = branch.also(each.updates(branch.updates[each.level], reflections))
+        return branch
 
     def named(cells: Value) -> Value:
         return tuple(map(named, cells)) if isinstance(cells, tuple) else values.get(cells.value, cells)
 
     program.lowering.redefine({name: named(cells) for name, cells in program.lowering.variables.items()})
-    return replace(
-        program,
-        slots=_slots(program, reflections),
-        actions=tuple(map(action, program.actions)),
-        measures={name: translated(node) for name, node in program.measures.items()},
-        lines={
-            name: replace(line, count=translated(line.count), serving=translated(line.serving))
-            for name, line in program.lines.items()
-        },
-    )
+    program = program.mapped(translated)
+    actions = (replace(each, branches=tuple(map(with_signs, each.branches))) for each in program.actions)
+    return replace(program, slots=_slots(program, reflections), actions=tuple(actions))
 
 
 def _reflections(program: Program) -> list[Reflection]:

@@ -16,23 +16,32 @@ from mrp.distributions.families import Exponential
 from mrp.errors import InputError, unknown
 from mrp.language import draws, limits
 from mrp.language.nodes import ONE, ZERO, Node, apply, choices, const, distribute, intern, reduce
+from mrp.language.schedules import ListOrSchedule, of_time, positions
 
 Value: TypeAlias = "Node | tuple[Value, ...]"
 _Shape: TypeAlias = "tuple[_Shape, ...] | None"  # the nesting of a list; None stands for a single item
 
-_UNARY = ("abs", "exp", "log", "sqrt", "floor", "factorial")
+_UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "floor", "factorial")
+_LISTED = {"values", "probabilities", "means", "initial", "generator"}  # the arguments of laws that are lists
 _ON_LAWS = {"mean": 1, "moment": 2, "lst": 2}
 NAMES = (*_UNARY, *_ON_LAWS, "ceil", "comb", "sum", "min", "max", "any", "all", "len", "range", *FAMILIES)
-NAMES += tuple(draws.ARGUMENTS)
+NAMES += (*draws.ARGUMENTS, "schedule")
 
 
 def scalar(value: Value) -> Node:
     """Return a value that must be a number, or raise an InputError if it is a list or a law."""
+    if isinstance(value, ListOrSchedule):
+        value = value.schedule()
     if isinstance(value, tuple):
         raise InputError("found a list where a number is needed. Index it, or take its sum().")
     if value.is_law:
         raise InputError("found a law where a number is needed. Did you mean mean(...) of it?")
     return value
+
+
+def as_intended(value: Value) -> Value:
+    """Return a value that may be a number or a list. A Series that is indexed by times is a schedule."""
+    return scalar(value) if isinstance(value, ListOrSchedule) and value.has_times else value
 
 
 def law(value: Value) -> Node:
@@ -68,9 +77,43 @@ def bounded_length(length: int) -> None:
 def choose(op: str, key: Node, options: tuple[Value, ...]) -> Value:
     """Build an `if` or a `select` on `key` among numbers, among laws, or among lists of one length."""
     if all(isinstance(option, tuple) for option in options) and len({len(vector(o)) for o in options}) == 1:
-        return tuple(choose(op, key, column) for column in zip(*map(vector, options), strict=True))
+        items = tuple(choose(op, key, column) for column in zip(*map(vector, options), strict=True))
+        return also_a_schedule(items, options, lambda *nodes: apply(op, key, *nodes))
     first = options[0]
     return apply(op, key, *map(law if isinstance(first, Node) and first.is_law else scalar, options))
+
+
+def also_a_schedule(
+    items: tuple[Value, ...], operands: Sequence[Value], operation: Callable[..., Node]
+) -> Value:
+    """The list that an operation gives. If it was applied to a Series, it may stand for a number as well."""
+    series = [each for each in operands if isinstance(each, ListOrSchedule)]
+    if not series:
+        return items
+    has_times = any(each.has_times for each in series)
+    return ListOrSchedule.of(items, lambda: operation(*map(scalar, operands)), has_times)
+
+
+def schedule(times: Sequence[float], values: Sequence[Value], period: float | None) -> Value:
+    """Lower a schedule, whose values may be any expressions, laws or lists."""
+    times, held = positions(times, len(values), period)
+    numbers = [each.value for each in values if isinstance(each, Node) and each.op == "const"]
+    if len(numbers) == len(values):
+        return of_time(times, [numbers[k] for k in held])
+    return choose("select", of_time(times, held), tuple(values))
+
+
+def call_of_schedule(args: list[Value], keywords: dict[str, Value], period: float | None) -> Value:
+    """Lower schedule(times, values)."""
+    arguments = [*args, *(keywords[word] for word in ("times", "values")[len(args) :] if word in keywords)]
+    if not len(arguments) == len(args) + len(keywords) == 2 or not all(
+        isinstance(each, tuple) for each in arguments
+    ):
+        raise InputError("write schedule(times, values) with two lists, as in schedule([0, 8], [5, 20]).")
+    times = [scalar(time) for time in vector(arguments[0])]
+    if any(time.op != "const" for time in times):
+        raise InputError("the times of a schedule must not depend on the state, or on time.")
+    return schedule([time.value for time in times], vector(arguments[1]), period)
 
 
 def position(index: Value, length: int) -> Node:
@@ -237,6 +280,10 @@ def _law_node(family: str, args: list[Value], keywords: dict[str, Value]) -> Nod
         raise InputError(f"write {family}({usage}).") from None
     flat: list[Node] = []
 
+    for name in arguments.keys() - _LISTED:
+        if isinstance(arguments[name], ListOrSchedule):
+            arguments[name] = scalar(arguments[name])
+
     def shape(value: Value) -> _Shape:
         if isinstance(value, tuple):
             return tuple(map(shape, value))
@@ -250,8 +297,7 @@ def _law_node(family: str, args: list[Value], keywords: dict[str, Value]) -> Nod
     if family == "exponential" and len(arguments) != 1:
         raise InputError("exponential: give exactly one of mean= and rate=.")
     for name, argument in recipe.arguments(tuple(flat)).items():
-        listed = name in ("values", "probabilities", "means", "initial", "generator")
-        if not listed:
+        if name not in _LISTED:
             check_type = law if name in ("law", "service", "first") else scalar
             check_type(arguments[name])
         elif not isinstance(argument, list) or any(n.is_law for n in _flatten(argument)):

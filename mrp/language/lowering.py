@@ -6,19 +6,26 @@ The work is counted, so that no model can take unbounded time to read.
 
 import ast
 import graphlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from mrp.distributions.scipy_laws import as_distribution
 from mrp.errors import InputError, located, unknown
 from mrp.language import draws, functions, limits, syntax
 from mrp.language.functions import Value, scalar, vector
-from mrp.language.nodes import ELAPSED, ONE, ZERO, Node, Z, apply, const, intern, substitute, var
+from mrp.language.nodes import ELAPSED, ONE, TIME, ZERO, Node, Z, apply, const, intern, substitute, var
+from mrp.language.schedules import ListOrSchedule, times_in
 
 Scope: TypeAlias = Mapping[str, Value]  # the loop variables in force
+
+#: The names that mean something unless the model declares them. `true` and `false` are as TOML spells them.
+BUILT_IN = {"true": ONE, "false": ZERO, "time": var(TIME), "pi": const(math.pi)}
 
 # The identity element of each reduction, which stands in for an item that a loop's `if` leaves out.
 _NEUTRAL = {"sum": 0.0, "any": 0.0, "all": 1.0, "min": np.inf, "max": -np.inf}
@@ -52,13 +59,14 @@ class Lowering:
     """The translator of one model's expressions to nodes, with its table of names.
 
     `variables` is filled in as they are declared. `in_order` lists each parameter after those that it uses,
-    and `steps` counts the work done against `limits.STEPS`.
+    and `steps` counts the work done against `limits.STEPS`. `period` is that of the model's schedules.
     """
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self.parameters = parameters
         self.variables: dict[str, Value] = {}
         self.steps = 0
+        self.period: float | None = None
         self._sum_to_keep: ast.expr | None = None  # within which constant terms of opposite signs stay apart
         self._target_index: tuple[ast.expr, Value] | None = None  # of the assignment at hand
         self._draws = 0  # so far. Each is independent of the others, even one that a parameter stands for.
@@ -95,11 +103,28 @@ class Lowering:
             if declared != declared:
                 raise InputError("nan is not a number. Give it a value.")
             return const(float(declared))
+        if isinstance(declared, pd.Series):
+            return self._series(declared, scope)
         if _is_list(declared):
             return tuple(self.value(item, scope) for item in declared)
         if (law := as_distribution(declared)) is not None:
             return intern("law", value=law)
         raise InputError(f"expected a number, a list, a law or an expression in quotes, not {declared!r}.")
+
+    def _series(self, series: pd.Series, scope: Scope) -> Value:
+        """Lower a Series, which is a list of its values or a schedule, according to its use."""
+        items = []
+        for label, item in series.items():
+            with located(f"at {label}"):
+                items.append(self.value(item, scope))
+
+        def schedule() -> Node:
+            return scalar(functions.schedule(times_in(series.index), items, self.period))
+
+        is_counted = series.index.equals(pd.RangeIndex(len(series)))
+        return ListOrSchedule.of(
+            items, cache(schedule), not is_counted and series.index.dtype.kind in "iufmM"
+        )
 
     def assignments(self, text: str, scope: Scope, keeps_terms: bool = False) -> list[dict[int, Node]]:
         """Lower the assignments in `text`. Each gives new values in terms of the state just before itself.
@@ -229,6 +254,8 @@ class Lowering:
         if tree.func.id in draws.ARGUMENTS:
             self._draws += 1
             return functions.draw(tree.func.id, args, keywords, self._draws)
+        if tree.func.id == "schedule":
+            return functions.call_of_schedule(args, keywords, self.period)
         result = functions.call(tree.func.id, args, keywords)
         self._count_steps(_size(result))
         return result
@@ -253,16 +280,20 @@ class Lowering:
             if (key := (name, *bound.items())) in self._lowered:
                 return self._lowered[key]
             draws_before = self._draws
-            with located(f"parameters.{name}"):
-                definition = self.value(self.parameters[name], bound)
+            definition = self._definition(name, bound)
             if self._draws > draws_before:  # each use must draw afresh, so it is not cached
                 return definition
             return self._lowered.setdefault(key, definition)
         if name in ("elapsed", "z"):
             return var(ELAPSED if name == "elapsed" else Z)
-        if name in ("true", "false"):  # as TOML spells them
-            return ONE if name == "true" else ZERO
+        if name in BUILT_IN:
+            return BUILT_IN[name]
         raise unknown("name", name, [*scope, *self.variables, *self.parameters])
+
+    def _definition(self, name: str, scope: Scope) -> Value:
+        """Lower what a parameter stands for."""
+        with located(f"parameters.{name}"):
+            return self.value(self.parameters[name], scope)
 
     def _operator_chain(self, tree: ast.expr, scope: Scope) -> Value:
         """Lower a chain of binary operators, such as a + b + c, by a loop, so that it may be long."""
@@ -273,13 +304,14 @@ class Lowering:
         left = self._lower(tree, scope)
         for op, operand in reversed(steps):
             right = self._lower(operand, scope)
-            if op == "mul" and isinstance(left, tuple) != isinstance(right, tuple):
-                items, times = (left, right) if isinstance(left, tuple) else (right, left)
+            items, times = (left, right) if isinstance(left, tuple) else (right, left)
+            if op == "mul" and _is_repeated(items, times):
                 functions.bounded_length(len(vector(items)) * functions.integer(times))
-                left = vector(items) * functions.integer(times)
+                repeated = vector(items) * functions.integer(times)
+                left = functions.also_a_schedule(repeated, (left, right), partial(apply, op))
             elif op == "add" and isinstance(left, tuple) and isinstance(right, tuple):
                 functions.bounded_length(len(left) + len(right))
-                left = left + right
+                left = functions.also_a_schedule(left + right, (left, right), partial(apply, op))
             elif op == "add" and all(isinstance(each, Node) and each.is_law for each in (left, right)):
                 left = functions.sum_of_laws(functions.law(left), functions.law(right))
             else:
@@ -325,6 +357,15 @@ class Lowering:
             items.append(item)
             functions.bounded_length(len(items))
         return tuple(items)
+
+
+def _is_repeated(items: Value, times: Value) -> bool:
+    """Whether a product is that of a list and a count. A Series times any other number is a schedule."""
+    if not isinstance(items, tuple) or isinstance(times, tuple):
+        return False
+    if not isinstance(items, ListOrSchedule):
+        return True
+    return times.op == "const" and not times.value % 1 and len(items) * times.value <= limits.VECTOR_LENGTH
 
 
 def _size(value: Value) -> int:

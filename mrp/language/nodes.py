@@ -21,6 +21,7 @@ from mrp.errors import InputError
 
 ELAPSED, Z = -1, -2  # the slots of the two names that are not part of the state
 DRAWN = -3  # read by whatever depends on a draw
+TIME = -7  # the slot of `time`
 
 
 def _dividing(operation: np.ufunc) -> Callable[[Floats, Floats], Floats]:
@@ -63,6 +64,8 @@ ARITHMETIC: dict[str, Callable[..., Floats]] = {
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
     "floor": np.floor,
     "factorial": _counting(lambda n: special.gamma(n + 1)),
     "comb": _counting(special.comb),
@@ -76,13 +79,35 @@ COMPARISONS: dict[str, np.ufunc] = {
 }
 
 
+class StepFunction:
+    """A function that takes each of its `values` from the matching one of its rising `times` on."""
+
+    def __init__(self, times: Sequence[float] | Array, values: Sequence[float] | Array) -> None:
+        self.times, self.values = np.array(times, float), np.array(values, float)
+        self._key = self.times.tobytes() + self.values.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StepFunction) and self._key == other._key
+
+    def position(self, x: Floats) -> Array:
+        """Which value holds at x. The first holds before its time too."""
+        return np.maximum(np.searchsorted(self.times, x, side="right") - 1, 0)
+
+    def __call__(self, x: Floats) -> Array:
+        return np.where(np.isnan(x), np.nan, self.values[self.position(x)])
+
+
 class Node:
     """One operation on its arguments.
 
     Besides the two tables above, `op` is `const` or `var` (with the number or slot in `value`),
     `if` (condition, yes, no), `select` (index, items...), `law` (a fixed law in `value`), `make` (a
-    law whose arguments vary; `value` builds it from them), `moment` or `lst` (law, argument), or `draw`
-    (a random whole number; `value` has its family, and a number that tells it from others).
+    law whose arguments vary; `value` builds it from them), `moment` or `lst` (law, argument), `draw`
+    (a random whole number; `value` has its family, and a number that tells it from others), or `schedule`
+    (the `StepFunction` in `value`, of one argument).
 
     `reads` is the set of slots on which the expression depends, and `is_law` tells a law from a number.
     """
@@ -164,6 +189,15 @@ def _fold(op: str, values: list[np.float64]) -> Node:
     return const(result)
 
 
+def stepped(function: StepFunction, argument: Node) -> Node:
+    """Return the node for a step function of an expression."""
+    if argument.op == "const":
+        return const(float(function(argument.value)))
+    if (function.values == function.values[0]).all():
+        return const(function.values[0])
+    return intern("schedule", [argument], function)
+
+
 def reduce(op: str, items: Sequence[Node]) -> Node:
     """Combine one or more items by an associative operation, as a balanced tree."""
     if len(items) == 1:
@@ -189,6 +223,8 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
     """Return the node with the same operation on other arguments, folded where possible."""
     if tuple(args) == node.args:
         return node
+    if node.op == "schedule":
+        return stepped(node.value, args[0])
     is_opaque = node.op in ("make", "moment", "lst", "draw")
     return intern(node.op, args, node.value) if is_opaque else apply(node.op, *args)
 

@@ -5,7 +5,7 @@ vector, and a column for each state.
 """
 
 import enum
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from mrp.language.nodes import (
     DRAWN,
     ELAPSED,
     ONE,
+    TIME,
     ZERO,
     Node,
     Z,
@@ -86,7 +87,8 @@ class Branch:
     updates: Mapping[int, Node]
     key: str  # where its assignments stand in the event, for messages
     turnovers: Mapping[str, Turnover] = field(default_factory=dict)  # by line
-    fed_back: frozenset[str] = frozenset()  # the lines from which it takes a customer, and puts one back
+    #: The same for the lines from which it takes a customer, and puts one back.
+    fed_back: Mapping[str, Turnover] = field(default_factory=dict)
 
     @cached_property
     def draws(self) -> list[Node]:
@@ -96,6 +98,15 @@ class Branch:
     def also(self, updates: Mapping[int, Node]) -> "Branch":
         """The same outcome, with more variables assigned."""
         return replace(self, updates={**self.updates, **updates})
+
+    def mapped(self, change: Callable[[Node], Node]) -> "Branch":
+        """The outcome with a change made to each of its expressions."""
+        turnovers, fed_back = (
+            {line: Turnover(*map(change, each)) for line, each in by_line.items()}
+            for by_line in (self.turnovers, self.fed_back)
+        )
+        updates = {slot: change(node) for slot, node in self.updates.items()}
+        return Branch(change(self.chance), updates, self.key, turnovers, fed_back)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +128,20 @@ class Action:
         """The condition that the event is enabled and, unless it is a clock, has positive intensity."""
         is_moving = ONE if self.kind is Kind.CLOCK else apply("lt", ZERO, self.intensity)
         return apply("if", self.guard, is_moving, ZERO)
+
+    @property
+    def expressions(self) -> Iterator[Node]:
+        """All its expressions, with those of its outcomes."""
+        yield from (self.guard, self.intensity, self.copies)
+        for branch in self.branches:
+            yield from (branch.chance, *branch.updates.values())
+
+    def mapped(self, change: Callable[[Node], Node]) -> "Action":
+        """The action with a change made to each of its expressions."""
+        branches = tuple(branch.mapped(change) for branch in self.branches)
+        return Action(
+            self.name, self.kind, change(self.guard), change(self.intensity), branches, change(self.copies)
+        )
 
     @property
     def uses_elapsed(self) -> bool:
@@ -159,6 +184,8 @@ class Program:
     results: Mapping[str, Any] = field(default_factory=dict)  # questions, as they were written
     mixture: tuple[Array, Array] | None = None  # several starting states, and the chance of each
     lines: Mapping[str, Queue] = field(default_factory=dict)
+    routes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the names of each one's lines
+    period: float | None = None  # after which `time` starts again from 0
     prism: Mapping[str, Any] = field(default_factory=dict)  # the labels and rewards of a PRISM file
     is_concurrent: bool = False  # several clocks may run at once, so it is only explored and never solved
     has_far_draws: bool = False  # even the least likely values of a draw matter, to a fast-growing measure
@@ -205,6 +232,52 @@ class Program:
             with located(self.source):
                 raise unknown("line", name, self.lines)
         return self.lines[name]
+
+    def check_followed(self, name: object, includes_service: bool) -> None:
+        """Refuse a name unless it is that of a line or, for a time that includes service, of a route."""
+        if not isinstance(name, str) or name not in {*self.lines, *self.routes}:
+            raise unknown("line or route" if self.routes else "line", name, [*self.lines, *self.routes])
+        if name in self.routes and not includes_service:
+            raise InputError(
+                f"{name} is a route, which has a response time but no one wait. Ask for response({name}), "
+                f"or for the wait in one of its lines, such as {self.routes[name][0]}."
+            )
+
+    def lines_of(self, name: str) -> list[Queue]:
+        """Return the lines of the route of this name, or else the one line of this name."""
+        return [self.lines[line] for line in self.routes.get(name, [name])]
+
+    def customers_in(self, name: str) -> Node:
+        """Return the expression for the number of customers in a line, or on a route."""
+        return functions.combine("sum", [line.count for line in self.lines_of(name)])
+
+    @property
+    def dynamics(self) -> list[Node]:
+        """The expressions of the events and of the lines."""
+        of_lines = (node for line in self.lines.values() for node in (line.count, line.serving))
+        return [*(node for action in self.actions for node in action.expressions), *of_lines]
+
+    @cached_property
+    def is_time_varying(self) -> bool:
+        """Whether an event or a line reads `time`."""
+        return any(TIME in node.reads for node in self.dynamics)
+
+    def mapped(self, change: Callable[[Node], Node]) -> "Program":
+        """Return a copy with a change made to each expression of the events, the measures and the lines."""
+        return replace(
+            self,
+            actions=tuple(action.mapped(change) for action in self.actions),
+            measures={name: change(node) for name, node in self.measures.items()},
+            lines={
+                name: replace(line, count=change(line.count), serving=change(line.serving))
+                for name, line in self.lines.items()
+            },
+        )
+
+    def with_slot(self, slot: Slot) -> "Program":
+        """Return a copy with one more variable, which starts at 0."""
+        mixture = self.mixture and (np.pad(self.mixture[0], ((0, 1), (0, 0))), self.mixture[1])
+        return replace(self, slots=(*self.slots, slot), mixture=mixture)
 
     @property
     def discrete(self) -> bool:
@@ -413,4 +486,5 @@ def checked_start(start: int, low: int, high: int | None) -> int:
 
 def measured(name: str, value: Value) -> dict[str, Node]:
     """Return the labelled scalars of a measure, after checking that they depend on the state alone."""
-    return {label: plain(scalar(node)) for label, node in functions.labelled(name, value).items()}
+    nodes = functions.labelled(name, functions.as_intended(value))
+    return {label: plain(scalar(node)) for label, node in nodes.items()}

@@ -45,6 +45,16 @@ def _call(op: str, *values: float) -> float:
         return float(ARITHMETIC[op](*map(np.float64, values)))
 
 
+def _wave(op: str, a: Enclosure) -> Enclosure:
+    """Enclose the sine or the cosine of a plain interval, by its end points and any crest or trough in it."""
+    if not a.high - a.low < 2 * math.pi:
+        return Enclosure(-1.0, 1.0)
+    crest = math.pi / 2 if op == "sin" else 0.0
+    first, last = ((end - crest) / math.pi for end in a[:2])
+    extremes = [(-1.0) ** k for k in range(math.ceil(first), math.floor(last) + 1)]
+    return _hull([_call(op, a.low), _call(op, a.high), *extremes])
+
+
 class Ranges:
     """Interval evaluation of expressions, given (low, high) for each slot.
 
@@ -159,6 +169,10 @@ class Ranges:
         if op == "draw":
             most = {"binomial": plain[0].high, UNIFORM: plain[0].high - 1, "choice": len(parts) - 1.0}
             return Enclosure(float(node.value[0] == "geometric"), max(most.get(node.value[0], INF), 0.0))
+        if op == "schedule":
+            first, last = node.value.position(plain[0][:2])
+            values = node.value.values[first : last + 1]
+            return _hull([float(values.min()), float(values.max())])
         if op in ARITHMETIC and all(part.low == part.high for part in plain):
             return _hull([_call(op, *(part.low for part in plain))])
         if op in ("add", "sub"):
@@ -191,6 +205,8 @@ class Ranges:
             return self._power(a, plain[0], Enclosure(0.5, 0.5))
         if op == "pow":
             return self._power(a, *plain)
+        if op in ("sin", "cos"):
+            return _wave(op, plain[0])
         if op == "mod":
             return Enclosure(min(plain[1].low, 0.0), max(plain[1].high, 0.0))
         if op in ("factorial", "comb"):

@@ -9,8 +9,8 @@ import inspect
 from mrp.errors import InputError, located, unknown
 from mrp.language import functions, syntax
 from mrp.language.functions import Value
-from mrp.language.lowering import Lowering, Scope
-from mrp.language.nodes import Node, var
+from mrp.language.lowering import BUILT_IN, Lowering, Scope
+from mrp.language.nodes import TIME, Node, var
 from mrp.language.program import Program
 from mrp.queries.prism_properties import translated
 from mrp.queries.types import (
@@ -38,9 +38,10 @@ class QuestionParser(Lowering):
     def __init__(self, program: Program) -> None:
         super().__init__(program.lowering.parameters)
         self.variables, self.program = program.lowering.variables, program
+        self.period = program.period
         self.queries: dict[Query, Node] = {}
         self._trees: set[int] = set()  # the parts of the question itself, and not of what it names
-        self._in_state = self._in_parameter = False
+        self._in_state = self._in_parameter = self._in_definition = False
         self._open: tuple[str, ...] = ()  # the results that are being read
         #: The list of times or levels that the last question was asked for, if it had one.
         self.listed: tuple[str, list[float]] | None = None
@@ -80,6 +81,8 @@ class QuestionParser(Lowering):
         for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, tuple) or (item.is_law and (isinstance(value, tuple) or item.op != "law")):
                 raise _Misplaced("a question gives a number, a list of numbers or one fixed law.", tree)
+            if TIME in item.reads:
+                raise _Misplaced("this depends on time. Ask for its mean(..., t=...).", tree)
             if any(slot > FIRST_QUERY_SLOT for slot in item.reads):
                 raise _Misplaced("this depends on the state. Ask for its mean(...).", tree)
         return value
@@ -109,12 +112,14 @@ class QuestionParser(Lowering):
         parts = tuple(key for key in program.measures if key.startswith(f"{name}["))
         if name in scope or (is_own and (self._in_state or self._in_parameter or name in self._open)):
             return super()._name(name, scope)
+        if name in BUILT_IN and not is_own and self._in_definition:
+            return BUILT_IN[name]
         if name in program.results:
             return self._named(name)
         if name in program.measures or parts:
             each = program.measures.__getitem__ if self._in_state else self._named
             return tuple(map(each, parts)) if parts else each(name)
-        if not is_own and name not in ("true", "false"):
+        if not is_own and name not in BUILT_IN:
             raise unknown(
                 "name", name, [*scope, *program.results, *program.measures, *self.variables, *self.parameters]
             )
@@ -125,6 +130,13 @@ class QuestionParser(Lowering):
             return super()._name(name, scope)
         finally:
             self._in_parameter = False
+
+    def _definition(self, name: str, scope: Scope) -> Value:
+        saved, self._in_definition = self._in_definition, True
+        try:
+            return super()._definition(name, scope)
+        finally:
+            self._in_definition = saved
 
     def _lower(self, tree: ast.expr, scope: Scope) -> Value:
         try:

@@ -58,12 +58,14 @@ class _Labelled:
         return {name: value for name, value in values.items() if isinstance(value, Node | LawQuery)}
 
     @property
+    def reads(self) -> set[int]:
+        """The slots that its expressions read."""
+        return {slot for part in self._parts().values() for slot in part.reads}
+
+    @property
     def inputs(self) -> set[int]:
         """The slots of the other queries whose answers this one reads, as `mean(n > mean(n))` does."""
-        slots: set[int] = set()
-        for part in self._parts().values():
-            slots |= part.reads if isinstance(part, Node) else part.inputs
-        return {slot for slot in slots if slot <= FIRST_QUERY_SLOT}
+        return {slot for slot in self.reads if slot <= FIRST_QUERY_SLOT}
 
     def given(self, answers: Mapping[int, Node]) -> Self:
         """The same query, with the answers to its inputs put in."""
@@ -99,10 +101,23 @@ class Interval(LawQuery):
 
 @dataclass(frozen=True)
 class Sojourn(LawQuery):
-    """A typical customer's wait in a line or, if that `includes_service`, its response time."""
+    """A typical customer's wait in a line or, if that `includes_service`, its response time.
+
+    For a response time, `line` may name a route.
+    """
 
     line: str
     includes_service: bool
+
+
+@dataclass(frozen=True)
+class TimedSojourn(LawQuery):
+    """The same for a customer who comes at a `time`: since the start, or if that `is_phase` in a period."""
+
+    line: str
+    includes_service: bool
+    time: Node
+    is_phase: bool
 
 
 # Numbers.
@@ -181,6 +196,13 @@ class PointQuery(Query):
 @dataclass(frozen=True)
 class MeanAtTime(PointQuery):
     """The mean of an expression at the time `point`."""
+
+    expression: Node
+
+
+@dataclass(frozen=True)
+class MeanAtPhase(PointQuery):
+    """The mean of an expression in the periodic regime, at the time `point` of each period."""
 
     expression: Node
 
@@ -288,17 +310,21 @@ class LawVariance(Composite):
 
 @dataclass(frozen=True)
 class OfExpression(Composite):
-    """A property of the distribution of an expression: at a `time`, or if that is None in the long run."""
+    """A property of the distribution of an expression: at a `time`, or if that is None in the long run.
+
+    If the time `is_phase`, it is one within each period of the long run.
+    """
 
     expression: Node
     observation: Observation
     time: Node | None
+    is_phase: bool = field(default=False, kw_only=True)
 
-    def mean_of(self, node: Node) -> SteadyMean | MeanAtTime:
+    def mean_of(self, node: Node) -> SteadyMean | MeanAtTime | MeanAtPhase:
         """The query for the mean of any expression under the same distribution of the state."""
         if self.time is None:
             return SteadyMean(self.label, node, self.observation)
-        return MeanAtTime(self.label, self.time, node)
+        return (MeanAtPhase if self.is_phase else MeanAtTime)(self.label, self.time, node)
 
 
 @dataclass(frozen=True)
@@ -392,7 +418,7 @@ class LimitDistribution(TableQuery):
 class ValueDistribution(TableQuery):
     """The probability of each value of the expression whose `mean` a query is for. It may be rough."""
 
-    mean: SteadyMean | MeanAtTime
+    mean: SteadyMean | MeanAtTime | MeanAtPhase
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,13 @@
 import ast
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from mrp.distributions import Distribution
 from mrp.distributions.base import Curve, Functional
-from mrp.errors import InputError, unknown
+from mrp.errors import InputError
 from mrp.language import functions
 from mrp.language.functions import Value, scalar
 from mrp.language.lowering import Scope
@@ -37,12 +38,22 @@ from mrp.queries.types import (
     Sojourn,
     StateFilter,
     Throughput,
+    TimedSojourn,
 )
 
 if TYPE_CHECKING:
     from mrp.queries.parser import QuestionParser
 
 Argument = ast.expr | None
+
+
+class _When(NamedTuple):
+    """The arguments that say when the state is looked at."""
+
+    at: Argument
+    before: Argument
+    t: Argument
+    phase: Argument
 
 
 @dataclass(frozen=True)
@@ -56,37 +67,56 @@ class Words:
     scope: Scope
     text: str  # of the call
 
-    def mean(self, x: ast.expr, *, at: Argument = None, before: Argument = None, t: Argument = None) -> Value:
+    def mean(
+        self,
+        x: ast.expr,
+        *,
+        at: Argument = None,
+        before: Argument = None,
+        t: Argument = None,
+        phase: Argument = None,
+    ) -> Value:
         """A long-run mean, a mean at a time, or the mean of a law."""
         nodes = self._of_the_state(x)
-        if self._is_law(nodes, at, before, t):
-            is_asked = isinstance(functions.law(nodes).value, LawQuery)
-            return self._of_law("moment", nodes, ONE) if is_asked else functions.mean(functions.law(nodes))
-        return self._mean(nodes, at, before, t)
+        if self._is_law(nodes, _When(at, before, t, phase)):
+            return _for_each_law(nodes, self._mean_of_law)
+        return self._mean(nodes, _When(at, before, t, phase))
 
     def variance(
-        self, x: ast.expr, *, at: Argument = None, before: Argument = None, t: Argument = None
+        self,
+        x: ast.expr,
+        *,
+        at: Argument = None,
+        before: Argument = None,
+        t: Argument = None,
+        phase: Argument = None,
     ) -> Value:
         """The variance of an expression, or of a law."""
         nodes = self._of_the_state(x)
-        if not self._is_law(nodes, at, before, t):
+        if not self._is_law(nodes, _When(at, before, t, phase)):
             return self._observed(
-                nodes, at, before, t, lambda node, seen, time: Covariance(self.text, node, seen, time, node)
+                nodes,
+                _When(at, before, t, phase),
+                lambda node, seen, time: Covariance(self.text, node, seen, time, node),
             )
-        law = self._fixed_law("variance", nodes)
-        return (
-            self.parser.variable_for(LawVariance(self.text, law))
-            if isinstance(law, LawQuery)
-            else const(law.variance)
-        )
+        return _for_each_law(nodes, self._variance_of_law)
 
     def covariance(
-        self, x: ast.expr, y: ast.expr, *, at: Argument = None, before: Argument = None, t: Argument = None
+        self,
+        x: ast.expr,
+        y: ast.expr,
+        *,
+        at: Argument = None,
+        before: Argument = None,
+        t: Argument = None,
+        phase: Argument = None,
     ) -> Value:
         """The covariance of two expressions at the same instant."""
         first, second = (scalar(self._of_the_state(tree)) for tree in (x, y))
         return self._observed(
-            first, at, before, t, lambda node, seen, time: Covariance(self.text, node, seen, time, second)
+            first,
+            _When(at, before, t, phase),
+            lambda node, seen, time: Covariance(self.text, node, seen, time, second),
         )
 
     def autocorrelation(self, x: ast.expr, lag: ast.expr) -> Value:
@@ -169,13 +199,13 @@ class Words:
         """The law of the time between firings."""
         return intern("law", value=Interval(ast.unparse(event), self.parser.events(event, self.scope)))
 
-    def wait(self, line: ast.expr) -> Value:
+    def wait(self, line: ast.expr, *, t: Argument = None, phase: Argument = None) -> Value:
         """The law of the waiting time."""
-        return self._sojourn(line, includes_service=False)
+        return self._sojourn(line, t, phase, includes_service=False)
 
-    def response(self, line: ast.expr) -> Value:
-        """The law of the response time."""
-        return self._sojourn(line, includes_service=True)
+    def response(self, line: ast.expr, *, t: Argument = None, phase: Argument = None) -> Value:
+        """The law of the response time, in a line or along a route."""
+        return self._sojourn(line, t, phase, includes_service=True)
 
     def cdf(
         self,
@@ -185,9 +215,10 @@ class Words:
         at: Argument = None,
         before: Argument = None,
         t: Argument = None,
+        phase: Argument = None,
     ) -> Value:
         """The distribution function of a law, or the probability that an expression is at most k."""
-        return self._curve("cdf", law, k, at, before, t)
+        return self._curve("cdf", law, k, _When(at, before, t, phase))
 
     def sf(
         self,
@@ -197,9 +228,10 @@ class Words:
         at: Argument = None,
         before: Argument = None,
         t: Argument = None,
+        phase: Argument = None,
     ) -> Value:
         """The survival function of a law, or the probability that an expression is above k."""
-        return self._curve("sf", law, k, at, before, t)
+        return self._curve("sf", law, k, _When(at, before, t, phase))
 
     def pdf(self, law: ast.expr, t: ast.expr) -> Value:
         """The density of a law."""
@@ -208,74 +240,95 @@ class Words:
         return self._of_law("pdf", given, self._numbers(t, "t", 0))
 
     def quantile(
-        self, law: ast.expr, p: ast.expr, *, at: Argument = None, before: Argument = None, t: Argument = None
+        self,
+        law: ast.expr,
+        p: ast.expr,
+        *,
+        at: Argument = None,
+        before: Argument = None,
+        t: Argument = None,
+        phase: Argument = None,
     ) -> Value:
         """A percentile of a law or of an expression."""
         nodes, levels = self._of_the_state(law), self._numbers(p, "p", 0)
-        if self._is_law(nodes, at, before, t):
+        if self._is_law(nodes, _When(at, before, t, phase)):
             return self._of_law("quantile", nodes, levels)
 
         def at_level(level: Node) -> Value:
             return self._observed(
-                nodes, at, before, t, lambda node, seen, time: Quantile(self.text, node, seen, time, level)
+                nodes,
+                _When(at, before, t, phase),
+                lambda node, seen, time: Quantile(self.text, node, seen, time, level),
             )
 
         return _for_each(levels, at_level)
 
     def moment(
-        self, law: ast.expr, k: ast.expr, *, at: Argument = None, before: Argument = None, t: Argument = None
+        self,
+        law: ast.expr,
+        k: ast.expr,
+        *,
+        at: Argument = None,
+        before: Argument = None,
+        t: Argument = None,
+        phase: Argument = None,
     ) -> Value:
         """A raw moment of a law or of an expression."""
         nodes, orders = self._of_the_state(law), self._numbers(k, "k", 0)
-        if self._is_law(nodes, at, before, t):
+        if self._is_law(nodes, _When(at, before, t, phase)):
             return self._of_law("moment", nodes, orders)
         powers = _for_each(orders, lambda order: _for_each(nodes, lambda node: apply("pow", node, order)))
-        return self._mean(powers, at, before, t)
+        return self._mean(powers, _When(at, before, t, phase))
 
     def lst(self, law: ast.expr, s: ast.expr) -> Value:
         """The Laplace-Stieltjes transform of a law."""
         return self._of_law("lst", self._of_the_state(law), self._numbers(s, "s", 0))
 
-    def _is_law(self, value: Value, *when: Argument) -> bool:
-        """Whether an argument is a law, which is then observed at no event and at no time."""
-        is_law = isinstance(value, Node) and value.is_law
+    def _is_law(self, value: Value, when: _When) -> bool:
+        """Whether an argument is a law or a list of laws, which is then observed at no event and no time."""
+        items = value if isinstance(value, tuple) else (value,)
+        is_law = bool(items) and all(isinstance(item, Node) and item.is_law for item in items)
         if is_law and any(when):
-            raise InputError(f"the {self.text.partition('(')[0]} of a law takes no at=, before= or t=.")
+            raise InputError(
+                f"the {self.text.partition('(')[0]} of a law takes no at=, before=, t= or phase=. For a "
+                "customer who comes at time T, write wait(line, t=T)."
+            )
         return is_law
 
+    def _times(self, t: Argument, phase: Argument) -> Value:
+        """The times since the start, or else those within a period."""
+        if t and phase:
+            raise InputError("give t= for a time since the start, or phase= for one in a period, not both.")
+        if not phase:
+            return self._numbers(t, "t", math.inf)
+        if self.parser.period is None:
+            raise InputError("phase= needs a period. Declare one at the top of the model, as in period = 24.")
+        return self._numbers(phase, "phase", 0)
+
     def _observed(
-        self,
-        nodes: Value,
-        at: Argument,
-        before: Argument,
-        t: Argument,
-        query: Callable[[Node, Observation, Node | None], Query],
+        self, nodes: Value, when: _When, query: Callable[[Node, Observation, Node | None], OfExpression]
     ) -> Value:
         """The variables for a query about each expression, in the long run or at each time."""
-        observation = self._observation(at, before)
-        if observation.actions is not None and t:
+        observation, is_timed = self._observation(when.at, when.before), bool(when.t or when.phase)
+        if observation.actions is not None and is_timed:
             raise InputError("give an event or t=, not both. For a sum over firings, ask for total(...).")
-        times = self._numbers(t, "t", math.inf)
-        return self._each(nodes, times, lambda node, time: query(node, observation, time if t else None))
 
-    def _mean(self, nodes: Value, at: Argument, before: Argument, t: Argument) -> Value:
-        return self._observed(
-            nodes,
-            at,
-            before,
-            t,
-            lambda node, seen, time: OfExpression(self.text, node, seen, time).mean_of(node),
-        )
+        def asked(node: Node, time: Node) -> Query:
+            whole = replace(query(node, observation, time if is_timed else None), is_phase=bool(when.phase))
+            return whole.mean_of(node) if type(whole) is OfExpression else whole
 
-    def _curve(
-        self, curve: Curve, x: ast.expr, k: Argument, at: Argument, before: Argument, t: Argument
-    ) -> Value:
+        return self._each(nodes, self._times(when.t, when.phase), asked)
+
+    def _mean(self, nodes: Value, when: _When) -> Value:
+        return self._observed(nodes, when, partial(OfExpression, self.text))
+
+    def _curve(self, curve: Curve, x: ast.expr, k: Argument, when: _When) -> Value:
         nodes = self._of_the_state(x)
-        if k is None and t is not None and self._is_law(nodes, at, before):  # a law's argument is a time
-            k, t = t, None
+        if k is None and when.t and self._is_law(nodes, when._replace(t=None)):  # a law's argument is a time
+            k, when = when.t, when._replace(t=None)
         if k is None:
             raise InputError(f"write {curve}(law, t), or {curve}(x, k) for an expression.")
-        if self._is_law(nodes, at, before, t):
+        if self._is_law(nodes, when):
             return self._of_law(curve, nodes, self._numbers(k, "t", 0))
 
         def conditions(bound: Node) -> Value:
@@ -287,7 +340,18 @@ class Words:
                 nodes, lambda x: apply("le", x, bound) if curve == "cdf" else apply("lt", bound, x)
             )
 
-        return self._mean(_for_each(self._numbers(k, "k", 0, -math.inf), conditions), at, before, t)
+        return self._mean(_for_each(self._numbers(k, "k", 0, -math.inf), conditions), when)
+
+    def _mean_of_law(self, law: Node) -> Value:
+        return self._of_law("moment", law, ONE) if isinstance(law.value, LawQuery) else functions.mean(law)
+
+    def _variance_of_law(self, given: Node) -> Value:
+        law = self._fixed_law("variance", given)
+        return (
+            self.parser.variable_for(LawVariance(self.text, law))
+            if isinstance(law, LawQuery)
+            else const(law.variance)
+        )
 
     def _fixed_law(self, name: str, given: Value) -> LawQuery | Distribution:
         if (node := functions.law(given)).op != "law":
@@ -297,6 +361,7 @@ class Words:
     def _of_the_state(self, tree: Argument) -> Value:
         """An argument in which variables and measures have their values in the state at hand."""
         value = ZERO if tree is None else self.parser.part(tree, self.scope, in_state=True)
+        value = functions.as_intended(value)
         return value if isinstance(value, tuple) else by_side(value, self.parser.program.reflections)
 
     def _numbers(self, tree: Argument, name: str, default: float, least: float = 0.0) -> Value:
@@ -306,7 +371,7 @@ class Words:
         value = self.parser.part(tree, self.scope, in_state=False)
         items = [scalar(item) for item in (value if isinstance(value, tuple) else (value,))]
         if any(slot > FIRST_QUERY_SLOT for item in items for slot in item.reads):
-            raise InputError(f"{name} must not depend on the state.")
+            raise InputError(f"{name} must not depend on the state, or on time.")
         if any(item.op == "const" and not item.value >= least for item in items):
             raise InputError(f"{name} must be at least {least:g}.")
         if isinstance(value, tuple) and all(item.op == "const" for item in items):
@@ -330,6 +395,8 @@ class Words:
         return self.parser.variable_for(query(nodes, points))
 
     def _of_law(self, functional: Functional, given: Value, points: Value) -> Value:
+        if isinstance(given, tuple) and given:
+            return _for_each_law(given, lambda law: self._of_law(functional, law, points))
         if functions.law(given).op != "law" and functional in ("moment", "lst"):
             return functions.call(functional, [given, points], {})
         law = self._fixed_law(functional, given)
@@ -341,11 +408,16 @@ class Words:
         target, failure = (scalar(self._of_the_state(tree)) for tree in (condition, unless))
         return PassageTime(ast.unparse(condition), target, failure)
 
-    def _sojourn(self, line: ast.expr, includes_service: bool) -> Value:
-        name, lines = ast.unparse(line), self.parser.program.lines
-        if name not in lines:
-            raise unknown("line", name, lines)
-        return intern("law", value=Sojourn(self.text, name, includes_service))
+    def _sojourn(self, line: ast.expr, t: Argument, phase: Argument, includes_service: bool) -> Value:
+        name = ast.unparse(line)
+        self.parser.program.check_followed(name, includes_service)
+        if not (t or phase):
+            return intern("law", value=Sojourn(self.text, name, includes_service))
+
+        def law(time: Node) -> Node:
+            return intern("law", value=TimedSojourn(self.text, name, includes_service, time, bool(phase)))
+
+        return _for_each(self._times(t, phase), law)
 
     def _filter(self, kind: Literal["highest", "lowest", "common"], x: ast.expr, among: Argument) -> Value:
         inner = type(self.parser)(self.parser.program)
@@ -362,6 +434,13 @@ def _for_each(value: Value, change: Callable[[Node], Value]) -> Value:
         if isinstance(value, tuple)
         else change(scalar(value))
     )
+
+
+def _for_each_law(value: Value, change: Callable[[Node], Value]) -> Value:
+    """A change to a law, or to each law in a list."""
+    if isinstance(value, tuple):
+        return tuple(change(functions.law(item)) for item in value)
+    return change(functions.law(value))
 
 
 FUNCTIONS = [name for name in vars(Words) if not name.startswith("_")]

@@ -11,13 +11,13 @@ through the event, the passage begins with that clock's residual life.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mrp.answer import EXACT, Answer, Computed, bound
+from mrp.answer import EXACT, Answer, Computed, bound, widened
 from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.distributions.base import Curve, inversion_error
@@ -96,7 +96,7 @@ class PassageTimeDistribution(ComputedDistribution):
 
     def _moment(self, k: int) -> Answer:
         if k == 1 and self._mean is not None:
-            return _ROUNDING.answer(self._mean)
+            return widened(self._mean if isinstance(self._mean, Answer) else Answer(self._mean), _ROUNDING)
         return self.partial_moment(k) if self._entry.passage.is_certain else EXACT.answer(math.inf)
 
     def partial_moment(self, k: int) -> Answer:
@@ -196,34 +196,41 @@ def palm_passage_time(
     The events are the edges of `entries`, which lead from the equilibrium's states into `graph` at this total
     `rate`. So the passage starts in their Palm distribution.
     """
+    return PassageTimeDistribution(partial(palm_entry, equilibrium, entries, rate, graph, marks), mean)
+
+
+def palm_entry(
+    equilibrium: Equilibrium,
+    entries: Sequence[Move],
+    rate: float,
+    graph: Graph,
+    marks: Sequence[Array | None],
+) -> Entry:
+    """The passage of `palm_passage_time`, and how it is entered."""
     process = equilibrium.process
-
-    def prepare() -> Entry:
-        arrivals, midway = np.zeros(graph.size), np.zeros(graph.size)
-        for move in entries:
-            arrivals += np.bincount(move.targets, equilibrium.flow(move), graph.size)
-        running = {}  # by clock, the entries that it runs on through
-        for key, clock in process.clocks.items():
-            edges = mid_run_rates(process, key, entries, graph.timers[key].enabled)
-            if edges.nnz:
-                running[key] = edges
-                midway += edges.T @ equilibrium.time[clock.states]
-        fresh = np.where(arrivals - midway > 1e-13 * arrivals, arrivals - midway, 0)  # the rest is rounding
-        rates = {key: clock.rate for key, clock in process.clocks.items()}
-        passage = Passage(graph, marks, 1, sparse.csr_array(fresh[None] / rate), running, rates)
-        inflow, residuals = passage.entry.toarray()[0], []
-        for key, edges in running.items():
-            before, after = process.clocks[key], (passage.process.clocks | passage.process.dormant).get(key)
-            edges.resize((edges.shape[0], passage.process.graph.size))
-            kept, cancelled = passage.process.split_landing(key)
-            inflow = inflow + cancelled.T @ (edges.T @ equilibrium.time[before.states]) / rate
-            if after is not None and (link := (edges @ kept)[:, after.rows]).nnz:
-                for number, law in enumerate(before.laws):
-                    starts = equilibrium.x[before.states] * (before.law_of == number) / rate
-                    residuals.append(residual_life_of(law, starts, before, link, after))
-        return Entry(passage, inflow, residuals)
-
-    return PassageTimeDistribution(prepare, mean)
+    arrivals, midway = np.zeros(graph.size), np.zeros(graph.size)
+    for move in entries:
+        arrivals += np.bincount(move.targets, equilibrium.flow(move), graph.size)
+    running = {}  # by clock, the entries that it runs on through
+    for key, clock in process.clocks.items():
+        edges = mid_run_rates(process, key, entries, graph.timers[key].enabled)
+        if edges.nnz:
+            running[key] = edges
+            midway += edges.T @ equilibrium.time[clock.states]
+    fresh = np.where(arrivals - midway > 1e-13 * arrivals, arrivals - midway, 0)  # the rest is rounding
+    rates = {key: clock.rate for key, clock in process.clocks.items()}
+    passage = Passage(graph, marks, 1, sparse.csr_array(fresh[None] / rate), running, rates)
+    inflow, residuals = passage.entry.toarray()[0], []
+    for key, edges in running.items():
+        before, after = process.clocks[key], (passage.process.clocks | passage.process.dormant).get(key)
+        edges.resize((edges.shape[0], passage.process.graph.size))
+        kept, cancelled = passage.process.split_landing(key)
+        inflow = inflow + cancelled.T @ (edges.T @ equilibrium.time[before.states]) / rate
+        if after is not None and (link := (edges @ kept)[:, after.rows]).nnz:
+            for number, law in enumerate(before.laws):
+                starts = equilibrium.x[before.states] * (before.law_of == number) / rate
+                residuals.append(residual_life_of(law, starts, before, link, after))
+    return Entry(passage, inflow, residuals)
 
 
 def interval(equilibrium: Equilibrium, actions: list[int], rate: float) -> Distribution:

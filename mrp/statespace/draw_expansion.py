@@ -18,7 +18,7 @@ from mrp.errors import StateLimitError
 from mrp.language import draws
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.nodes import DRAWN, ONE, ZERO, Node, apply, const, reduce, rewrite
-from mrp.language.program import Branch, Program, Turnover
+from mrp.language.program import Branch, Program
 from mrp.language.ranges import Ranges
 from mrp.statespace.cuts import bounds
 
@@ -112,10 +112,8 @@ def _split_branches(program: Program, values_of: Values) -> Program:
             return
         for value, chance in values_of(first := old.draws[0]):
             fixed = partial(rewrite, change=partial(_swapped, first, value))
-            updates = {slot: fixed(node) for slot, node in old.updates.items()}
             if (chance := apply("mul", fixed(old.chance), chance)).op != "const" or chance.value > TAIL:
-                turnovers = {line: Turnover(*map(fixed, each)) for line, each in old.turnovers.items()}
-                yield from branches(Branch(chance, updates, old.key, turnovers, old.fed_back))
+                yield from branches(replace(old.mapped(fixed), chance=chance))
 
     actions = []
     for action in program.actions:

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from mrp.catalogue import CatalogueModel
 from mrp.distributions import Distribution
@@ -20,14 +21,24 @@ def fingerprints(
 ) -> tuple[str, str]:
     """The sweep's own fingerprint, and one made from the laws' names alone, which older files carry.
 
-    The two differ only where a name does not determine its law.
+    The two differ only where a name does not determine its law, or where a Series has times of its own.
     """
     named = _FORMAT, identity(model), identity(axes), *options
     transforms = [
         [f"{value:.9g}" for value in (law.mean, *law.lst(_PROBES / (law.mean or 1)))]
         for law in opaque_laws(named)
     ]
-    return _digest((*named, *transforms)), _digest(named)
+    times = _indexes([model.parameters, axes])
+    return _digest((*named, *transforms, *times)), _digest(named)
+
+
+def _indexes(value: object) -> list[list[str]]:
+    """The labels of each Series within a value, unless they only count its items."""
+    if isinstance(value, Mapping | list | tuple):
+        items = value.values() if isinstance(value, Mapping) else value
+        return [labels for item in items for labels in _indexes(item)]
+    is_labelled = isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value)))
+    return [list(map(str, value.index))] if isinstance(value, pd.Series) and is_labelled else []
 
 
 def _digest(value: object) -> str:

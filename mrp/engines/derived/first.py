@@ -128,7 +128,9 @@ class DerivedFirstEngine(ModelEngine):
             with suppress(NotDerived):
                 return self._checked_state(self._large, request)
         try:
-            return self.general.steady_state(request)
+            state = self.general.steady_state(request)
+            state.known_sojourn = self._from_network
+            return state
         except _CHAINS_FAIL:
             if request.watch is None and self._branching is not None:
                 with suppress(MrpError):  # the chain's own failure then stands
@@ -193,12 +195,27 @@ class DerivedFirstEngine(ModelEngine):
     def _sojourn(self, query: Sojourn) -> Distribution | None:
         """A time in a line. Among several queues, however few, a transform is quicker than a chain."""
         if query not in self._laws:
-            regime = self._large or self._families.server_regime
+            regime = self._large or self._network_for(query) or self._families.server_regime
             if not isinstance(regime, DerivedRegime):
                 return None
-            count = SteadyMean(query.line, self.program.line(query.line).count)
+            count = SteadyMean(query.line, self.program.customers_in(query.line))
             self._laws[query] = self._state(regime, self._request(count)).law(query)
         return self._laws[query]
+
+    def _network_for(self, query: Sojourn) -> DerivedRegime | None:
+        """The regime of a network of several stations, if it gives at least the mean of this time."""
+        if len(self.program.slots) > 1 and isinstance(regime := self._families.network_regime, DerivedRegime):
+            with suppress(NotDerived):
+                (regime.mean_sojourn if query.line in self.program.routes else regime.sojourn)(query)
+                return regime
+        return None
+
+    def _from_network(self, query: Sojourn) -> Distribution | None:
+        """A time that a network's product form gives whole, where a solution would follow a customer."""
+        if (regime := self._network_for(query)) is not None:
+            with suppress(NotDerived):
+                return regime.sojourn(query)
+        return None
 
     def distribution(self, query: LawQuery) -> Distribution:
         law = self._sojourn(query) if isinstance(query, Sojourn) else None

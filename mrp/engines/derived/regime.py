@@ -96,7 +96,7 @@ class DerivedRegime(CountDistributions):
 
     def sojourn(self, query: Sojourn) -> Distribution:
         """A customer's waiting or response time. Raises NotDerived unless the structure gives it directly."""
-        raise NotDerived(f"{self.program.source}: the times in lines.{query.line} cannot be derived.")
+        raise NotDerived(f"{self.program.source}: the times in {query.line} cannot be derived.")
 
     def mean_sojourn(self, query: Sojourn) -> Answer:
         """The mean of that time, which Little's law may give where its distribution is not derived."""

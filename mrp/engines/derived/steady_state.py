@@ -15,6 +15,7 @@ from mrp.arrays import Array, Floats
 from mrp.distributions import Distribution
 from mrp.distributions.base import Curve
 from mrp.distributions.computed import ComputedDistribution, on_curve
+from mrp.engines.derived.little import mean_response
 from mrp.engines.derived.regime import DerivedRegime, NotDerived
 from mrp.engines.finite.steady_state import FiniteSteadyState
 from mrp.engines.steady_state import SteadyState, never_fires
@@ -22,6 +23,7 @@ from mrp.errors import ConvergenceError, abridged, mean_of, notify
 from mrp.language.evaluation import distinct
 from mrp.language.nodes import ONE, Node, apply
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
+from mrp.regenerative.tagged.route import RouteFlows, flows_through
 from mrp.regenerative.tagged.sojourn_time import LineFlows
 from mrp.statespace.cuts import Cut
 from mrp.statespace.explore import labels
@@ -152,17 +154,18 @@ class DerivedSteadyState(SteadyState):
         return _Converging(known, laws or [lambda: self._truncated(query.label).law(query)])
 
     def sojourn(self, query: Sojourn) -> Distribution:
-        line, versions = self.program.line(query.line), self.regime.finite_versions()
-        if not versions:
+        if not (versions := self.regime.finite_versions()):
             return self._from_transform(query)
 
         @cache
-        def flows(number: int) -> LineFlows:
-            return LineFlows(*versions[number](), line)
+        def flows(number: int) -> LineFlows | RouteFlows:
+            return flows_through(*versions[number](), query.line)
 
-        first, mean = flows(0), None
-        if not first.abandoned and (query.includes_service or not first.is_interrupted):  # Little's law
-            customers = line.count if query.includes_service else apply("sub", line.count, line.serving)
+        first, mean, customers = flows(0), None, self.program.customers_in(query.line)
+        waits_again = not query.includes_service and isinstance(first, LineFlows) and first.is_interrupted
+        if not first.abandoned and not waits_again:  # Little's law
+            if not query.includes_service:
+                customers = apply("sub", customers, self.program.line(query.line).serving)
             present = self.answer(SteadyMean(query.line, customers))
             accuracy = accuracy_of(present).scaled(1 / first.served) + estimate(relative=_AGREED / 100)
             mean = accuracy.answer(present / first.served)
@@ -182,6 +185,9 @@ class DerivedSteadyState(SteadyState):
 
         with suppress(NotDerived):
             return _Converging(self.regime.mean_sojourn(query), [law])
+        if query.line in self.program.routes:
+            with suppress(NotDerived):
+                return _Converging(mean_response(self.program, query, self.answer), [law])
         return law()
 
 

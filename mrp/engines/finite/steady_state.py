@@ -24,7 +24,7 @@ from mrp.language.program import Kind
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage_time import interval
-from mrp.regenerative.tagged.sojourn_time import LineFlows
+from mrp.regenerative.tagged.route import flows_through
 from mrp.statespace.explore import StateSpace, labels
 
 _REFINED = 1e-6  # a result whose bound on the solver's error is a larger share of it than this is refined
@@ -175,8 +175,7 @@ class FiniteSteadyState(SteadyState):
     def law_within_cuts(self, query: Interval | Sojourn) -> Distribution:
         """An interval or a sojourn time, as if these states were the whole model."""
         if isinstance(query, Sojourn):
-            flows = LineFlows(self._space, self.equilibrium, self.program.line(query.line))
-            return flows.sojourn(query.includes_service)
+            return flows_through(self._space, self.equilibrium, query.line).sojourn(query.includes_service)
         rate = self.value(throughput_of(query))
         self._weights(Observation(query.actions, events=query.label))  # raises if they never fire
         return interval(self.equilibrium, list(query.actions), rate)

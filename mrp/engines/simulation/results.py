@@ -281,7 +281,7 @@ class Simulation(Printable):
         Parameters
         ----------
         line : str
-            The name of a `Line` of the model, whose customers are followed one by one.
+            The name of a `Line` or a `Route` of the model, whose customers are followed one by one.
 
         Returns
         -------

@@ -203,7 +203,7 @@ class TruncationEngine(ModelEngine):
                 truncation = self._truncation(None if stop is ZERO else self.program.frozen(stop))
                 return passage_time(truncation, query, self.options.prove, _PASSAGE * self.options.tol)
             case Sojourn(_, line, _):
-                count = SteadyMean(line, self.program.line(line).count)
+                count = SteadyMean(line, self.program.customers_in(line))
                 return _unique(self.solved_for([count], may_prove=False)).law(query)
             case Interval(label, actions):
                 return _unique(self.solved_for([Throughput(label, actions)])).law(query)

@@ -141,7 +141,7 @@ class TruncatedSteadyState(SteadyState):
 
     def sojourn(self, query: Sojourn) -> Distribution:
         """A sojourn grows with the line's count, so the cuts hide as large a share of it as of that count."""
-        customers = apply("add", ONE, self.program.line(query.line).count)
+        customers = apply("add", ONE, self.program.customers_in(query.line))
         if self._final.tails is None:
             return self.finite.law_within_cuts(query)
         if not self._is_automatic:

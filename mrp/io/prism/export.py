@@ -9,7 +9,7 @@ import numpy as np
 
 from mrp.errors import InputError, located
 from mrp.language.evaluation import Frame
-from mrp.language.nodes import COMPARISONS, ZERO, Node, apply, const, walk
+from mrp.language.nodes import COMPARISONS, TIME, ZERO, Node, apply, const, walk
 from mrp.language.program import Kind, Program
 from mrp.statespace.cuts import Cut, ceilings
 
@@ -108,7 +108,7 @@ class _Printer:
             return f"({text})" if node.value < 0 else text, int if is_whole else float
         if not node.args or node.is_law or op in ("moment", "lst"):
             raise InputError("PRISM has no laws, transforms or undefined numbers.")
-        if op in ("factorial", "comb", "draw"):
+        if op in ("factorial", "comb", "sin", "cos", "draw"):
             raise InputError(f"PRISM has no {node.value[0] if op == 'draw' else op}().")
         a, b = self.number(node.args[0]), self.number(node.args[-1])
         operands = node.args[1:] if op in ("if", "select") else node.args
@@ -153,6 +153,8 @@ def prism_text(program: Program, title: str, cuts: Sequence[Cut]) -> str:
     """
     if program.mixture is not None and len(program.start_chances) > 1:
         raise InputError(f"{program.source}: only a model with one starting state can be exported.")
+    if program.is_time_varying or any(TIME in node.reads for node in program.measures.values()):
+        raise InputError(f"{program.source}: PRISM's language has no time, so this model cannot be exported.")
     if floorless := program.reflections:
         raise InputError(f"{program.source}: PRISM needs a floor for {floorless[0].name}. Give it a min.")
     if cut := next((cut for cut in cuts if cut.node.op != "var"), None):

@@ -66,6 +66,17 @@ def hypergeometric(chosen_ahead: Array, ahead: Array, behind: Array, chosen: Arr
     return np.where(chosen == 1, single, general)
 
 
+def lifted_timer(timer: GeneralClock, state_of: Array, ends: int) -> GeneralClock:
+    """Return a general clock of the model on the states of a tagged process, which has so many `ends`."""
+    chances = timer.chances
+    return GeneralClock(
+        timer.name,
+        np.pad(timer.enabled[state_of], (0, ends)),
+        lambda states: timer.laws(state_of[states]),
+        chances and (lambda states: chances(state_of[states])),
+    )
+
+
 class TaggedCustomer:
     """The state space of a tagged customer, on the classes of a `lumping` of the graph `base`.
 
@@ -176,10 +187,15 @@ class TaggedCustomer:
         targets = head if self._order == "random" else head + position
         yield sources[case], _Outcome(edges[case], targets, 1 / serving[case])
 
+    def outcomes(self, move: Move, changes: Changes) -> Iterator[tuple[Array, _Outcome]]:
+        """Yield all that a move can do to the customer, with its states before it."""
+        yield from self._while_waiting(move, changes)
+        yield from self._while_in_service(move, changes)
+
     def _lifted_moves(self, move: Move, changes: Changes) -> Iterator[Move]:
         """Yield the moves of the tagged process that one move between classes gives rise to."""
         weights = np.broadcast_to(move.weights, len(move.sources))
-        for sources, outcome in (*self._while_waiting(move, changes), *self._while_in_service(move, changes)):
+        for sources, outcome in self.outcomes(move, changes):
             targets = np.broadcast_to(outcome.targets, len(sources))
             chances = np.broadcast_to(outcome.chances, len(sources))
             kept = chances > 0
@@ -201,7 +217,7 @@ class TaggedCustomer:
         moves: list[Move] = []
         for move, changes in self._lumping.moves:
             moves.extend(self._lifted_moves(move, changes))
-        timers = {key: self._lifted_timer(timer) for key, timer in self._base.timers.items()}
+        timers = {key: lifted_timer(timer, self.state_of, 3) for key, timer in self._base.timers.items()}
         vanishing = np.pad(self._base.vanishing[self.state_of], (0, 3))
 
         last_edge = np.array([self.started]), np.array([self.served]), 1.0
@@ -220,15 +236,14 @@ class TaggedCustomer:
 
         return replace(self._base, moves=moves, vanishing=vanishing, timers=timers, describe=describe)
 
-    def _lifted_timer(self, timer: GeneralClock) -> GeneralClock:
-        """Return one of the model's general clocks as a clock on the states of the tagged process."""
-        chances, state_of = timer.chances, self.state_of
-        return GeneralClock(
-            timer.name,
-            np.pad(timer.enabled[state_of], (0, 3)),
-            lambda states: timer.laws(state_of[states]),
-            chances and (lambda states: chances(state_of[states])),
-        )
+    def places(self, move: Move, changes: Changes) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield, for each customer who arrives by a move: its edge, a state it may get, and the chance."""
+        edges, place_in_batch = ragged(changes.arrived)
+        earlier = (self._counts.waiting[move.sources] - changes.abandoned)[edges]
+        ahead = place_in_batch + earlier if self._order == "fifo" else place_in_batch
+        classes, waiting = self._lumping.class_of[move.targets[edges]], earlier + changes.arrived[edges]
+        for targets, chances in self._admission(classes, ahead, waiting, changes.admitted[edges]):
+            yield edges, targets, np.broadcast_to(chances, len(edges))
 
     def entries(self, move: Move, changes: Changes) -> Iterator[Move]:
         """Yield an edge for each customer who arrives by this move, from the model's state to its first one.

@@ -9,11 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mrp.arrays import Array
 from mrp.errors import notify
 from mrp.language.program import Kind, Program, Queue
 from mrp.language.ranges import Ranges
 from mrp.regenerative.tagged.line_changes import LineCounts, LineEdges
 from mrp.statespace.cuts import bounds
+from mrp.statespace.graph import Move
 
 
 def check_patience(program: Program) -> None:
@@ -29,14 +31,17 @@ def check_patience(program: Program) -> None:
                 )
 
 
-def check_order(counts: LineCounts, edges: Sequence[LineEdges]) -> None:
-    """Warn if what happens on these edges suggests that customers are not served as the line's order says."""
+def check_order(counts: LineCounts, edges: Sequence[LineEdges], is_on_a_route: bool = False) -> None:
+    """Warn if what happens on these edges suggests that customers are not served as the line's order says.
+
+    On a route, one who is fed back goes to the end of the line, so that leaves no doubt.
+    """
     program, line = counts.program.original or counts.program, counts.line
     doubt = (
         _of_patience(program, counts, edges)
         or _of_stations(program, counts, edges)
         or _of_retrials(program, counts, edges)
-        or _of_feedback(program, line)
+        or ("" if is_on_a_route else _of_feedback(program, line))
     )
     if doubt:
         notify(f"{program.source}, lines.{line.name}: {doubt}")
@@ -46,6 +51,28 @@ def check_feedback(program: Program, line: Queue) -> None:
     """Warn if an event takes a customer out of the line and puts one in."""
     if doubt := _of_feedback(program, line):
         notify(f"{program.source}, lines.{line.name}: {doubt}")
+
+
+def check_handover(program: Program, route: str, moves: Sequence[tuple[Move, Array, Array]]) -> None:
+    """Warn if one event seems to hand a customer to an immediate one, outside the lines of a route.
+
+    Each move comes with the numbers who leave a line of the route, and who join one, on each edge.
+    """
+    counted = program.customers_in(route).reads
+    for second, leaving, joining in moves:
+        if second.kind is not Kind.IMMEDIATE or not (is_entry := joining > leaving).any():
+            continue
+        cleared = program.actions[second.action].branches[second.branch].updates.keys() - counted
+        for first, lost, gained in moves:
+            if np.isin(first.targets[lost > gained], second.sources[is_entry]).any():
+                out, back = program.actions[first.action], program.actions[second.action]
+                if not cleared.isdisjoint(out.branches[first.branch].updates):
+                    notify(
+                        f"{program.source}, routes.{route}: {out.name} takes a customer off the route, and "
+                        f"{back.name} at once brings one. They are read as two customers. If they are the "
+                        "same, move it in one event, or count it in a line of the route meanwhile."
+                    )
+                    return
 
 
 def _of_patience(program: Program, counts: LineCounts, edges: Sequence[LineEdges]) -> str:
@@ -77,7 +104,9 @@ def _of_stations(program: Program, counts: LineCounts, edges: Sequence[LineEdges
     if len(slots) < 2:
         return ""
     names = ", ".join(program.slots[slot].name for slot in slots)
-    advice = f"Only the mean response time is sure to be right. Declare a line for each of {names}."
+    advice = (
+        f"Only the mean response time is sure to be right. Declare a line for each of {names}, and a route."
+    )
     for each in edges:
         is_inside = (counts.count[each.sources] == counts.count[each.targets]) & (
             counts.serving[each.sources] > 1

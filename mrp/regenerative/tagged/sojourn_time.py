@@ -10,7 +10,6 @@ A response time is the wait plus an independent service time, if every service h
 nothing else. Otherwise, the customer is followed through its service too.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -24,22 +23,19 @@ from mrp.distributions.base import Curve
 from mrp.distributions.computed import ComputedDistribution
 from mrp.distributions.families import exponential
 from mrp.errors import MrpError, NeverFires
-from mrp.language.nodes import ONE, ZERO, apply
+from mrp.language.nodes import ZERO, apply
 from mrp.language.program import Action, Kind, Queue
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage import Passage, entering
 from mrp.regenerative.passage_time import PassageTimeDistribution, palm_passage_time
 from mrp.regenerative.tagged import lumping
-from mrp.regenerative.tagged.customer import TaggedCustomer, hypergeometric
-from mrp.regenerative.tagged.doubts import check_order
-from mrp.regenerative.tagged.line_changes import Changes, LineCounts, LineEdges, tallying
-from mrp.statespace.draw_expansion import ragged
+from mrp.regenerative.tagged.customer import TaggedCustomer
+from mrp.regenerative.tagged.line_changes import Changes
+from mrp.regenerative.tagged.line_moves import LineMoves, check_servers_are_shared
 from mrp.statespace.explore import StateSpace
-from mrp.statespace.firing import Firing, Step
 from mrp.statespace.graph import Graph, Move
 
 _CHEAP_STATES = 5_000  # of a tagged process whose mean is found only to check it
-_UNLIKELY, _UNLIKELY_EDGE = 1e-20, 1e-8  # the probability of a state, and the further factor for an edge
 _LITTLE = 1e-6  # the relative difference from Little's law that is put down to rounding
 
 
@@ -52,13 +48,9 @@ class LineFlows:
     def __init__(self, space: StateSpace, equilibrium: Equilibrium, line: Queue) -> None:
         self._space, self._equilibrium, self._graph = space, equilibrium, equilibrium.graph
         self._lasting = equilibrium.members & ~equilibrium.graph.vanishing  # recurrent and tangible
-        self._counts = LineCounts(space.program, line, space.table, self._lasting)
         self._where = f"{space.program.source}, lines.{line.name}"
-        self._moves = [each for move in equilibrium.graph.moves for each in self._with_changes(move)]
-        edges = [LineEdges(move.action, move.sources, move.targets, changes) for move, changes in self._moves]
-        check_order(self._counts, edges)
-        #: Whether a service can be preempted.
-        self.is_interrupted = any((changes.admitted < 0).any() for _, changes in self._moves)
+        moves = LineMoves(space, equilibrium.graph, equilibrium.members, equilibrium.presence, line)
+        self._counts, self._moves, self.is_interrupted = moves.counts, moves.moves, moves.is_interrupted
         #: How many are served, and how many give up, in a unit of time.
         self.served = sum(
             float(equilibrium.flow(move) @ (each.ended + each.passed)) for move, each in self._moves
@@ -68,56 +60,6 @@ class LineFlows:
         )
         if not self.served:
             raise NeverFires(f"{self._where}: in the long run, nobody is served.")
-
-    @cached_property
-    def _tallied(self) -> dict[tuple[int, int], Firing]:
-        """By action and branch, the transitions again, but kept apart by how many leave the line on each.
-
-        There are many more of them, so those that hardly ever happen are left out.
-        """
-        space, presence = self._space, self._equilibrium.presence
-        likely = np.flatnonzero(presence > _UNLIKELY)
-        table = np.pad(space.table[:, likely], ((0, 2), (0, 0)))
-        step = Step(tallying(space.program, self._counts.line), table, space.cuts)
-        for fault in step.faults:
-            step.check(int(fault.rows[0]))
-        return {(each.action, each.branch): replace(each, rows=likely[each.rows]) for each in step.firings}
-
-    def _with_changes(self, move: Move) -> Iterator[tuple[Move, Changes]]:
-        """A move, with its edges split until each does one thing to the line; and what that is.
-
-        From a state that is too unlikely to matter, the net effect stands for that.
-        """
-        counts, action = self._counts, self._space.program.actions[move.action]
-        if move.action >= 0 and counts.line.name in action.branches[move.branch].turnovers:
-            if (move.action, move.branch) in self._tallied:
-                yield self._split(move, self._tallied[move.action, move.branch])
-            move = move.only(self._equilibrium.presence[move.sources] <= _UNLIKELY)
-        if len(move.sources):
-            departed = counts.departed(move.sources, move.targets)
-            yield move, counts.edges(move.action, move.sources, move.targets, departed, 0 * departed).changes
-
-    def _split(self, move: Move, firing: Firing) -> tuple[Move, Changes]:
-        """Those who leave are drawn alike from the newcomers in service and from the others."""
-        counts, space, presence = self._counts, self._space, self._equilibrium.presence
-        weights = np.broadcast_to(firing.weight, len(firing.rows))
-        kept = weights * presence[firing.rows] > _UNLIKELY * _UNLIKELY_EDGE * weights.max()
-        sources, weights = firing.rows[kept], weights[kept]
-        *after, departures, early = np.pad(space.table[:, sources].astype(np.int64), ((0, 2), (0, 0)))
-        for slot, values in enumerate([*after, departures, early]):
-            values += np.broadcast_to(firing.changes.get(slot, 0), len(kept))[kept]
-        targets = space.find(np.array(after))
-        departed, serving = counts.departed(sources, targets, departures), counts.serving[sources]
-        newcomers = counts.newcomers(sources, targets, departed, early)
-        most = np.minimum(departed, newcomers)
-        fewest = np.clip(departed - serving, 0, most)
-        edge, more = ragged(most - fewest + 1)
-        passed, sources, targets = fewest[edge] + more, sources[edge], targets[edge]
-        changes = counts.edges(move.action, sources, targets, departed[edge], passed).changes
-        shares = hypergeometric(passed, newcomers[edge], serving[edge], departed[edge])
-        return replace(
-            move, sources=sources, targets=targets, weights=weights[edge] * shares, cut={}
-        ), changes
 
     def _independent_service(self) -> Distribution | None:
         """Return the law of each service time, or None unless that is independent of everything else."""
@@ -165,7 +107,7 @@ class LineFlows:
         may_abandon_after_start = self.is_interrupted and self.abandoned > 0
         follows_service = (includes_service and not service) or may_abandon_after_start
         if follows_service:
-            self._check_servers_are_shared()
+            check_servers_are_shared(counts, self._moves)
 
         classes = None
         if counts.line.order == "fifo" and not (follows_service or self.is_interrupted):
@@ -185,7 +127,7 @@ class LineFlows:
         marks = entering(tagged_graph, sink_of)
         time = palm_passage_time(self._equilibrium, arrivals, arrival_rate, tagged_graph, marks)
         if self.abandoned:
-            return _ConditionalOnService(time)
+            return ConditionalOnService(time)
         if is_whole and tagged_graph.size <= _CHEAP_STATES and (includes_service or not self.is_interrupted):
             self._check_littles_law(time, counts.count if includes_service else counts.waiting)
         return time
@@ -199,19 +141,6 @@ class LineFlows:
                 f"{self._where}: following one customer gives a mean time of {followed:.10g}, but Little's "
                 f"law gives {expected:.10g}. So `count` and `serving` do not describe what the events do."
             )
-
-    def _check_servers_are_shared(self) -> None:
-        """Raise MrpError if customers have clocks of their own, so are not equally likely to finish next."""
-        if self._counts.serving.max() <= 1:
-            return
-        program = self._space.program.original or self._space.program
-        for move, changes in self._moves:
-            if changes.ended.any() and program.actions[move.action].copies is not ONE:
-                raise MrpError(
-                    f"{self._where}: each copy of {program.actions[move.action].name} serves a customer "
-                    "of its own, but services are cut short, or have several laws. "
-                    "The simulator can follow that."
-                )
 
     def _check_services_start_at_regenerations(self) -> None:
         """Raise MrpError if a service can start while a general clock is in mid-run."""
@@ -251,7 +180,7 @@ class LineFlows:
         return replace(stopped, moves=[*stopped.moves, *shortcuts], vanishing=stopped.vanishing | is_start)
 
 
-class _ConditionalOnService(ComputedDistribution):
+class ConditionalOnService(ComputedDistribution):
     """A defective passage time, given that it is finite: the time of a customer who does not abandon."""
 
     def __init__(self, law: PassageTimeDistribution) -> None:

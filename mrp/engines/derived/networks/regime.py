@@ -23,6 +23,7 @@ from mrp.engines.derived.jackson import OUTSIDE
 from mrp.engines.derived.networks import marginals
 from mrp.engines.derived.networks.convolution import Convolution, log_powers
 from mrp.engines.derived.networks.network import Network, summed
+from mrp.engines.derived.networks.paths import Paths, Visit, open_wait
 from mrp.engines.derived.regime import ConditionFails, DerivedRegime, NotDerived
 from mrp.language.affine import (
     Evaluator,
@@ -34,10 +35,11 @@ from mrp.language.affine import (
 )
 from mrp.language.evaluation import Frame
 from mrp.language.growth import Growth, growth
-from mrp.language.nodes import Node, apply, const, reduce, substitute, var
+from mrp.language.nodes import ZERO, Node, apply, const, reduce, substitute, var
 from mrp.language.program import Queue
 from mrp.queries.types import OVER_TIME, Observation, Sojourn
 from mrp.regenerative.tagged.doubts import check_feedback
+from mrp.regenerative.tagged.route import nobody_passes
 
 _FEW_MONOMIALS = 100  # of a polynomial, beyond which a marginal distribution is tried first
 
@@ -69,6 +71,7 @@ class NetworkRegime(DerivedRegime):
         self._constant = cache(lambda population: self._convolution.constant({}, population).real)
         self._binomial_moment = cache(self._binomial_moment)  # type: ignore[method-assign]
         self._views = cache(self._views)  # type: ignore[method-assign]
+        self._sojourns: dict[Sojourn, Distribution] = {}
 
     # What is observed.
 
@@ -276,48 +279,52 @@ class NetworkRegime(DerivedRegime):
 
     # Lines.
 
-    def _line(self, name: str) -> tuple[Queue, frozenset[Symbol], float]:
-        """A line that is made of whole variables, those variables, and how often customers join it."""
-        line = self.program.line(name)
+    def _slots_of(self, line: Queue, name: str) -> list[int]:
+        """The whole variables of which a line is made. `name` is the line's own, or that of its route."""
         counts = self._as_counts({name: line.count}, _View(1.0, ()))
-        if (
-            counts is None
-            or line.abandon
-            or constant_of(counts[0])
-            or any(c != 1 for _, c in terms_of(counts[0]))
-        ):
+        terms = dict(terms_of(counts[0])) if counts and not constant_of(counts[0]) else {}
+        if line.abandon or set(terms.values()) != {1}:
             raise self._no_times(name)
-        slots = frozenset(slot for slot, _ in terms_of(counts[0]))
-        entries = [
-            (source, mu)
-            for (source, target), mu in self._network.rates.items()
-            if target in slots and source not in slots
-        ]
-        if not entries:
+        return [slot for slot in terms if isinstance(slot, int)]
+
+    def _entries(self, name: str) -> dict[int, float]:
+        """How often customers enter a line or a route from outside it, by the variable that they join."""
+        slots = [slot for line in self.program.lines_of(name) for slot in self._slots_of(line, name)]
+        entries = defaultdict[int, float](float)
+        for (source, target), mu in self._network.rates.items():
+            if target in slots and source not in slots:
+                entries[target] += mu * self._flow(source)
+        if not entries and name in self.program.routes:
+            raise nobody_passes(self.program.source, name)
+        if not entries or len(set(slots)) < len(slots):
             raise self._no_times(name)
-        check_feedback(self.program, line)
-        return line, slots, sum(mu * self._flow(source) for source, mu in entries)
+        if name in self.program.lines:
+            check_feedback(self.program, self.program.line(name))
+        return entries
 
     def _no_times(self, name: str) -> NotDerived:
-        return NotDerived(f"{self.program.source}: the times in lines.{name} cannot be derived.")
+        table = "routes" if name in self.program.routes else "lines"
+        return NotDerived(f"{self.program.source}: the times in {table}.{name} cannot be derived.")
 
     def mean_sojourn(self, query: Sojourn) -> Answer:
-        line, _, rate = self._line(query.line)
+        rate = sum(self._entries(query.line).values())
         if not query.includes_service:
             return super().mean_sojourn(query)
-        present = self.mean(line.count, query.line, OVER_TIME)
+        present = self.mean(self.program.customers_in(query.line), query.line, OVER_TIME)
         return (accuracy_of(present).scaled(1 / rate) + estimate(relative=self._rounding)).answer(
             present / rate
         )
 
-    def sojourn(self, query: Sojourn) -> Distribution:
-        """At a first-come station with c equal servers, one who finds n waits for n - c + 1 departures."""
-        network, (line, (slot, *others), _) = self._network, self._line(query.line)
-        assert isinstance(slot, int)
+    def _visit(self, line: Queue, name: str) -> tuple[int, Visit, Array]:
+        """A line as a first-come station with equal servers: its variable, and what an arrival finds there.
+
+        The array has the probability that the arrival waits for 0, 1, 2 and so on departures.
+        """
+        network, (slot, *others) = self._network, self._slots_of(line, name)
         station = network.stations[network.station_of[slot]]
-        if others or len(station.members) > 1 or not line.serving.reads <= {slot} or network.is_delay(slot):
-            raise self._no_times(query.line)
-        (found,), chances, _ = self._cases({query.line: line.count}, _View(1.0, self._without_one(slot)))
+        if others or len(station.members) > 1 or not line.serving.reads <= {slot}:
+            raise self._no_times(name)
+        (found,), chances, _ = self._cases({name: line.count}, _View(1.0, self._without_one(slot)))
         counts = np.arange(1, int(min(station.most, found.max() + 1)) + 1)
         serving = Frame(np.zeros((0, len(counts))), extra={slot: counts}).numbers(line.serving)
         servers, mu = serving[-1], sum(rate for (source, _), rate in network.rates.items() if source == slot)
@@ -325,13 +332,50 @@ class NetworkRegime(DerivedRegime):
             station.speeds(len(counts)), serving, 1e-12, 0
         )
         if not is_plain or (line.order != "fifo" and servers < counts[-1]):
-            raise self._no_times(query.line)
-        return _erlang_mixture(
-            np.bincount(np.maximum(found - servers + 1, 0).astype(int), chances),
-            servers * mu,
-            mu if query.includes_service else math.inf,
-            self._rounding,
-        )
+            raise self._no_times(name)
+        departures = np.bincount(np.maximum(found - servers + 1, 0).astype(int), chances)
+        spare = mu * (servers - self._flow(slot)) if len(departures) > 1 else mu
+        general = self._general_service(slot, name) if network.is_delay(slot) else None
+        return slot, Visit(servers, mu, float(departures[1:].sum()), spare, general), departures
+
+    def _general_service(self, slot: int, name: str) -> Distribution:
+        """The law of the one clock that each customer in a variable has, if nothing else takes it away."""
+        numbers = {route.action for route in self._network.routes if route.source == slot}
+        action = self.program.actions[min(numbers)]
+        if len(numbers) > 1 or not all(slot in branch.updates for branch in action.branches):
+            raise self._no_times(name)
+        return action.intensity.value
+
+    def sojourn(self, query: Sojourn) -> Distribution:
+        """At a first-come station with c equal servers, one who finds n waits for n - c + 1 departures."""
+        if query not in self._sojourns:
+            self._sojourns[query] = self._new_sojourn(query)
+        return self._sojourns[query]
+
+    def _new_sojourn(self, query: Sojourn) -> Distribution:
+        name, entries = query.line, self._entries(query.line)
+        visits = [self._visit(line, name) for line in self.program.lines_of(name)]
+        slot, visit, departures = visits[0]
+        if name in self.program.lines and slot in self._network.chain_of and not visit.general:
+            last_rate = visit.mu if query.includes_service else math.inf
+            return _erlang_mixture(departures, visit.servers * visit.mu, last_rate, self._rounding)
+        if not query.includes_service:
+            return open_wait(visit, self.program.source, self._rounding)
+        others = {slot: self._without_one(slot) for slot in entries}
+        paths = Paths(self._convolution, {slot: visit for slot, visit, _ in visits}, entries, others)
+        if (
+            self._feeds_back(name)
+            or not paths.are_overtake_free
+            or not (law := paths.response(self._rounding))
+        ):
+            raise self._no_times(name)
+        return law
+
+    def _feeds_back(self, name: str) -> bool:
+        """Whether a customer on a route can go to the end of the very line that has served it."""
+        stays = (each.branch for each in self._network.routes if each.source == each.target)
+        lines = set(self.program.routes.get(name, ()))
+        return any(branch.chance is not ZERO and not lines.isdisjoint(branch.fed_back) for branch in stays)
 
 
 def _erlang_mixture(chances: Array, rate: float, last_rate: float, rounding: float) -> Distribution:

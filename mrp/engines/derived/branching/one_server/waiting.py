@@ -46,9 +46,13 @@ class WaitingRegime(ServerRegime):
     """The regime, together with the times of its customers."""
 
     def mean_sojourn(self, query: Sojourn) -> Answer:
+        if query.line in self.program.routes:
+            return super().mean_sojourn(query)
         return _Line(self, self.program.line(query.line)).mean(query.includes_service)
 
     def sojourn(self, query: Sojourn) -> Distribution:
+        if query.line in self.program.routes:
+            return super().sojourn(query)
         line = self.program.line(query.line)
         transform = _Line(self, line).verified_order().transform
 
