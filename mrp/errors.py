@@ -30,6 +30,10 @@ class InputError(MrpError, ValueError):
     """
 
 
+class NoLongRun(InputError):
+    """The long run was asked about, of something that depends on time and has no period."""
+
+
 class UnstableError(MrpError):
     """The model is proved to have no stationary distribution: it is not positive recurrent."""
 

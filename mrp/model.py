@@ -257,7 +257,8 @@ class Model(Printable):
         ('unstable', True, False)
         """
         self._model.program.events(at or [])  # a misspelt event is refused before any work
-        engine = enumerating_engine(self._model, SolverOptions(truncate=truncate, max_states=max_states))
+        model = self._model.with_time_as_a_variable if self._model.program.is_time_varying else self._model
+        engine = enumerating_engine(model, SolverOptions(truncate=truncate, max_states=max_states))
         return check(engine.checked_space(), self.name, self.stability, at)
 
     def stability_boundary(

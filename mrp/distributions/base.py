@@ -132,12 +132,16 @@ class Distribution(Law):
         self._check_no_atom(t, tol)
         return self.computed_at("pdf", t, tol).value
 
+    def _may_have_atom(self, time: float, breaks: Array) -> bool:
+        """Whether a time may be a sum of the `delays`, of which the first are listed in `breaks`."""
+        is_past_the_list = bool(self.delays) and time > breaks[-1]
+        return bool(is_past_the_list or np.abs(breaks - time).min() <= lattices.SAME_TIME * time)
+
     def _check_no_atom(self, t: Array, tol: float) -> None:
         """Raise InputError if the distribution function jumps at one of these times."""
         breaks = lattices.breakpoints(self.delays, 2 * float(t.max()))
         for time in t[t >= 0]:
-            is_past_the_list = bool(self.delays) and time > breaks[-1]
-            if not is_past_the_list and np.abs(breaks - time).min() > lattices.SAME_TIME * time:
+            if not self._may_have_atom(time, breaks):
                 continue
             for curve in ("cdf", "sf") if time else ("cdf",):
                 ends, accuracy = self.computed_at(curve, time * np.array([1 - _JUST_BEFORE, 1]), tol)

@@ -17,12 +17,16 @@ from mrp.engines.clocks.schemes import Order
 from mrp.engines.clocks.translation import ClockTranslation
 from mrp.engines.derived.branching.one_server.stages import Discipline
 from mrp.engines.derived.recognition import Families, families_of
+from mrp.engines.varying.stability import periodic_stability
 from mrp.errors import InputError, located, unknown
+from mrp.inhomogeneous.sampling import sampled
+from mrp.inhomogeneous.timeline import timeline_of
 from mrp.io.model_file import TABLES
 from mrp.language.compiling import compile_model
 from mrp.language.program import Program
 from mrp.queries import prism_properties
 from mrp.queries.parser import QuestionParser
+from mrp.queries.times import check_period
 from mrp.stability.report import Stability
 from mrp.truncation.model_structure import ModelStructure
 
@@ -66,6 +70,8 @@ class CompiledModel:
         """Whether the untruncated model has a stationary distribution."""
         if self.known_stability:
             return self.known_stability
+        if self.program.is_time_varying:
+            return periodic_stability(self.program)
         # A structure's exact condition comes first where a search for a Lyapunov function would be slow.
         counts = len(self.program.unbounded)
         is_slow = counts > _FEW_COUNTS or (counts > 2 and self._has_one_server)
@@ -76,7 +82,19 @@ class CompiledModel:
 
     @cached_property
     def _declared(self) -> ModelStructure:
+        if self.program.is_time_varying:
+            raise InputError(
+                f"{self.program.source}: its events read time, so it has no one chain to derive, compare or "
+                "export. Use ask(), solve() or the simulator, or give its rates constant values."
+            )
         return ModelStructure(self.program)
+
+    @cached_property
+    def with_time_as_a_variable(self) -> "CompiledModel":
+        """The model with the time within its period as a hidden variable. In discrete time, that is exact."""
+        check_period(self.program, "the check")
+        program = sampled(self.program, timeline_of(self.program, [], 0.0)).program
+        return replace(self, program=program, known_stability=self.stability)
 
     @property
     def families(self) -> Families:

@@ -7,32 +7,11 @@ from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.simulation.engine import REPLICATIONS, SimulationOptions
 from mrp.errors import MrpError, notify
 from mrp.queries.types import (
-    AsymptoticVariance,
-    Autocorrelation,
-    DistributionValue,
-    Interval,
-    IntervalCorrelation,
     LawQuery,
-    LawVariance,
-    MeanAtPhase,
-    OfExpression,
     Query,
-    Sojourn,
-    SteadyQuery,
-    TimedSojourn,
+    is_of_the_long_run,
 )
 from mrp.statespace.classes import ClassStructure
-
-
-def is_of_the_long_run(query: Query | LawQuery) -> bool:
-    """Whether a query is about the stationary regime, and not about what follows the start."""
-    if isinstance(query, OfExpression):
-        return query.time is None or query.is_phase
-    subject = query.law if isinstance(query, DistributionValue | LawVariance) else query
-    if isinstance(subject, TimedSojourn):
-        return subject.is_phase
-    is_second_order = isinstance(query, AsymptoticVariance | Autocorrelation | IntervalCorrelation)
-    return is_second_order or isinstance(subject, SteadyQuery | MeanAtPhase | Interval | Sojourn)
 
 
 def _recurrent_states(model: CompiledModel) -> set[tuple[int, ...]]:
@@ -51,7 +30,7 @@ def check_start_matters(
 
     The variables alone cannot tell: fixed clocks stay in step, and so remember how they started.
     """
-    if not all(map(is_of_the_long_run, asked)):
+    if not all(map(is_of_the_long_run, asked)) or model.program.is_time_varying:
         return
     with suppress(MrpError):  # too many states to tell
         if _recurrent_states(started) & _recurrent_states(model):

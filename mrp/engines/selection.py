@@ -3,7 +3,8 @@
 A given chain goes to the finite engine, and a request to simulate goes to the simulator. A model is solved by
 adaptive truncation, but its steady state comes from a derived solution where truncating proves slow or
 impossible. Where that is plain from its structure, no truncation is begun. If some of its clocks are
-approximated, each order is solved so, and the answers are extrapolated.
+approximated, each order is solved so, and the answers are extrapolated. Whatever reads `time` has an engine of
+its own, which comes before these.
 """
 
 import math
@@ -35,6 +36,7 @@ from mrp.engines.truncated.engine import TruncationEngine
 from mrp.engines.truncated.solving import StationarySolver
 from mrp.engines.truncated.stationary import SeveralClasses
 from mrp.engines.truncated.window import window_probability
+from mrp.engines.varying.engine import TimeVaryingEngine
 from mrp.errors import ConvergenceError, MrpError, MrpWarning
 from mrp.language.nodes import Node
 from mrp.language.program import Kind
@@ -71,9 +73,14 @@ def choose_engine(
         return ChainEngine(subject, options)
     if order is not None:
         return AutomaticEngine(subject, options, order)
+    return TimeVaryingEngine(subject, options, partial(_homogeneous, options=options))
+
+
+def _homogeneous(model: CompiledModel, options: SolverOptions) -> ModelEngine:
+    """The engine for a model whose events do not read time."""
     if options.asks_for_a_chain:
-        return _on_chains(subject, options)
-    return DerivedFirstEngine(subject, options, partial(_on_chains, subject))
+        return _on_chains(model, options)
+    return DerivedFirstEngine(model, options, partial(_on_chains, model))
 
 
 def _on_chains(model: CompiledModel, options: SolverOptions) -> ModelEngine:

@@ -2,16 +2,13 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from mrp.distributions.families import deterministic
 from mrp.errors import located
-from mrp.language.functions import combine
+from mrp.inhomogeneous.sampling import at_every_step
 from mrp.language.nodes import ONE, ZERO, Node, apply, const, intern, var
 from mrp.language.program import Action, Branch, Kind, Program, Slot
 from mrp.queries.times import check_time
 from mrp.queries.types import FOR_EVER, PassageTime, Reachability
-from mrp.statespace.firing import ROUNDING
 
 _TIMER = "the window of time"
 
@@ -23,7 +20,8 @@ def with_timer(program: Program, query: Reachability) -> tuple[Program, Reachabi
         check_time(opening, whole=program.discrete)
     if program.discrete:
         most = int(opening if query.point is FOR_EVER else closing + 1)
-        actions = _counting_steps(program, timer, most)
+        counted = {timer.value: apply("min", apply("add", timer, ONE), const(most))}
+        actions = at_every_step(program, counted, _TIMER)
         has_opened, has_closed = apply("le", const(opening), timer), apply("lt", query.point, timer)
     else:
         lengths = [opening] if query.point is FOR_EVER else [opening, max(closing - opening, 0.0)]
@@ -32,14 +30,12 @@ def with_timer(program: Program, query: Reachability) -> tuple[Program, Reachabi
             (*program.actions, *(_stage(timer, *each) for each in enumerate(lengths))),
         )
         has_opened, has_closed = apply("le", ONE, timer), apply("lt", ONE, timer)
-    mixture = program.mixture and (np.pad(program.mixture[0], ((0, 1), (0, 0))), program.mixture[1])
-    slots = *program.slots, Slot(_TIMER, 0, most, 0, is_hidden=True)
     is_open = apply("if", has_closed, ZERO, has_opened) if opening <= closing else ZERO
     target, unless = (
         apply("if", is_open, query.passage.target, ZERO),
         apply("if", has_closed, ONE, query.passage.unless),
     )
-    timed = replace(program, slots=slots, actions=actions, mixture=mixture)
+    timed = replace(program.with_slot(Slot(_TIMER, 0, most, 0, is_hidden=True)), actions=actions)
     return timed, Reachability(query.label, FOR_EVER, PassageTime(query.passage.label, target, unless))
 
 
@@ -53,21 +49,3 @@ def _stage(timer: Node, number: int, length: float) -> Action:
         intern("law", value=deterministic(length)),
         (branch,),
     )
-
-
-def _counting_steps(program: Program, timer: Node, most: int) -> tuple[Action, ...]:
-    """The actions, with the timer raised at every step, those in which nothing else happens included."""
-    counted = {timer.value: apply("min", apply("add", timer, ONE), const(most))}
-    steps = [action for action in program.actions if action.kind is Kind.STEP]
-    moving = combine("sum", [apply("if", action.guard, action.intensity, ZERO) for action in steps])
-    staying = apply("sub", ONE, moving)
-    stay = Action(
-        _TIMER, Kind.STEP, apply("lt", const(ROUNDING), staying), staying, (Branch(ONE, counted, "then"),)
-    )
-    actions = (
-        replace(action, branches=tuple(branch.also(counted) for branch in action.branches))
-        if action.kind is Kind.STEP
-        else action
-        for action in program.actions
-    )
-    return *actions, stay

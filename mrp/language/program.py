@@ -59,6 +59,7 @@ class Slot:
     start: int
     is_hidden: bool = False  # it is a clock's phase or a sign, and not the user's. Such slots come last.
     reflection: Reflection | None = None  # if it is the level that stands for a variable with no floor
+    moment: Callable[[int], str] | None = None  # if it stands for the time: says when, for a message
 
     @property
     def is_countless(self) -> bool:
@@ -186,6 +187,7 @@ class Program:
     lines: Mapping[str, Queue] = field(default_factory=dict)
     routes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the names of each one's lines
     period: float | None = None  # after which `time` starts again from 0
+    without_time: Callable[[Node], Node] | None = None  # rewrites `time`, if a variable has taken its place
     prism: Mapping[str, Any] = field(default_factory=dict)  # the labels and rewards of a PRISM file
     is_concurrent: bool = False  # several clocks may run at once, so it is only explored and never solved
     has_far_draws: bool = False  # even the least likely values of a draw matter, to a fast-growing measure
@@ -199,6 +201,11 @@ class Program:
             for position, slot in enumerate(self.slots)
             if not slot.is_hidden
         )
+
+    @property
+    def has_hidden_state(self) -> bool:
+        """Whether several states may have the same values of the declared variables, or be out of order."""
+        return bool(self.original) or any(slot.is_hidden or slot.reflection for slot in self.slots)
 
     @property
     def reflections(self) -> list[Reflection]:
@@ -415,7 +422,8 @@ class Program:
     def describe(self, state: Array) -> str:
         """Format a state for a message, such as `(n=3, busy=1)`."""
         values = self.decoded(np.asarray(state)[:, None])
-        return "(" + ", ".join(f"{name}={int(x[0])}" for name, x in values.items()) + ")"
+        when = (slot.moment(int(x)) for slot, x in zip(self.slots, state, strict=False) if slot.moment)
+        return " ".join(["(" + ", ".join(f"{name}={int(x[0])}" for name, x in values.items()) + ")", *when])
 
     def expressions(self, text: str | Sequence[str]) -> dict[str, Node]:
         """Lower a measure's name, an expression, a vector or a list of these, to scalar nodes by label."""
@@ -426,6 +434,8 @@ class Program:
         self.lowering.steps = 0
         with located(f"{self.source}, expression {syntax.quoted(str(text))}"):
             nodes = measured(str(text), self.lowering.value(text, {}))
+        if self.without_time:
+            nodes = {label: self.without_time(node) for label, node in nodes.items()}
         return {label: by_side(node, self.reflections) for label, node in nodes.items()}
 
     def expression(self, text: str) -> Node:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrp.arrays import Array
-from mrp.errors import InputError, located
+from mrp.errors import InputError, NoLongRun, located
 from mrp.language.program import Program
 from mrp.queries.types import Autocorrelation, CumulativeReward, IntervalCorrelation, MeanAtTime
 
@@ -35,6 +35,16 @@ def check_horizon(program: Program, query: MeanAtTime | CumulativeReward) -> Non
             check_discount(query.discount.value)
         if isinstance(query, MeanAtTime) or query.point.value != math.inf:
             check_time(query.point.value, whole=program.discrete)
+
+
+def check_period(program: Program, what: str) -> None:
+    """Refuse something about the long run that depends on time, unless the model has a period."""
+    if program.period is None:
+        raise NoLongRun(
+            f"{program.source}: {what} is about the long run, but it depends on time and there is no period. "
+            "If the rates repeat, declare one, as in period = 24. Otherwise ask about a time, as in "
+            "mean(x, t=T), total(x, t=T) or wait(line, t=T)."
+        )
 
 
 def times_of(t: Times, whole: bool) -> Array:

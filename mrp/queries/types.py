@@ -13,7 +13,7 @@ from typing import Literal, Self, get_args
 from mrp.distributions import Distribution
 from mrp.distributions.base import Curve, Functional
 from mrp.errors import InputError
-from mrp.language.nodes import ONE, ZERO, Node, apply, const, substitute
+from mrp.language.nodes import ONE, TIME, ZERO, Node, apply, const, substitute
 from mrp.language.program import Events, Program
 
 #: In a question, each query stands as a variable. Their slots count down from here.
@@ -371,6 +371,23 @@ def with_distinct_labels(queries: Sequence[SteadyQuery]) -> tuple[SteadyQuery, .
         is_taken = any(other.label == query.label for other in distinct)
         distinct.append(replace(query, label=f"{query.label} ({len(distinct)})") if is_taken else query)
     return tuple(distinct)
+
+
+def is_of_the_long_run(query: Query | LawQuery) -> bool:
+    """Whether a query is about the stationary regime, and not about what follows the start."""
+    if isinstance(query, OfExpression):
+        return query.time is None or query.is_phase
+    subject = query.law if isinstance(query, DistributionValue | LawVariance) else query
+    if isinstance(subject, TimedSojourn):
+        return subject.is_phase
+    is_second_order = isinstance(query, AsymptoticVariance | Autocorrelation | IntervalCorrelation)
+    return is_second_order or isinstance(subject, SteadyQuery | MeanAtPhase | Interval | Sojourn)
+
+
+def is_timed(query: Query | LawQuery) -> bool:
+    """Whether a query reads `time`, or is about a phase of the period or a customer who comes at a time."""
+    subject = query.law if isinstance(query, DistributionValue | LawVariance) else query
+    return TIME in query.reads or isinstance(subject, MeanAtPhase | TimedSojourn)
 
 
 # Tables.

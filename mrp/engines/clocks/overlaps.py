@@ -90,7 +90,8 @@ class Overlaps:
         )
         self._pairs.add_nodes_from(running)
 
-    def _laws(self, number: int) -> Laws:
+    def laws(self, number: int) -> Laws:
+        """The laws with which an action's clock can start."""
         return _laws_by_condition(
             self._space, self._program.actions[number], np.flatnonzero(self._running[number])
         )
@@ -108,7 +109,7 @@ class Overlaps:
         plan, pairs = ExpansionPlan(), self._pairs.copy()
 
         def phase(number: int) -> None:
-            plan.phased[number] = self._laws(number)
+            plan.phased[number] = self.laws(number)
             pairs.remove_node(number)
 
         for number, states in running.items():
@@ -144,7 +145,7 @@ class Overlaps:
         plan.races = [fields for fields in by_phases.races if linked.isdisjoint(fields[0])]
         try:
             for number in sorted(linked):
-                (plan.phased if self._size(number) < _INEXACT else plan.counted)[number] = self._laws(number)
+                (plan.phased if self._size(number) < _INEXACT else plan.counted)[number] = self.laws(number)
         except (InputError, StateLimitError):  # the one general clock reads elapsed, or has too many laws
             return ExpansionPlan()
         return plan

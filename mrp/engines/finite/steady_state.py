@@ -148,7 +148,7 @@ class FiniteSteadyState(SteadyState):
 
     def distribution(self, expressions: Mapping[str, Node] | None, observation: Observation) -> pd.Series:
         states = self._weights(observation).states
-        if expressions is None and not self.program.original and not self.program.reflections:
+        if expressions is None and not self.program.has_hidden_state:
             index = self._space.index(states)
             group = np.arange(len(index))
         else:

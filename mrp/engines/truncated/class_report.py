@@ -34,6 +34,7 @@ def check(space: StateSpace, title: str, stability: Stability, at: Events | None
         notes.append(
             "Several general clocks run at once, so the classes and period are those of their phases."
         )
+    if space.program.original or space.program.without_time:
         result = _without_phases(result)
     return replace(result, notes=tuple(notes))
 

@@ -127,7 +127,7 @@ class _RewardAnalysis:
             inside = total_rewards(graph, space.start, cuts, rewards, times, total.discount.value, self._tol)
         else:
             inside = mean_rewards(graph, space.start, cuts, rewards, times, self._tol)
-        largest, is_everywhere = _largest(space, self._expression, {}) if cuts else (0.0, True)
+        most, is_everywhere = largest(space, self._expression, {}) if cuts else (0.0, True)
 
         # The most that a path can add once it has crossed a cut.
         if self._is_open:
@@ -136,7 +136,7 @@ class _RewardAnalysis:
             at_stake = np.array([self._left_beyond(space, cuts, cut, inside.duration * pace) for cut in cuts])
         else:
             pace = _pace(space, self._observation, 0.0, inside.duration)
-            at_stake = np.full(len(cuts), largest * (inside.duration * pace))
+            at_stake = np.full(len(cuts), most * (inside.duration * pace))
         if inside.is_costly and inside.crossing.value @ at_stake > self._tol / 2:
             answers = [estimate(math.inf).answer(0.0)]  # an inversion is not wasted on cuts that must grow
         else:
@@ -181,10 +181,10 @@ class _RewardAnalysis:
             can_fire = combine("any", [program.actions[number].can_fire for number in observation.actions])
             earned = apply("if", can_fire, earned, ZERO)
         floors = {beyond.node.value: beyond.cap} if beyond.node.op == "var" else {}
-        return min(max(coming_back, _largest(space, earned, floors)[0] * max(count, 1)), _BOUNDLESS)
+        return min(max(coming_back, largest(space, earned, floors)[0] * max(count, 1)), _BOUNDLESS)
 
 
-def _largest(space: StateSpace, expression: Node, floors: Mapping[int, int]) -> tuple[float, bool]:
+def largest(space: StateSpace, expression: Node, floors: Mapping[int, int]) -> tuple[float, bool]:
     """The most that an expression can be in modulus, above some `floors`, and whether that holds everywhere.
 
     If it does not, it holds out to twice the cuts, and past the thresholds that the expression names.

@@ -114,6 +114,6 @@ def _tangible_labels(space: StateSpace) -> pd.Index:
 
 def _without_phases(space: StateSpace, probabilities: Table) -> Table:
     """The probabilities summed over any hidden phases of clocks, in the order of their labels."""
-    if not space.program.original and not space.program.reflections:
+    if not space.program.has_hidden_state:
         return probabilities
     return probabilities.groupby(level=list(range(probabilities.index.nlevels))).sum()

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from mrp.arrays import Array
+from mrp.distributions import Distribution
+from mrp.distributions.families import exponential
 from mrp.errors import MrpError
-from mrp.language.nodes import ONE
-from mrp.language.program import Queue
+from mrp.language.nodes import ONE, ZERO, apply
+from mrp.language.program import Action, Kind, Queue
 from mrp.regenerative.tagged.customer import hypergeometric
 from mrp.regenerative.tagged.doubts import check_order
 from mrp.regenerative.tagged.line_changes import Changes, LineCounts, LineEdges, tallying
@@ -28,7 +30,7 @@ class LineMoves:
     """
 
     def __init__(self, space: StateSpace, graph: Graph, members: Array, presence: Array, line: Queue) -> None:
-        self._space, self._presence = space, presence
+        self._space, self._members, self._presence = space, members, presence
         self.counts = LineCounts(space.program, line, space.table, members & ~graph.vanishing)
         self.moves = [each for move in graph.moves for each in self._with_changes(move)]
         edges = [LineEdges(move.action, move.sources, move.targets, changes) for move, changes in self.moves]
@@ -85,6 +87,42 @@ class LineMoves:
         return replace(
             move, sources=sources, targets=targets, weights=weights[edge] * shares, cut={}
         ), changes
+
+    def independent_service(self) -> Distribution | None:
+        """Return the law of each service time, or None unless that is independent of everything else."""
+        program = self._space.program.original or self._space.program
+        completions = [(move, changes) for move, changes in self.moves if changes.ended.any()]
+        are_together = any(changes.ended.max() > 1 or changes.passed.any() for _, changes in self.moves)
+        if self.is_interrupted or are_together:
+            return None
+        actions = {program.actions[move.action] for move, _ in completions}
+        if all(action.kind is Kind.RATE for action in actions):
+            return self._exponential_service(completions)
+        if len(actions) > 1:
+            return None
+        return self._general_service(actions.pop(), completions[0][0].action)
+
+    def _exponential_service(self, completions: list[tuple[Move, Changes]]) -> Distribution | None:
+        """Return an exponential law, if these moves end each service at the same rate in every state."""
+        serving = self.counts.serving
+        busy = self.counts.lasting & (serving > 0)
+        total_rates = sum(
+            np.bincount(move.sources, move.weights * changes.ended, len(serving))
+            for move, changes in completions
+        )
+        rates = np.asarray(total_rates)[busy] / serving[busy]
+        return exponential(rate=rates[0]) if np.allclose(rates, rates[0], 1e-14, 0) else None
+
+    def _general_service(self, action: Action, number: int) -> Distribution | None:
+        """Return an action's fixed law, if it has one clock for each service, and always ends one."""
+        if action.kind is not Kind.CLOCK or action.intensity.op != "law" or action.uses_elapsed:
+            return None
+        serving = self.counts.serving
+        clocks = self._space.numbers(apply("if", action.guard, action.copies, ZERO))
+        is_never_cancelled = (clocks >= serving) | ~self._members  # for the vanishing states
+        has_clock_each = np.where(self.counts.lasting, clocks == serving, is_never_cancelled).all()
+        always_ends = all(changes.ended.all() for move, changes in self.moves if move.action == number)
+        return action.intensity.value if has_clock_each and always_ends else None
 
 
 def check_servers_are_shared(counts: LineCounts, moves: Sequence[tuple[Move, Changes]]) -> None:

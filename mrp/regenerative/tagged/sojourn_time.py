@@ -21,16 +21,13 @@ from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.distributions.base import Curve
 from mrp.distributions.computed import ComputedDistribution
-from mrp.distributions.families import exponential
 from mrp.errors import MrpError, NeverFires
-from mrp.language.nodes import ZERO, apply
-from mrp.language.program import Action, Kind, Queue
+from mrp.language.program import Kind, Queue
 from mrp.regenerative.equilibrium import Equilibrium
 from mrp.regenerative.passage import Passage, entering
 from mrp.regenerative.passage_time import PassageTimeDistribution, palm_passage_time
 from mrp.regenerative.tagged import lumping
 from mrp.regenerative.tagged.customer import TaggedCustomer
-from mrp.regenerative.tagged.line_changes import Changes
 from mrp.regenerative.tagged.line_moves import LineMoves, check_servers_are_shared
 from mrp.statespace.explore import StateSpace
 from mrp.statespace.graph import Graph, Move
@@ -47,9 +44,10 @@ class LineFlows:
 
     def __init__(self, space: StateSpace, equilibrium: Equilibrium, line: Queue) -> None:
         self._space, self._equilibrium, self._graph = space, equilibrium, equilibrium.graph
-        self._lasting = equilibrium.members & ~equilibrium.graph.vanishing  # recurrent and tangible
         self._where = f"{space.program.source}, lines.{line.name}"
-        moves = LineMoves(space, equilibrium.graph, equilibrium.members, equilibrium.presence, line)
+        self._line = moves = LineMoves(
+            space, equilibrium.graph, equilibrium.members, equilibrium.presence, line
+        )
         self._counts, self._moves, self.is_interrupted = moves.counts, moves.moves, moves.is_interrupted
         #: How many are served, and how many give up, in a unit of time.
         self.served = sum(
@@ -61,49 +59,13 @@ class LineFlows:
         if not self.served:
             raise NeverFires(f"{self._where}: in the long run, nobody is served.")
 
-    def _independent_service(self) -> Distribution | None:
-        """Return the law of each service time, or None unless that is independent of everything else."""
-        program = self._space.program.original or self._space.program
-        completions = [(move, changes) for move, changes in self._moves if changes.ended.any()]
-        are_together = any(changes.ended.max() > 1 or changes.passed.any() for _, changes in self._moves)
-        if self.is_interrupted or are_together:
-            return None
-        actions = {program.actions[move.action] for move, _ in completions}
-        if all(action.kind is Kind.RATE for action in actions):
-            return self._exponential_service(completions)
-        if len(actions) > 1:
-            return None
-        return self._general_service(actions.pop(), completions[0][0].action)
-
-    def _exponential_service(self, completions: list[tuple[Move, Changes]]) -> Distribution | None:
-        """Return an exponential law, if these moves end each service at the same rate in every state."""
-        serving = self._counts.serving
-        busy = self._lasting & (serving > 0)
-        total_rates = sum(
-            np.bincount(move.sources, move.weights * changes.ended, len(serving))
-            for move, changes in completions
-        )
-        rates = np.asarray(total_rates)[busy] / serving[busy]
-        return exponential(rate=rates[0]) if np.allclose(rates, rates[0], 1e-14, 0) else None
-
-    def _general_service(self, action: Action, number: int) -> Distribution | None:
-        """Return an action's fixed law, if it has one clock for each service, and always ends one."""
-        if action.kind is not Kind.CLOCK or action.intensity.op != "law" or action.uses_elapsed:
-            return None
-        serving = self._counts.serving
-        clocks = self._space.numbers(apply("if", action.guard, action.copies, ZERO))
-        is_never_cancelled = (clocks >= serving) | ~self._equilibrium.members  # for the vanishing states
-        has_clock_each = np.where(self._lasting, clocks == serving, is_never_cancelled).all()
-        always_ends = all(changes.ended.all() for move, changes in self._moves if move.action == number)
-        return action.intensity.value if has_clock_each and always_ends else None
-
     def sojourn(self, includes_service: bool, is_whole: bool = True) -> Distribution:
         """Return the distribution of a served customer's time from arrival until service starts, or ends.
 
         Its mean is checked where that is cheap, if the equilibrium `is_whole` and has no levels lumped.
         """
         graph, counts = self._graph, self._counts
-        service = self._independent_service() if includes_service else None
+        service = self._line.independent_service() if includes_service else None
         may_abandon_after_start = self.is_interrupted and self.abandoned > 0
         follows_service = (includes_service and not service) or may_abandon_after_start
         if follows_service:

@@ -1,0 +1,1 @@
+"""The engine for models and questions that read `time`: from the start, and in the periodic regime."""
