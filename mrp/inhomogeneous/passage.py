@@ -55,7 +55,7 @@ class Ultimate:
             if (rates > 0).any() and not self._flow.timeline.is_discrete
             else 8.0
         )
-        return 64 / typical
+        return min(64 / typical, self._flow.timeline.lap if self._flow.timeline.loop == 0 else math.inf)
 
     def values(self, entries: Sequence[Entry]) -> Computed[list[Array]]:
         """At the point of each entry, what one unit in each state puts into each sink, as [state, sink].
@@ -67,8 +67,10 @@ class Ultimate:
         span = max(self.end - latest, 0.0) or self._first_span()
         for _ in range(_MOST_DOUBLINGS):
             if self._sweep is None or self._sweep.origin < max(points):
-                room = float(timeline.edges[-2]) - latest
-                span = room if not timeline.is_complete and span / 1e6 < room < span else span
+                if not timeline.is_complete:  # the timeline at hand is tried first, and then one twice as long
+                    horizon = float(timeline.edges[-2])
+                    is_untried = horizon - latest > max(horizon / 1e4, 1.01 * (self.end - latest))
+                    span = min(span, horizon - latest if is_untried else 2 * horizon - latest or span)
                 end = timeline.point(latest + (math.ceil(span) if timeline.is_discrete else span))
                 self.end, terminal = timeline.time(end), self._terminal[self._flow.layout.states(end.piece)]
                 self._sweep = Sweep(self._flow, terminal, end, is_backward=True)

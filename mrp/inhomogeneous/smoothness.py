@@ -25,7 +25,8 @@ Piece = tuple[float, float, int]  # its start, its end, and how many samples it 
 MOST_SAMPLES = 28  # in one piece
 _SPARE = 2  # samples beyond the degree, whose coefficients show that the generator is resolved too
 _RESOLVED = 1e-13  # a coefficient, relative to the function's size on the piece
-_NEGLIGIBLE = 1e-15  # the integral of an error over a piece, relative to that of the function over all
+_NEGLIGIBLE = 1e-15  # the integral of an error over a piece, relative to the lesser of 1 and the function's
+_UNDERFLOW = 1e-280  # a range that is no wider counts as one value
 _UNSEEN = 2.0  # the most by which an enclosure may exceed the samples
 _SHORTEST = 4e-12  # relative to its end: a piece that is not halved again
 _MOST_PIECES = 5_000
@@ -77,7 +78,7 @@ class _Trial:
         low, high, _ = self._ranges.interval(node)
         values = self.samples(node)[:MOST_SAMPLES]
         if (
-            high - low <= max(allowed, _NEGLIGIBLE * min(abs(low), abs(high)))
+            high - low <= max(allowed, _NEGLIGIBLE * min(abs(low), abs(high)), _UNDERFLOW)
             or not np.isfinite(values).any()
         ):
             return 1
@@ -115,7 +116,7 @@ def resolved(stretches: Sequence[tuple[float, float, Sequence[Node]]]) -> list[P
             _, low, high = heapq.heappop(waiting)
             trial = _Trial(low, high)
             counts = [
-                trial.count(each, _NEGLIGIBLE * total / trial.length) for each, total in integrals.items()
+                trial.count(each, _NEGLIGIBLE * min(total, 1) / trial.length) for each, total in integrals.items()
             ]
             if all(counts) or trial.length <= max(_SHORTEST * high, 1e-290):
                 pieces.append((low, high, max([1, *filter(None, counts)]) if all(counts) else 1))

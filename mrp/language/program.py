@@ -188,6 +188,7 @@ class Program:
     routes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the names of each one's lines
     period: float | None = None  # after which `time` starts again from 0
     without_time: Callable[[Node], Node] | None = None  # rewrites `time`, if a variable has taken its place
+    stop: Node = ZERO  # the condition under which it has been `frozen`
     prism: Mapping[str, Any] = field(default_factory=dict)  # the labels and rewards of a PRISM file
     is_concurrent: bool = False  # several clocks may run at once, so it is only explored and never solved
     has_far_draws: bool = False  # even the least likely values of a draw matter, to a fast-growing measure
@@ -410,7 +411,8 @@ class Program:
             else replace(each, guard=apply("if", moving, each.guard, ZERO))
             for each in self.actions
         )
-        return replace(self, actions=tuple(actions))
+        stop = condition if self.stop is ZERO else functions.combine("any", [self.stop, condition])
+        return replace(self, actions=tuple(actions), stop=stop)
 
     @property
     def at_rest(self) -> Node:

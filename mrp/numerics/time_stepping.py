@@ -27,7 +27,7 @@ _DENSE_GAIN = 20  # how much faster dense arithmetic is than sparse
 _VECTORISED_GAIN = 300  # entries on which compiled code saves the time of one interpreted step
 _UNSEEN = 1e-45  # a Poisson weight from which the series is left off
 _FLUSHED = 1e-290  # subnormal numbers are very slow
-_RELATIVE, _ABSOLUTE, _SIGNED = 1e-13, 1e-21, 1e-15  # tolerances of a step; the last where signs differ
+_RELATIVE, _ABSOLUTE, _SIGNED = 1e-13, 1e-20, 1e-15  # tolerances of a step; the last where signs differ
 _MOST_BAND, _MOST_STEPS = 3e7, 500_000  # entries of a banded Jacobian; steps on one piece
 
 
@@ -239,7 +239,10 @@ class SmoothStepper(Stepper):
             rows, columns, self._coefficients, self.size, x.size // self.size, origin, sign
         )
         scale = np.where(scale > 0, scale, 1.0)
-        first, absolute = (x / scale)[self._order].T.ravel(), _ABSOLUTE if x.min() >= 0 else _SIGNED
+        first, absolute = (
+            (x / scale)[self._order].T.ravel(),
+            _SIGNED if (x < -_SIGNED * scale).any() else _ABSOLUTE,
+        )
         distinct, position = np.unique(np.append(0, shares.clip(0)), return_inverse=True)
         if first.size * (3 * self._band + 1) <= _MOST_BAND:
             solutions, steps = equations.by_lsoda(first, distinct, absolute, self._band)

@@ -1,24 +1,30 @@
 """The waits and response times of individual customers, followed along one simulated path.
 
 The path says how many join, start service, finish and abandon at each event. The queue's discipline says who.
+On a route, those who leave one line at an event are the ones who join another at it.
 """
 
 import random
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mrp.arrays import Array
 from mrp.engines.simulation.planning import Windows
 from mrp.engines.simulation.runner import BRANCH, Run
-from mrp.language.nodes import ELAPSED, ONE, var
+from mrp.language.nodes import ELAPSED, ONE, TIME, Node, substitute, var
 from mrp.language.program import Program, Queue
+from mrp.numerics.lattices import SAME_TIME
 from mrp.regenerative.tagged.doubts import check_order
-from mrp.regenerative.tagged.line_changes import LineCounts, LineEdges, tallying
+from mrp.regenerative.tagged.line_changes import Changes, LineCounts, LineEdges, tallying
+from mrp.regenerative.tagged.route_changes import RouteCounts
 
 _ROUNDING = 2e-12  # relative, of the time at which a clock fires: one that ties with another is moved to it
-_PIECE = 500_000  # events held by the machine at once
+_NO_COPY = -1.0  # stands for the time at which a copy began, where no copy fires
+PIECE = 500_000  # events held by the machine at once
 
 
 @dataclass(slots=True, eq=False)
@@ -29,84 +35,188 @@ class _Customer:
     latest: float = 0.0
 
 
-def _events(
-    program: Program, line: Queue, start: Array, records: Array, dice: np.random.Generator
-) -> tuple[list[Array], Counter[float], LineCounts, list[LineEdges]]:
-    """The events of one path that touch the line, by column, and the edges that they took.
+class _Events(NamedTuple):
+    """What the events of one path do to some lines.
 
-    The counter has, for each instant, how many copies that start then go on to fire.
+    `rows` has a column for each event and line that it touches. `firing` has, for each line and instant, how
+    many copies that start then go on to fire.
     """
-    batches, _, times, taken, lengths, *states = records.T
-    table, instants = np.column_stack([start, np.array(states, dtype=np.int64)]), np.append(0, times)
-    counts = LineCounts(program, line, table, np.append(np.diff(instants) > 0, False))
-    branches = [
-        (number, branch) for number, action in enumerate(program.actions) for branch in action.branches
-    ]
-    changes, began, edges = np.zeros((5, len(times)), dtype=np.int64), np.full(len(times), -1.0), []
-    for position in np.unique(taken).astype(int):
-        rows, (number, branch) = np.flatnonzero(taken == position), branches[position]
-        departed, passed = counts.departed(rows, rows + 1), 0 * rows
-        if line.name in branch.turnovers:
-            departed = counts.departed(rows, rows + 1, table[-2, rows + 1])
-            newcomers, others = (
-                counts.newcomers(rows, rows + 1, departed, table[-1, rows + 1]),
-                counts.serving[rows],
+
+    rows: list[Array]
+    firing: list[Counter[float]]
+
+
+class Followed(NamedTuple):
+    """Those who were served, as columns of batch, wait, response and time of arrival; and when the rest came."""
+
+    served: Array
+    remaining: list[float]
+
+
+class Follower:
+    """Follows the customers of the line or the route of this `name`, in the records of a `Run`.
+
+    That must run the follower's own `program`, and watch its `nodes` after every event.
+    """
+
+    def __init__(self, program: Program, name: str, seed: int) -> None:
+        self._name, self._is_route, self._seed = name, name in program.routes, seed
+        self.program = program if self._is_route else tallying(program, program.line(name))
+        size, self._path = len(self.program.slots), 0
+        self.nodes: list[Node] = [var(BRANCH), var(ELAPSED), *map(var, range(size))]
+        self._recorded = self.program  # which reads the time from one more line of the table of states
+        if program.is_time_varying:
+            self.nodes.append(var(TIME))
+            self._recorded = self.program.mapped(lambda node: substitute(node, {TIME: var(size)}))
+        self._branches = [
+            (number, k) for number, each in enumerate(program.actions) for k in range(len(each.branches))
+        ]
+
+    def run(self, ends: Array) -> Run:
+        """A run that keeps the records that are needed."""
+        return Run(self.program, self._seed, ends, self.nodes, range(-1, len(self.program.actions)), 2)
+
+    def follow(self, path: int, start: Array, opening: float, records: Array) -> Followed:
+        """The customers of the path of this number, which is in the state `start` at the time `opening`.
+
+        More records of the same path leave the fates of those who were served as they were.
+        """
+        lines, dice, self._path = self.program.lines_of(self._name), random.Random(self._seed + path), path
+        return _served(lines, self._events(start, opening, records), self._is_route, dice)
+
+    def _events(self, start: Array, opening: float, records: Array) -> _Events:
+        batches, _, times, taken, lengths, *states = records.T
+        if self.program.is_time_varying:
+            moment = opening * (1 + SAME_TIME * (not self.program.discrete))
+            start = np.append(start, moment % (self.program.period or np.inf))
+        table = np.column_stack([start, np.array(states, dtype=start.dtype)])
+        instants = np.append(opening * (1 - 1e-9) - 1e-300, times)  # so that no event shares the opening's
+        lasting = np.append(np.diff(np.append(opening, times)) > 0, False)
+        if self._is_route:
+            route = RouteCounts(self._recorded, self._name, table, lasting)
+        counts = (
+            route.lines
+            if self._is_route
+            else [LineCounts(self._recorded, self._recorded.line(self._name), table, lasting)]
+        )
+        changes, began = np.zeros((len(counts), 5, len(times)), dtype=np.int64), np.full(len(times), _NO_COPY)
+        edges = []
+        for position in np.unique(taken).astype(int).tolist():
+            rows, (number, branch) = (
+                np.flatnonzero(taken == position),
+                self._branches[position] if position >= 0 else (-1, 0),
             )
+            if self._is_route:
+                found = route.changes(number, branch, rows, rows + 1, rows[:0])
+            else:
+                found = [self._changes(counts[0], number, branch, rows)]
+            changes[:, :, rows] = found
+            edges.append([LineEdges(number, rows, rows + 1, each) for each in found])
+            if number >= 0 and self.program.actions[number].copies is not ONE:
+                began[rows] = instants[
+                    np.searchsorted(instants, times[rows] * (1 - _ROUNDING) - lengths[rows])
+                ]
+        for own, each in zip(counts, zip(*edges, strict=True), strict=False) if not self._path else ():
+            check_order(own, each, self._is_route)
+        lines, events = changes.any(axis=1).nonzero()
+        order = np.lexsort((~changes[lines, :2, events].any(axis=1), events))  # those who leave go first
+        lines, events = lines[order], events[order]
+        goes_on = changes[:, 2].any(axis=0)[events]
+        columns = (
+            lines,
+            batches[events].astype(int) - 2,
+            times[events],
+            began[events],
+            goes_on,
+            *changes[lines, :, events].T,
+        )
+        present = [
+            (k, -1, instants[0], _NO_COPY, False, 0, 0, each.count[0], each.serving[0], 0)
+            for k, each in enumerate(counts)
+        ]
+        return _Events(
+            [
+                np.append(first, column)
+                for first, column in zip(zip(*present, strict=True), columns, strict=True)
+            ],
+            [Counter(began[(began > _NO_COPY) & (each[0] > 0)].tolist()) for each in changes],
+        )
+
+    def _changes(self, counts: LineCounts, number: int, branch: int, rows: Array) -> Changes:
+        """What one outcome does to a single line, at these events."""
+        departed, passed = counts.departed(rows, rows + 1), 0 * rows
+        if number >= 0 and self._name in self.program.actions[number].branches[branch].turnovers:
+            tallied, early = counts.table[len(self.program.slots) - 2 :, rows + 1][:2].astype(np.int64)
+            departed = counts.departed(rows, rows + 1, tallied)
+            newcomers, others = counts.newcomers(rows, rows + 1, departed, early), counts.serving[rows]
+            dice = np.random.default_rng([self._seed, self._path, number, branch])
             passed = dice.hypergeometric(newcomers, others, np.minimum(departed, newcomers + others))
-        edges.append(counts.edges(number, rows, rows + 1, departed, passed))
-        changes[:, rows] = edges[-1].changes
-        if program.actions[number].copies is not ONE:
-            began[rows] = instants[np.searchsorted(instants, times[rows] * (1 - _ROUNDING) - lengths[rows])]
-    rows = np.flatnonzero(changes.any(axis=0))
-    columns = batches.astype(int) - 2, times, began, *changes
-    opening = -1, 0.0, -1.0, 0, 0, counts.count[0], counts.serving[0], 0  # those who are there at the start
-    events = [np.insert(column[rows], 0, first) for column, first in zip(columns, opening, strict=True)]
-    return events, Counter(began[(began >= 0) & (changes[0] > 0)].tolist()), counts, edges
+        return counts.edges(number, rows, rows + 1, departed, passed).changes
 
 
-def sojourns(program: Program, line: Queue, seed: int, ends: Array, windows: Windows | None) -> Array:
+def sojourns(program: Program, name: str, seed: int, ends: Array, windows: Windows | None) -> Array:
     """For each customer who came after the warm-up and was served: its batch, its wait and its response."""
-    program, dice, tables = tallying(program, line), np.random.default_rng(seed), []
-    nodes = [var(BRANCH), var(ELAPSED), *map(var, range(len(program.slots)))]
-    run = Run(program, seed, np.append(0, ends), nodes, range(len(program.actions)), 2)
-    for number, (start, pieces) in enumerate(run.paths(_PIECE, windows)):
-        events, firing, counts, edges = _events(program, line, start, np.vstack(list(pieces)), dice)
-        if edges and not number:
-            check_order(counts, edges)
-        tables.append(_served(line, events, firing, random.Random(seed + number)))
-    return np.hstack(tables)
+    follower = Follower(program, name, seed)
+    paths = follower.run(np.append(0, ends)).paths(PIECE, windows)
+    served = np.hstack(
+        [follower.follow(k, start, 0.0, np.vstack(list(pieces))).served for k, (start, pieces) in enumerate(paths)]
+    )
+    return served[:3, served[0] >= 0]
 
 
-def _served(line: Queue, events: list[Array], firing: Counter[float], dice: random.Random) -> Array:
+def _taken_out(
+    serving: list[_Customer], began: float, firing: Counter[float], dice: random.Random
+) -> _Customer:
+    """The owner of the copy that fires; or else any one whose copy never does."""
+    if not firing or len(serving) == 1:
+        return serving.pop(dice.randrange(len(serving)))
+    chosen = [c for c in serving if (c.latest == began if began > _NO_COPY else c.latest not in firing)]
+    serving.remove(customer := dice.choice(chosen or serving))
+    return customer
+
+
+def _served(lines: Sequence[Queue], events: _Events, is_route: bool, dice: random.Random) -> Followed:
     """Follow each customer through the events of one path."""
-    waiting, serving, served = deque[_Customer](), list[_Customer](), list[tuple[int, float, float]]()
-
-    def taken_out(began: float) -> _Customer:
-        """The owner of the copy that fires; or else any one whose copy never does."""
-        if not firing or len(serving) == 1:
-            return serving.pop(dice.randrange(len(serving)))
-        chosen = [c for c in serving if (c.latest == began if began >= 0 else c.latest not in firing)]
-        serving.remove(customer := dice.choice(chosen or serving))
-        return customer
-
-    columns = (column.tolist() for column in events)
-    for batch, now, began, ended, abandoned, arrived, admitted, passed in zip(*columns, strict=True):
+    places = [
+        (line.order, deque[_Customer](), list[_Customer](), each)
+        for line, each in zip(lines, events.firing, strict=True)
+    ]
+    served, moving = list[tuple[int, float, float, float]](), list[_Customer]()
+    for row in zip(*(column.tolist() for column in events.rows), strict=True):
+        line, batch, now, began, goes_on, ended, abandoned, arrived, admitted, passed = row
+        order, waiting, serving, firing = places[line]
         if passed:
-            served += [(batch, 0.0, 0.0)] * passed
+            served += [(batch, 0.0, 0.0, now)] * passed
         for _ in range(ended):
-            customer = taken_out(began)
-            served.append((customer.batch, customer.first - customer.arrived, now - customer.arrived))  # type: ignore[operator]
+            customer = _taken_out(serving, began, firing, dice)
+            if is_route and goes_on:
+                moving.append(customer)
+            else:
+                served.append(
+                    (
+                        customer.batch,
+                        customer.first - customer.arrived,
+                        now - customer.arrived,
+                        customer.arrived,
+                    )
+                )  # type: ignore[operator]
         for _ in range(abandoned):
-            del waiting[dice.randrange(len(waiting))]
+            place = dice.randrange(len(waiting))
+            if is_route and goes_on:
+                moving.append(waiting[place])
+            del waiting[place]
         for _ in range(arrived):
-            (waiting.appendleft if line.order == "lifo" else waiting.append)(_Customer(batch, now))
+            customer = moving.pop() if moving else _Customer(batch, now)
+            (waiting.appendleft if order == "lifo" else waiting.append)(customer)
         for _ in range(-admitted):
-            waiting.appendleft(customer := taken_out(-1.0))
+            waiting.appendleft(customer := _taken_out(serving, _NO_COPY, firing, dice))
             customer.first = None if customer.first == now else customer.first
         for _ in range(admitted):
-            waiting.rotate(-dice.randrange(len(waiting)) if line.order == "random" else 0)
+            waiting.rotate(-dice.randrange(len(waiting)) if order == "random" else 0)
             serving.append(customer := waiting.popleft())
             customer.first, customer.latest = now if customer.first is None else customer.first, now
-    table = np.array(served).reshape(-1, 3).T
-    table[1:] = np.round(table[1:], 14 - int(np.log10(now + 1)))  # the clock's own rounding
-    return table[:, table[0] >= 0]
+    table = np.array(served).reshape(-1, 4).T
+    table[1:3] = np.round(table[1:3], 14 - int(np.log10(now + 1)))  # the clock's own rounding
+    return Followed(
+        table, [each.arrived for _, waiting, serving, _ in places for each in (*waiting, *serving)]
+    )

@@ -8,7 +8,7 @@ import math
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -34,11 +34,12 @@ from mrp.engines.simulation.long_run import (
 )
 from mrp.engines.simulation.planning import BATCHES
 from mrp.engines.time_window import with_timer
-from mrp.errors import InputError, check_confidence, notify
+from mrp.errors import InputError, check_confidence, located, notify
+from mrp.inhomogeneous.timeline import at_the_time
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import COMPARISONS, ONE, Node, apply
 from mrp.language.program import Program
-from mrp.queries.times import check_horizon, check_lag
+from mrp.queries.times import check_horizon, check_lag, check_period, check_time
 from mrp.queries.types import (
     OVER_TIME,
     AsymptoticVariance,
@@ -48,6 +49,7 @@ from mrp.queries.types import (
     Interval,
     IntervalCorrelation,
     LawQuery,
+    MeanAtPhase,
     MeanAtTime,
     Observation,
     PassageTime,
@@ -58,12 +60,16 @@ from mrp.queries.types import (
     SteadyQuery,
     TableQuery,
     Throughput,
+    TimedSojourn,
     ValueDistribution,
+    is_of_the_long_run,
+    is_timed,
 )
 from mrp.stability.report import Stability
 from mrp.statespace.explore import defined
 
 if TYPE_CHECKING:
+    from mrp.engines.simulation.arrivals import Weighted
     from mrp.engines.simulation.runner import Replications
 
 EVENTS, REPLICATIONS = 1_000_000, 10_000
@@ -143,6 +149,7 @@ class SimulationEngine(ModelEngine):
         self.warmup = self.events // 10 if options.warmup is None else int(options.warmup)
         self._horizon = math.inf if options.horizon is None else float(options.horizon)
         self._batches = np.arange(self._replications) % BATCHES
+        self._arriving = cache(self._new_arriving)
         self._passages: dict[tuple[Program, PassageTime, float], Durations] = {}
 
     @cached_property
@@ -164,6 +171,7 @@ class SimulationEngine(ModelEngine):
             SteadyMean: each(self._steady_value),
             Throughput: each(self._steady_value),
             MeanAtTime: each(self._mean_at_time),
+            MeanAtPhase: each(self._mean_at_phase),
             CumulativeReward: each(self._total),
             Reachability: each(self._reachability),
             DistributionValue: each(self._distribution_value),
@@ -171,6 +179,15 @@ class SimulationEngine(ModelEngine):
             Autocorrelation: each(self._correlation),
             IntervalCorrelation: each(self._correlation),
         }
+
+    def answer(self, queries: Sequence[Query]) -> list[Answer]:
+        for query in queries:
+            self._check_long_run(query)
+        return super().answer(queries)
+
+    def _check_long_run(self, query: Query | LawQuery) -> None:
+        if is_of_the_long_run(query) and (self.program.is_time_varying or is_timed(query)):
+            check_period(self.program, query.label)
 
     def refusal(self, what: str) -> InputError:
         return InputError(f"{self.program.source}: only the solver can answer {what}.")
@@ -206,6 +223,7 @@ class SimulationEngine(ModelEngine):
         return _Resampled.of(answer.samples, self.confidence, answer.beyond + spread)
 
     def distribution(self, query: LawQuery) -> Distribution:
+        self._check_long_run(query)
         return self._samples_of(query)[0]
 
     def table(self, query: TableQuery) -> Table:
@@ -213,6 +231,9 @@ class SimulationEngine(ModelEngine):
             return super().table(query)
         if isinstance(mean := query.mean, MeanAtTime):
             return pd.Series(self._values_at_time(mean)).value_counts(normalize=True)
+        self._check_long_run(mean)
+        if isinstance(mean, MeanAtPhase):
+            return pd.Series(self.long_run.at_phase(mean)[0]).value_counts(normalize=True)
         values, tallies = self.long_run.tallies({mean.label: mean.expression}, mean.observation)
         return pd.Series(tallies.sum(axis=1) / tallies.sum(), values)
 
@@ -239,7 +260,19 @@ class SimulationEngine(ModelEngine):
     def _values_at_time(self, query: MeanAtTime) -> Array:
         check_horizon(self.program, query)
         runs = self._replicate(self.program, query.label, query.point.value)
-        return defined(self.program, query.expression, query.label, Frame(runs.states))
+        node = at_the_time(query.expression, query.point.value, self.program.period)
+        return defined(self.program, node, query.label, Frame(runs.states))
+
+    def _mean_at_phase(self, query: MeanAtPhase) -> _Samples:
+        self._check_time(query.label, query.point.value)
+        values, batches = self.long_run.at_phase(query)
+        sums, counts = np.bincount(batches, values, BATCHES), np.bincount(batches, minlength=BATCHES)
+        largest = width_of(self.program, query.expression, np.abs(values).max())
+        return _Samples(JACKKNIFE @ sums / (JACKKNIFE @ counts), largest / len(values))
+
+    def _check_time(self, label: str, time: float) -> None:
+        with located(f"{self.program.source}, {label}"):
+            check_time(time, whole=self.program.discrete)
 
     def _mean_at_time(self, query: MeanAtTime) -> _Samples:
         values = self._values_at_time(query)
@@ -256,7 +289,7 @@ class SimulationEngine(ModelEngine):
             duration = query.point.value if query.point.value < math.inf else float(runs.times.max())
             at_once = max(width_of(program, expression, 0.0), size_of(program, expression))
             largest = at_once * (1.0 if query.observation.actions else duration)
-        has_missed = query.must_be_reached & runs.has_ended & (Frame(runs.states).numbers(query.until) == 0)
+        has_missed = query.must_be_reached & runs.has_ended & (runs.frame.numbers(query.until) == 0)
         return self._means(np.where(has_missed, math.inf, runs.sums), largest)
 
     def _reachability(self, query: Reachability) -> _Samples:
@@ -289,7 +322,7 @@ class SimulationEngine(ModelEngine):
 
         def unseen_share(samples: Array) -> float:
             count = len(laws[0].values)
-            is_replicated = isinstance(query.law, PassageTime)
+            is_replicated = isinstance(query.law, PassageTime | TimedSojourn)
             return 1 / count if is_replicated else self.long_run.unseen_share(samples, count)
 
         def probability(t: float) -> _Samples:
@@ -347,6 +380,7 @@ class SimulationEngine(ModelEngine):
             rewards,
             observation.actions or (),
             when_observed(observation),
+            end,
         )
         runs = run.replications(self._replications, float(end), discount)
         if t == math.inf and end < faded and (stopped := int((~runs.has_ended).sum())):
@@ -357,6 +391,9 @@ class SimulationEngine(ModelEngine):
 
     def _samples_of(self, query: LawQuery) -> list["_Sample"]:
         """The empirical distribution in each sample of the jackknife."""
+        if isinstance(query, TimedSojourn):
+            lengths, batches, weights = self._arriving(query)
+            return [_Sample(lengths[kept[batches] > 0], weights[kept[batches] > 0]) for kept in JACKKNIFE]
         if isinstance(query, PassageTime):
             lengths, batches = self._passage_times(self.program, query, math.inf)
         elif isinstance(query, Interval | Sojourn):
@@ -365,12 +402,20 @@ class SimulationEngine(ModelEngine):
             raise self.refusal(query.label)
         return [_Sample(lengths[kept[batches] > 0]) for kept in JACKKNIFE]
 
+    def _new_arriving(self, query: TimedSojourn) -> "Weighted":
+        from mrp.engines.simulation.arrivals import arriving  # loads numba
+
+        if query.is_phase:
+            raise self.refusal(f"{query.label}. For the simulator, give t= a time that is many periods on")
+        self._check_time(query.label, query.time.value)
+        return arriving(self.program, query, self.seed, self._replications, self.events)
+
     def _passage_times(self, program: Program, query: PassageTime, t: float) -> Durations:
         """One that has not ended by time t is infinite."""
         if (key := (program, query, t)) not in self._passages:
             stopped = program.frozen(apply("if", query.target, ONE, query.unless))
             runs = self._replicate(stopped, query.label, t)
-            has_arrived = defined(stopped, query.target, query.label, Frame(runs.states)) != 0
+            has_arrived = defined(stopped, query.target, query.label, runs.frame) != 0
             self._passages[key] = in_order(np.where(has_arrived, runs.times, math.inf), self._batches)
         return self._passages[key]
 
@@ -378,11 +423,12 @@ class SimulationEngine(ModelEngine):
 class _Sample(Atoms):
     """The empirical distribution of simulated durations in order, of which the last may be infinite."""
 
-    def __init__(self, lengths: Array) -> None:
+    def __init__(self, lengths: Array, weights: Array | None = None) -> None:
         self._name = f"<law of {len(lengths):,} simulated durations>"
-        self.values, self.masses = lengths, np.full(len(lengths), 1 / len(lengths))
-        self.mass = float(np.isfinite(lengths).mean())
+        weights = np.ones(len(lengths)) if weights is None else weights
+        self.values, self.masses = lengths, weights / weights.sum()
+        self.mass = float(weights[np.isfinite(lengths)].sum() / weights.sum())
 
     def _lst(self, s: Array) -> Array:
-        finite = self.values[np.isfinite(self.values)]
-        return np.array([np.exp(-point * finite).sum() for point in s]) / len(self.values)
+        is_finite = np.isfinite(self.values)
+        return np.array([np.exp(-point * self.values[is_finite]) @ self.masses[is_finite] for point in s])

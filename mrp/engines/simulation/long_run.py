@@ -8,6 +8,7 @@ a path is stored: the seed determines it, so each new statistic runs it again.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,13 +22,26 @@ from mrp.distributions.integrable import Atoms
 from mrp.engines.simulation.planning import BATCHES, Classes, Windows, may_depend_on_chance, windows
 from mrp.engines.steady_state import SteadyState
 from mrp.errors import InputError, NeverFires, NotUniqueError, notify
+from mrp.inhomogeneous.timeline import at_the_time
 from mrp.language.evaluation import Frame, distinct
 from mrp.language.functions import mean
 from mrp.language.growth import Growth, growth
-from mrp.language.nodes import ONE, Node, apply
+from mrp.language.nodes import ONE, TIME, Node, apply
 from mrp.language.program import Kind, Program
 from mrp.language.ranges import Ranges
-from mrp.queries.types import OVER_TIME, Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
+from mrp.numerics.lattices import SAME_TIME
+from mrp.queries.times import check_period
+from mrp.queries.types import (
+    OVER_TIME,
+    Interval,
+    MeanAtPhase,
+    Observation,
+    Sojourn,
+    SteadyMean,
+    SteadyQuery,
+    Throughput,
+)
+from mrp.regenerative.tagged.route import nobody_passes
 from mrp.stability.report import Stability
 from mrp.statespace.cuts import bounds
 from mrp.statespace.explore import labels
@@ -98,7 +112,12 @@ class LongRun:
     ) -> None:
         from mrp.engines.simulation.runner import PathEnds  # loads numba
 
+        if program.is_time_varying:
+            check_period(program, "one long run")
         self.program, self._seed, self.events = program, seed, events
+        self._reported = {
+            name: node for name, node in program.reported.items() if program.period or TIME not in node.reads
+        } or program.visible
         self._ends = warmup + np.linspace(0, events, BATCHES + 1).astype(np.int64)
         self._sums: dict[tuple[Node, Observation], Array] = {}
         self._tallies: dict[tuple[tuple[tuple[str, Node], ...], Observation], tuple[pd.Index, Array]] = {}
@@ -107,13 +126,13 @@ class LongRun:
         self.windows: Windows | None = None
         classes = Classes(program)
         try:
-            run = self._summed(program.reported, OVER_TIME)
+            run = self._summed(self._reported, OVER_TIME)
             must_replicate = may_depend_on_chance(program, classes, run)
         except PathEnds:
             must_replicate = True
         if must_replicate:
             self.windows, self._sums = windows(program, events, seed), {}
-            run = self._summed(program.reported, OVER_TIME)
+            run = self._summed(self._reported, OVER_TIME)
         self._states, self._is_finite = run.last_states[:, 1:].astype(np.int64), classes.are_all
         #: Why its intervals are not to be trusted, if they are not.
         self.caveat = self._doubt(bool(classes.are_transient(run.last_states[:, 1:]).any()))
@@ -133,9 +152,9 @@ class LongRun:
 
     def _is_still_changing(self, late: Windows) -> bool:
         """Whether any measure differs in the second half of the runs' warm-ups from what follows those."""
-        run = self._replay(list(self.program.reported.values()), OVER_TIME)
+        run = self._replay(list(self._reported.values()), OVER_TIME)
         list(run.records(0, Windows(late.runs, late.warmup / 2, late.warmup / 2)))
-        sums, times = self.sums(self.program.reported, OVER_TIME)
+        sums, times = self.sums(self._reported, OVER_TIME)
         after = JACKKNIFE @ sums / (JACKKNIFE @ times)[:, None]
         before = JACKKNIFE @ run.sums[1:] / (JACKKNIFE @ run.times[1:])[:, None]
         noise = np.hypot(half_width(before[1:], 0.95), half_width(after[1:], 0.95))
@@ -144,7 +163,7 @@ class LongRun:
 
     def _are_correlated(self) -> bool:
         """Whether the batch means of any measure have a high correlation at lag 1."""
-        sums, times = self.sums(self.program.reported, OVER_TIME)
+        sums, times = self.sums(self._reported, OVER_TIME)
         deviations = sums / times[:, None] - sums.sum(axis=0) / times.sum()
         covariance, variance = (deviations[1:] * deviations[:-1]).sum(axis=0), (deviations**2).sum(axis=0)
         return bool((covariance > _CORRELATED * variance + 1e-20).any())
@@ -218,6 +237,8 @@ class LongRun:
             changes = any(expression.reads.intersection(branch.updates) for branch in action.branches)
             if count >= _SELDOM or not changes or action.kind is Kind.IMMEDIATE or self.windows:
                 continue
+            if self.program.is_time_varying:
+                action = action.mapped(partial(at_the_time, time=0.0, period=None))
             if np.mean(Frame(self._states).numbers(action.can_fire) > 0) < 0.5:
                 is_clock = action.kind is Kind.CLOCK
                 stay = mean(action.intensity) if is_clock else apply("div", ONE, action.intensity)
@@ -282,6 +303,16 @@ class LongRun:
             values[done:], totals[done:] = seen[-1], total
         return values, totals
 
+    def at_phase(self, query: MeanAtPhase) -> tuple[Array, Array]:
+        """The value of a query's expression at its phase of each period, and the batch of each."""
+        period, ends = self.program.period or math.inf, np.cumsum(self.times)
+        times = query.point.value % period + period * np.arange(round(ends[-1] / period))
+        later = times + 2 * SAME_TIME * (times + self._warmup_time)  # what is due then has happened
+        node = at_the_time(query.expression, query.point.value, period)
+        return self.along(node, query.label, OVER_TIME, later)[0], np.searchsorted(ends, later).clip(
+            0, BATCHES - 1
+        )
+
     def durations(self, query: Interval | Sojourn) -> Durations:
         """The intervals between firings, or the waits or response times of a line's customers, sorted."""
         if query not in self._durations:
@@ -310,9 +341,9 @@ class LongRun:
     def _sojourns(self, line: str) -> dict[Interval | Sojourn, Durations]:
         from mrp.engines.simulation.customers import sojourns  # loads numba
 
-        batches, waits, responses = sojourns(
-            self.program, self.program.line(line), self._seed, self._ends, self.windows
-        )
+        batches, waits, responses = sojourns(self.program, line, self._seed, self._ends, self.windows)
+        if not len(batches) and line in self.program.routes:
+            raise nobody_passes(self.program.source, line)
         if not len(batches):
             raise NeverFires(f"{self.program.source}, lines.{line}: nobody was served after the warm-up.")
         return {

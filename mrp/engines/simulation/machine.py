@@ -4,7 +4,11 @@ Exponential events are drawn by Gillespie's direct method, and race against the 
 time at which they are due. Expressions are evaluated by a small register machine, compiled once for all
 models, so that the simulator shares no evaluation with the solvers.
 
-Registers hold the state, then `elapsed` and the last branch taken, then constants and intermediate values.
+Where a model reads `time`, the ends of the windows of `thinning` are due like clocks, and an event that is drawn
+may be turned down. A watched expression is then read at a random time of each stay, which leaves no bias.
+
+Registers hold the state, then `elapsed`, the last branch taken, the time, the window and the time of the last
+event, and then constants and intermediate values.
 An expression is a run of instructions (operation, result, a, b, c). The loop returns to Python when it
 needs something, having changed nothing yet in the present step, and is then simply called again.
 """
@@ -18,18 +22,32 @@ from mrp.language import arithmetic
 from mrp.language.arithmetic import ADD, EQ, IF, LE, LT, MUL, NE, SELECT, SUB, rarer
 from mrp.numerics.compiled import compiled, inner, lean
 
-OPERATIONS = (*arithmetic.OPERATIONS, "ask", "poisson", "binomial", "geometric", "range", "choice")
-_ASK, _POISSON, _BINOMIAL, _GEOMETRIC, _UNIFORM, _CHOICE = range(len(arithmetic.OPERATIONS), len(OPERATIONS))
+OPERATIONS = (
+    *arithmetic.OPERATIONS,
+    "schedule",
+    "ask",
+    "poisson",
+    "binomial",
+    "geometric",
+    "range",
+    "choice",
+)
+_SCHEDULE, _ASK, _POISSON, _BINOMIAL, _GEOMETRIC, _UNIFORM, _CHOICE = range(
+    len(arithmetic.OPERATIONS), len(OPERATIONS)
+)
 RATE, CLOCK, IMMEDIATE, STEP = range(4)
-DONE, ASK, DRAW, FAULT, ENDLESS, OVER, CROWDED = range(7)  # why the loop returned
-EMPTY = -(2**62)  # marks a free cell in the table of answers
+DONE, ASK, DRAW, FAULT, ENDLESS, OVER, CROWDED, BEYOND = range(8)  # why the loop returned
+EMPTY, FORGOTTEN = -(2**62), -1  # mark a free cell in the table of answers, and one that was used
 
 # Columns of `actions`. Each expression takes three: first instruction, last, and result register.
-KIND, GUARD, INTENSITY, FIRST_BRANCH, LAST_BRANCH, WATCHED, COPIES = 0, 1, 4, 7, 8, 9, 10
+KIND, GUARD, INTENSITY, FIRST_BRANCH, LAST_BRANCH, WATCHED, COPIES, ACCEPTED = 0, 1, 4, 7, 8, 9, 10, 13
 # Columns of `branches`.
 CHANCE, UPDATE, FIRST_UPDATE, LAST_UPDATE = 0, 3, 5, 6
 # Entries of `counters`.
-EVENTS, BATCH, RECORDED, IN_A_ROW, NEED, WHICH, STEPS = range(7)
+EVENTS, BATCH, RECORDED, IN_A_ROW, NEED, WHICH, STEPS, LAPS = range(8)
+# Entries of `timing`: whether the time is read, by a watched expression too; whether its changes are observed;
+# whether the windows are complete; and the expression for whether they must be passed through.
+IS_TIMED, WATCHES_TIME, SHOWS_SHIFTS, IS_COMPLETE, AWAKE = range(5)
 
 _GOLDEN = -7046029254386353131  # 2^64 / the golden ratio, as a signed integer
 _SAME_TIME = 1e-12  # relative: 0.1 + 0.2 and 0.3 are one instant
@@ -95,8 +113,15 @@ def _execute(i: int, last: int, memory: tuple[Array, ...], dice: np.random.Gener
         z = r[code[i, 1]]
         if op == SELECT:
             z = x if x != x else r[lists[code[i, 4] + int(x)]]
-        elif op < _ASK:
+        elif op < _SCHEDULE:
             z = rarer(op, x, y)
+        elif op == _SCHEDULE:  # its times, and then its values, stand in a row of registers
+            count, low = lists[code[i, 4]], lists[code[i, 4] + 1]
+            high = low + count
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (middle, high) if r[middle] <= x else (low, middle)
+            z = r[low + count]
         elif op == _ASK:  # a value that Python worked out earlier for these same inputs
             key, at = np.int64(i + 1), code[i, 4]
             for j in range(at + 1, at + 1 + lists[at]):
@@ -127,6 +152,14 @@ def _discounted(first: float, last: float, discount: float, discrete: bool) -> f
 
 
 @inner
+def _sampled_time(first: float, last: float, discount: float, discrete: bool, uniform: float) -> float:
+    """A random time, or step, between two instants. Its density falls with the discount."""
+    rate = np.log1p(discount) if discrete else discount
+    later = -np.log1p(uniform * np.expm1(-rate * (last - first))) / rate if rate else uniform * (last - first)
+    return first + (np.floor(later) if discrete else later)
+
+
+@inner
 def _look(watched: Array, seen: Array, memory: tuple[Array, ...], dice: np.random.Generator | None) -> None:
     """Evaluate the watched expressions into `seen`."""
     for k in range(len(watched)):
@@ -154,6 +187,7 @@ def advance(
     pool: Array, running: Array, clock: Array, ends: Array, draws: Array, left: Array,
     kinds: Array, scratch: Array, random: np.random.Generator, dice: np.random.Generator | None,
     times: Array, firings: Array, sums: Array, records: Array, when: int, horizon: float, discount: float,
+    timing: Array, edges: Array, period: float,
 ) -> int:  # fmt: skip
     """Run until the last batch ends, or `records` is full, or Python is needed.
 
@@ -163,6 +197,7 @@ def advance(
 
     With a `horizon` of at least 0, the run is OVER there, or where nothing more can happen, and sums are
     discounted. `pool` has, for each copy of a clock that is `running`, when it is due and its length.
+    `edges` are those of the windows. With a `period`, a batch ends only where one does.
     """
     elapsed, count = len(bounds), len(actions)
     weights, wanted, fresh, seen = scratch[0], scratch[1], scratch[2], scratch[3, : len(watched)]
@@ -183,8 +218,22 @@ def advance(
     def observe(weight: float) -> None:
         _observe(weight, seen, clock[0], counters, sums, records)
 
+    def moment(instant: float) -> float:
+        """The time within the period. In continuous time it is moved past any change that is due."""
+        if kinds[STEP]:
+            return instant % period if period else instant
+        later = instant * (1 + _SAME_TIME) - counters[LAPS] * period
+        return max(later % period if period and later >= period else later, 1e-300)
+
+    is_timed, time, window = timing[IS_TIMED] == 1, elapsed + 2, elapsed + 3
     while counters[BATCH] < len(ends) and (not len(records) or counters[RECORDED] < len(records)):
-        counters[WHICH] = -1
+        counters[WHICH], is_awake = -1, False
+        if is_timed:
+            r[time] = r[time + 2] = moment(clock[0])
+            execute(timing[AWAKE], timing[AWAKE + 1])
+            is_awake = r[timing[AWAKE + 2]] != 0
+            if is_awake and not timing[IS_COMPLETE] and r[window] == len(edges) - 2 and clock[0] < horizon:
+                return BEYOND
         # What is enabled. A clock is cancelled in any state that disables it, passing ones too.
         total, instant, sound = 0.0, False, True
         for kind in (IMMEDIATE, CLOCK, RATE, STEP):
@@ -232,13 +281,20 @@ def advance(
             for k in range(0 if instant else running[a]):
                 if pool[a, k, 0] < now * (1 - _SAME_TIME):  # a tie goes to the one that was declared first
                     chosen, copy, now = a, k, pool[a, k, 0]
+        is_shift = False
+        if is_awake and not instant and not kinds[STEP]:  # the end of a window comes before a clock that ties
+            due = counters[LAPS] * period + edges[int(r[window]) + 1]
+            if due <= now * (1 + _SAME_TIME) and due < np.inf:
+                chosen, now, is_shift = -1, due, True
         if now <= clock[0] * (1 + _SAME_TIME):  # clocks that tie stay in step, whatever rounding does
             now = clock[0]
         # These numbers are kept until the step is over, so that coming back repeats it exactly.
         if clock[1] < 0:
             clock[1], clock[2], clock[3] = random.random(), random.random(), random.standard_exponential()
+            clock[4] = random.random() if is_timed else 0.0
         wait = 0.0 if instant else 1.0 if kinds[STEP] else clock[3] / total
-        if clock[0] + wait < now or chosen < 0:
+        if clock[0] + wait < now or (chosen < 0 and not is_shift):
+            is_shift = False
             chosen, now, pick = (
                 -1,
                 clock[0] + wait,
@@ -255,8 +311,15 @@ def advance(
                     pick -= weights[a]
             if kinds[STEP] and not instant and pick >= 0:
                 chosen = -1
-        if horizon >= 0 and kinds[STEP] and not instant and not total:
+        if horizon >= 0 and kinds[STEP] and not instant and not total and not is_awake:
             now = np.inf
+        if timing[WATCHES_TIME] and when == 0 and not instant:
+            end = min(now, horizon) if horizon >= 0 else now
+            if clock[0] < end < np.inf and (not kinds[STEP] or now == np.inf):
+                r[time] = moment(_sampled_time(clock[0], end, discount, kinds[STEP], clock[2]))
+                look()
+                if counters[WHICH] >= 0:
+                    return ASK
         if horizon >= 0 and (now > horizon * (1 + _SAME_TIME) or now == np.inf):
             if when == 0 and horizon > clock[0]:
                 observe(_discounted(clock[0], horizon, discount, kinds[STEP]))
@@ -266,6 +329,17 @@ def advance(
             return ENDLESS
 
         first = last = 0
+        if is_timed and not kinds[STEP]:
+            r[time] = moment(now)
+        if chosen >= 0 and actions[chosen, ACCEPTED] < actions[chosen, ACCEPTED + 1]:
+            execute(actions[chosen, ACCEPTED], actions[chosen, ACCEPTED + 1])
+            share = r[actions[chosen, ACCEPTED + 2]]
+            if counters[WHICH] >= 0:
+                return ASK
+            if not 0 <= share <= 1:
+                counters[NEED] = chosen
+                return FAULT
+            chosen = chosen if clock[4] < share else -1
         if chosen >= 0:
             r[elapsed], branch, pick = pool[chosen, copy * (actions[chosen, KIND] == CLOCK), 1], -1, clock[2]
             for b in range(actions[chosen, FIRST_BRANCH], actions[chosen, LAST_BRANCH]):
@@ -291,6 +365,8 @@ def advance(
                 for u in range(first, last):
                     r[updates[u, 0]], fresh[u] = fresh[u], r[updates[u, 0]]
                 if watching and when == 2:
+                    if is_timed:
+                        r[time] = moment(now)
                     look()
                     for u in range(first, last if counters[WHICH] >= 0 else first):
                         r[updates[u, 0]] = fresh[u]
@@ -310,10 +386,21 @@ def advance(
             observe(_discounted(now - passed, now, discount, kinds[STEP]) if discount else passed)
         elif chosen >= 0 and when > 0 and actions[chosen, WATCHED] == 1:
             observe((1 + discount) ** -max(now - 1, 0.0) if kinds[STEP] else np.exp(-discount * now))
+        has_lapped = kinds[STEP] and period > 0 and not instant and now % period == 0
+        if is_shift:
+            has_lapped = r[window] == len(edges) - 2
+            r[window], counters[LAPS] = 0 if has_lapped else r[window] + 1, counters[LAPS] + has_lapped
+        if timing[SHOWS_SHIFTS] and (is_shift or (kinds[STEP] and chosen < 0)):
+            r[time], r[elapsed + 1] = moment(now), -1
+            look()
+            observe(1.0)
         counters[IN_A_ROW] = 0 if passed > 0 else counters[IN_A_ROW] + 1
         if counters[IN_A_ROW] > _MOST_IN_A_ROW:
             return ENDLESS
         counters[EVENTS] += not instant
+        if period > 0 and horizon < 0 and (is_awake or instant):
+            counters[BATCH] += has_lapped and counters[EVENTS] >= ends[counters[BATCH]]
+            continue
         while counters[BATCH] < len(ends) and counters[EVENTS] >= ends[counters[BATCH]]:
             counters[BATCH] += 1
     return DONE

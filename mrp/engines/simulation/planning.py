@@ -85,4 +85,5 @@ def windows(program: Program, events: int, seed: int) -> Windows:
         count = int(np.clip(events / (trials.sums.mean() + 1) / BATCHES, _RUNS, _MOST_RUNS))
     length = float(max(length, 2 * ended.max(initial=0))) or 1.0
     length = 2.0 * math.ceil(length / 2) if program.discrete else length
+    length = program.period * math.ceil(length / program.period) if program.period else length
     return Windows(count * BATCHES, length, length)

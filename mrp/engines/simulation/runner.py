@@ -5,6 +5,7 @@ and for more room.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,13 @@ from mrp.arrays import Array
 from mrp.distributions import Distribution
 from mrp.engines.simulation import machine
 from mrp.engines.simulation.planning import BATCHES, Windows
+from mrp.engines.simulation.thinning import BOUND, SINCE, WINDOW, Calendar, is_awake, while_running
 from mrp.errors import InputError, MrpError, StateLimitError
+from mrp.inhomogeneous.breakpoints import smooth_nodes
+from mrp.inhomogeneous.timeline import of_time_alone
 from mrp.language import limits
 from mrp.language.evaluation import Frame
-from mrp.language.nodes import DRAWN, ELAPSED, Node
+from mrp.language.nodes import DRAWN, ELAPSED, ONE, TIME, ZERO, Node, const, rebuild, substitute, var
 from mrp.language.program import Kind, Program
 from mrp.statespace.explore import starting_laws
 from mrp.statespace.firing import Step
@@ -28,6 +32,8 @@ _KINDS = {
     Kind.STEP: machine.STEP,
 }
 BRANCH = -4  # stands for the slot of the branch that was just taken, counted through all the actions
+_OTHERS = ELAPSED, BRANCH, TIME, WINDOW, SINCE  # whose registers follow those of the state
+_FIRST_INPUT = -100  # slots from here down stand for the functions of time that a law reads
 _MOST_COPIES = 2**20
 _DRAWS = 4096  # durations drawn from a law at once, at most
 _MOST_LAWS = 20_000
@@ -44,6 +50,23 @@ class Replications(NamedTuple):
     times: Array
     sums: Array
     has_ended: Array
+    moments: Array  # what `time` was when the last state was entered
+
+    @property
+    def frame(self) -> Frame:
+        """The last states, as they were entered."""
+        return Frame(self.states, extra={TIME: self.moments})
+
+
+def _inputs(node: Node) -> tuple[dict[int, Node], Node]:
+    """By slot, the inputs of an expression that Python must work out; and that expression in their terms."""
+    functions = {each: var(_FIRST_INPUT - k) for k, each in enumerate(of_time_alone(node.args))}
+    inner: dict[Node, Node] = dict(functions)
+    for part in (*node.order, node) if functions else ():
+        if part not in inner:
+            inner[part] = rebuild(part, [inner[arg] for arg in part.args])
+    inputs = {slot: var(slot) for slot in sorted(node.reads - {TIME})}
+    return inputs | {new.value: old for old, new in functions.items()}, inner.get(node, node)
 
 
 class Run:
@@ -51,32 +74,43 @@ class Run:
 
     `ends` holds the count of timed events at which each batch ends. Batch 0 is the warm-up. The expressions
     are summed over time if `when` is 0, and otherwise just before (1) or after (2) the actions listed in
-    `at`.
+    `at`. An action -1 stands for the passing of time, where that changes a model that reads it.
     """
 
     def __init__(
-        self, program: Program, seed: int, ends: Array, nodes: Sequence[Node], at: Sequence[int], when: int
+        self,
+        program: Program,
+        seed: int,
+        ends: Array,
+        nodes: Sequence[Node],
+        at: Sequence[int],
+        when: int,
+        horizon: float = np.inf,
     ) -> None:
         self._program, self._ends, self._when = program, ends, when
-        self._registers: list[float] = [*(slot.start for slot in program.slots), 0.0, 0.0]
+        self._registers: list[float] = [*(slot.start for slot in program.slots), *[0.0] * len(_OTHERS)]
         self._node_registers: dict[Node, int] = {}
         self._code: list[tuple[int, ...]] = []
         self._lists: list[int] = []
-        self._asked: dict[int, Node] = {}
-        self._laws: dict[Distribution, int] = {}
+        self._asked: dict[int, tuple[Node, list[int]]] = {}  # by instruction, with the slots of its inputs
+        self._calendar = Calendar(program, horizon)
+        self._laws: dict[Distribution | int, int] = {}
+        self._smooth_laws: set[int] = set()  # the instructions whose laws vary smoothly with time
         actions: list[tuple[int, ...]] = []
         branches: list[tuple[int, ...]] = []
         updates: list[tuple[int, int]] = []
         for number, action in enumerate(program.actions):
             span = len(branches), len(branches) + len(action.branches)
+            rate, accepted = self._calendar.rate(action)
             actions.append(
                 (
                     _KINDS[action.kind],
                     *self._emit([action.guard]),
-                    *self._emit([action.intensity]),
+                    *self._emit([rate]),
                     *span,
                     number in at,
                     *self._emit([action.copies]),
+                    *self._emit([accepted]),
                 )
             )
             for branch in action.branches:
@@ -85,11 +119,22 @@ class Run:
                     (*self._emit([branch.chance]), first, last, len(updates), len(updates) + len(results))
                 )
                 updates += zip(branch.updates, results, strict=True)
-        watched = [self._emit([node]) for node in nodes]
+        watched = [self._emit([while_running(program, node) if when == 0 else node]) for node in nodes]
+        watches_time = any(TIME in node.reads for node in nodes)
+        must_wake = program.is_time_varying or program.period is not None
+        flags = (
+            must_wake or watches_time,
+            watches_time,
+            -1 in at and program.is_time_varying,
+            self._calendar.complete,
+        )
+        self._timing = np.array(
+            [*flags, *self._emit([is_awake(program) if must_wake else ZERO])], dtype=np.int64
+        )
         bounds = np.array(
             [(slot.low, limits.INTEGER if slot.high is None else slot.high) for slot in program.slots], float
         )
-        listed = (self._code, 5), (actions, 13), (branches, 7), (updates, 2), (watched, 3)
+        listed = (self._code, 5), (actions, 16), (branches, 7), (updates, 2), (watched, 3)
         code, *tables, seen = (np.array(rows, dtype=np.int64).reshape(-1, width) for rows, width in listed)
         self._instructions = code.astype(np.uint32), np.array(self._lists, dtype=np.int64)
         self._tables = *tables, bounds, seen
@@ -100,17 +145,21 @@ class Run:
         self.times = np.zeros(len(ends))
         self.firings = np.zeros((len(ends), len(actions)))
         self.sums = np.zeros((len(ends), len(nodes)))
+        #: Whether nothing more could happen, when the last stage of a run ended.
+        self.is_at_rest = False
         #: The state at the end of each batch, as [variable, batch].
         self.last_states = np.zeros((len(program.slots), len(ends)))
-        self._state, self._question = np.array(self._registers, dtype=float), np.zeros(len(program.slots) + 1)
+        self._state, self._question = np.array(self._registers, dtype=float), np.zeros(len(self._registers))
         self._pool, self._running = np.zeros((len(actions), 1, 2)), np.zeros(len(actions), dtype=np.int64)
-        self._stamps, self._clock = np.zeros(len(self._state), dtype=np.int64), np.zeros(4)
-        self._counters, self._left = np.zeros(7, dtype=np.int64), np.zeros(_MOST_LAWS + 1, dtype=np.int64)
+        self._stamps, self._clock = np.zeros(len(self._state), dtype=np.int64), np.zeros(5)
+        self._counters, self._left = np.zeros(8, dtype=np.int64), np.zeros(_MOST_LAWS + 1, dtype=np.int64)
         self._keys, self._answers = np.full(64, machine.EMPTY), np.zeros(64)
         self._draws = np.empty((0, _DRAWS))
         self._kinds = np.isin(range(len(_KINDS)), [_KINDS[action.kind] for action in program.actions])
         self._scratch = np.zeros((4, max(len(actions), len(updates), len(watched))))
         self._known: dict[int, float] = {}
+        self._filled = 0  # cells of the machine's table of answers
+        self._last_keys: dict[int, int] = {}  # in that table, by each instruction for a smooth law
         self._sizes: dict[int, tuple[Distribution, int]] = {}
 
     def _emit(self, roots: list[Node]) -> tuple[int, ...]:
@@ -118,29 +167,32 @@ class Run:
         first, done, stack = len(self._code), set(), [(root, False) for root in roots]
         while stack:
             node, ready = stack.pop()
-            asks = node.op in ("make", "moment", "lst")
+            asks = node.op in ("make", "moment", "lst", BOUND)
             if asks and DRAWN in node.reads:
                 raise InputError(f"{self._program.source}: the simulator cannot make a law from a draw.")
             if node in done or not (node.args or asks):
                 continue
-            if not ready and not asks:
-                stack += [(node, True), *((arg, False) for arg in node.args)]
+            inputs, inner = _inputs(node) if asks else ({}, node)
+            if not ready:
+                stack += [(node, True), *((arg, False) for arg in (inputs.values() if asks else node.args))]
                 continue
             done.add(node)
             places = [0, 0] if asks else [self._register(arg) for arg in node.args]
             third = places[-1]
             if asks or node.op == "select":
                 third = len(self._lists)
-                self._lists += (
-                    [len(node.reads), *map(self._variable_register, sorted(node.reads))]
-                    if asks
-                    else places[1:]
-                )
+                self._lists += [len(inputs), *map(self._register, inputs.values())] if asks else places[1:]
+            if node.op == "schedule":
+                third = len(self._lists)
+                self._lists += [len(node.value.times), len(self._registers)]
+                self._registers += [*node.value.times, *node.value.values]
             if node.op == "draw":
                 third = len(self._lists)
                 self._lists += [len(places), *places]
             if asks:
-                self._asked[len(self._code)] = node
+                self._asked[len(self._code)] = inner, list(inputs)
+                if node.is_law and node in smooth_nodes([node]):
+                    self._smooth_laws.add(len(self._code))
             operation = machine.OPERATIONS.index(
                 "ask" if asks else node.value[0] if node.op == "draw" else node.op
             )
@@ -150,8 +202,8 @@ class Run:
         return first, len(self._code), *map(self._register, roots)
 
     def _variable_register(self, slot: int) -> int:
-        """The register that holds a variable, `elapsed` or the last branch."""
-        return len(self._program.slots) + (slot == BRANCH) if slot in (ELAPSED, BRANCH) else slot
+        """The register that holds a variable, or one of the others."""
+        return len(self._program.slots) + _OTHERS.index(slot) if slot < 0 else slot
 
     def _register(self, node: Node) -> int:
         """The register that holds an expression's value. It is allotted when first asked for."""
@@ -165,8 +217,8 @@ class Run:
                 self._registers.append(node.value if node.op == "const" else 0.0)
         return self._node_registers[node]
 
-    def _law_number(self, law: Distribution) -> int:
-        """The number by which the machine knows a law."""
+    def _law_number(self, law: Distribution | int) -> int:
+        """The number by which the machine knows a law, or whatever law one instruction last gave."""
         if len(self._laws) >= _MOST_LAWS:
             raise StateLimitError(
                 f"{self._program.source}: the run has met more than {_MOST_LAWS:,} different laws. "
@@ -174,15 +226,26 @@ class Run:
             )
         return self._laws.setdefault(law, len(self._laws))
 
-    def _evaluate(self, node: Node, inputs: Array) -> float:
-        """An expression that needs a law, for these values of the variables that it reads."""
-        frame = Frame(
-            np.zeros((0, 1)), extra={slot: inputs[[k]] for k, slot in enumerate(sorted(node.reads))}
-        )
+    def _evaluate(self, instruction: int, key: int) -> float:
+        """An expression that needs a law or a bound, for the values of its inputs that the machine has left."""
+        node, slots = self._asked[instruction]
+        if node.op == BOUND:
+            return float(node.value(self._question[: len(slots)]))
+        frame = Frame(np.zeros((0, 1)), extra={slot: self._question[[k]] for k, slot in enumerate(slots)})
         if not node.is_law:
             return float(frame.numbers(node)[0])
-        law = frame.laws(node)[0][0]
-        return self._law_number(law) if isinstance(law, Distribution) else np.nan
+        if not isinstance(law := frame.laws(node)[0][0], Distribution):
+            return np.nan
+        if instruction not in self._smooth_laws:
+            return self._law_number(law)
+        # Such a law will hardly come again, so it takes the place of the last, which must be forgotten.
+        if (last := self._last_keys.get(instruction)) is not None:
+            self._keys[machine.cell_of(self._keys, last)] = machine.FORGOTTEN
+            del self._known[last]
+        number, self._last_keys[instruction] = self._law_number(instruction), key
+        self._sizes[number] = law, 1
+        self._draw(number)
+        return number
 
     def paths(self, rows: int, windows: Windows | None = None) -> Iterator[tuple[Array, Iterator[Array]]]:
         """Yield the start of each path, and its observations, this many rows at a time; with 0, only sums.
@@ -219,17 +282,41 @@ class Run:
     def _window(self, start: Array, kept: Array, stages: Sequence[tuple[int, float]]) -> Iterator[Array]:
         """One run, whose `stages` are each a batch and the time at which it ends."""
         self._begin(start)
-        ends = np.full(len(self._ends), self._ends[-1])
         for batch, end in stages:
-            self._counters[machine.BATCH], status = batch, machine.DONE
-            while status != machine.OVER:
-                status = self._advance(kept, ends, end, 0.0)
-                if self._counters[machine.BATCH] == len(ends):
-                    raise self._too_long()
-                yield self._taken(kept)
-            self.times[batch] += end - self._clock[0]
-            self._clock[:2] = end, -1  # what is exponential may be drawn afresh
-            self.last_states[:, batch] = self._state[: len(start)]
+            yield from self._stage(batch, end, kept)
+
+    def _stage(self, batch: int, end: float, kept: Array) -> Iterator[Array]:
+        """Go on until a time, with the observations in this batch."""
+        ends = np.full(len(self._ends), self._ends[-1])
+        self._counters[machine.BATCH], status = batch, machine.DONE
+        while status != machine.OVER:
+            status = self._advance(kept, ends, end, 0.0)
+            if self._counters[machine.BATCH] == len(ends):
+                raise self._too_long()
+            yield self._taken(kept)
+        self.times[batch] += end - self._clock[0]
+        self.is_at_rest = bool(self._clock[1])
+        self._clock[:2] = end, -1  # what is exponential may be drawn afresh
+        self.last_states[:, batch] = self._state[: len(self.last_states)]
+
+    def started_until(self, time: float, kept: Array) -> Array:
+        """Begin a new run, and return its state at a time. Nothing is recorded so far."""
+        self._begin(self._random_starts(1)[0])
+        list(self._stage(0, time, kept))
+        return self.last_states[:, 0].astype(np.int64)
+
+    def recorded_until(self, time: float, kept: Array) -> list[Array]:
+        """Go on with that run until a time, and return the observations, which are in batch 2."""
+        return list(self._stage(2, time, kept))
+
+    def set(self, slot: int, value: int) -> None:
+        """Change a variable, between two events."""
+        self._state[slot] = value
+
+    @property
+    def typical_time(self) -> float:
+        """That of some tens of events in the present run, or 1 if it has only begun."""
+        return 30 * float(self._clock[0]) / (int(self._counters[machine.EVENTS]) + 1) or 1.0
 
     def _taken(self, kept: Array) -> Array:
         """The observations that the machine has recorded, which makes room for more."""
@@ -254,6 +341,7 @@ class Run:
                 raise self._too_long()
             runs.states[:, k], runs.times[k] = self._state[: len(start)], self._clock[0]
             runs.sums[k], runs.has_ended[k] = self.sums[0].sum(), self._clock[1]
+            runs.moments[k] = self._state[self._variable_register(SINCE)]
         return runs
 
     def trials(self, count: int) -> Replications:
@@ -266,7 +354,7 @@ class Run:
 
     def _no_replications(self, count: int) -> Replications:
         states = np.zeros((len(self._program.slots), count), np.int64)
-        return Replications(states, np.empty(count), np.empty(count), np.empty(count, bool))
+        return Replications(states, np.empty(count), np.empty(count), np.empty(count, bool), np.zeros(count))
 
     def _replicate(self, start: Array, horizon: float, discount: float) -> bool:
         """One run. Returns whether it reached the horizon or its end within the limit on events."""
@@ -280,7 +368,7 @@ class Run:
     def _begin(self, start: Array) -> None:
         """Put the machine in a starting state, at time 0, with no clock running."""
         self._state[: len(start)], self._clock[:2], self._stamps[:] = start, (0, -1), -1
-        self._running[:] = self._counters[:] = 0
+        self._running[:] = self._counters[:] = self._state[self._variable_register(WINDOW)] = 0
         self._counters[machine.BATCH] = self._ends[0] == 0
 
     def _advance(self, kept: Array, ends: Array, horizon: float, discount: float) -> int:
@@ -300,14 +388,16 @@ class Run:
                 self._draws, self._left, self._kinds, self._scratch,
                 self._random, self._random if self._program.has_draws else None,
                 self.times, self.firings, self.sums, kept, self._when, horizon, discount,
+                self._timing, self._calendar.edges, self._program.period or 0.0,
             )  # fmt: skip
             need = int(self._counters[machine.NEED])
             if status in (machine.DONE, machine.OVER):
                 return status
             if status == machine.ASK:
-                self._remember(
-                    need, self._evaluate(self._asked[int(self._counters[machine.WHICH])], self._question)
-                )
+                self._remember(need, self._evaluate(int(self._counters[machine.WHICH]), need))
+            elif status == machine.BEYOND:
+                self._calendar.extend()
+                self._timing[machine.IS_COMPLETE] = self._calendar.complete
             elif status == machine.CROWDED:
                 if self._pool.shape[1] >= _MOST_COPIES:
                     raise StateLimitError(
@@ -322,12 +412,10 @@ class Run:
 
     def _remember(self, key: int, answer: float) -> None:
         """Enter a value in the machine's hash table of answers, which is enlarged when half full."""
-        self._known[key] = answer
-        if is_full := 2 * len(self._known) > len(self._keys):
-            self._keys, self._answers = (
-                np.full(4 * len(self._keys), machine.EMPTY),
-                np.zeros(4 * len(self._keys)),
-            )
+        self._known[key], self._filled = answer, self._filled + 1
+        if is_full := 2 * self._filled > len(self._keys):
+            size, self._filled = max(8 * 2 ** (len(self._known).bit_length() - 1), 64), len(self._known)
+            self._keys, self._answers = np.full(size, machine.EMPTY), np.zeros(size)
         for each in self._known if is_full else [key]:
             cell = machine.cell_of(self._keys, each)
             self._keys[cell], self._answers[cell] = each, self._known[each]
@@ -337,12 +425,17 @@ class Run:
         if number >= len(self._draws):
             self._draws = np.vstack([self._draws, np.empty((number + 1, _DRAWS))])
         law, size = self._sizes.get(number) or (list(self._laws)[number], 8)
+        assert isinstance(law, Distribution)
         self._sizes[number] = law, (size := min(2 * size, _DRAWS))
         self._draws[number, :size], self._left[number] = law.sample(size, self._durations), size
 
     def _explain(self, status: int, state: Array, counters: Array, last: int) -> MrpError:
         """The error that says why the machine stopped in this state."""
         program, table = self._program, state[:, None]
+        if program.is_time_varying:
+            time = float(self._state[self._variable_register(TIME)])
+            program = program.mapped(lambda node: substitute(node, {TIME: const(time)}))
+            program = replace(program, source=f"{program.source}, at time {time * (time > 1e-299):g}")
         where = f"in state {program.describe(state)}"
         if status == machine.ENDLESS:
             if counters[machine.IN_A_ROW] < 1e6:
@@ -358,6 +451,13 @@ class Run:
         for number in {firing.action for firing in step.firings}:
             if program.actions[number].kind is Kind.CLOCK:
                 starting_laws(program, program.actions[number], table, np.zeros(1, dtype=int))
+        if (
+            self._calendar.rate(self._program.actions[last])[1] is not ONE
+            and len(program.actions[last].branches) < 2
+        ):
+            return InputError(
+                f"{program.source}, events.{program.actions[last].name}: the rate has no bound."
+            )
         return InputError(
             f"{program.source}, events.{program.actions[last].name}.outcomes: "
             f"{where} with elapsed = {self._state[len(state)]:g}, "

@@ -164,13 +164,16 @@ class _Total:
 
     def _answer(self, parts: Array, accuracy: Accuracy, duration: float) -> Answer:
         gains, losses = np.maximum(parts, 0) + self._at_the_start
-        error = accuracy.relative * (gains + losses) + accuracy.absolute * self._pace * duration
+        error = accuracy.relative * (gains + losses) + accuracy.absolute * self._most_earned(duration)
         return Answer(gains - losses, error, accuracy.is_proved)
 
-    @property
-    def _pace(self) -> float:
-        """The most that is earned in a unit of time, inside the cuts."""
-        return float(self._earned.sum(axis=1).max(initial=0))
+    def _most_earned(self, duration: float) -> float:
+        """About the most that can be earned inside the cuts, in such a time."""
+        timeline, samples = self._flow.timeline, self._setting.sample_of[self._setting.tangible]
+        paces = np.zeros(len(timeline.counts))
+        np.maximum.at(paces, timeline.piece_of[samples], self._earned.sum(axis=1))
+        laps = 1 if timeline.loop is None else 1 + duration / timeline.lap
+        return min(float(paces @ np.diff(timeline.edges).clip(0, duration)) * laps, float(paces.max()) * duration)
 
     def _stake(self, duration: float) -> tuple[float, bool]:
         """The most that a path can add in such a time, and whether that is proved."""
@@ -178,7 +181,7 @@ class _Total:
             return 0.0, True
         most, is_everywhere = largest(self._setting.space, self._node, {})
         if self._query.observation.actions is not None:
-            most, is_everywhere = max(4 * self._pace, most), False
+            return max(4 * self._most_earned(duration), most), False
         return most * duration, is_everywhere and self._setting.model.timeline.counts.max() == 1
 
     def until(self, times: Sequence[float]) -> Iterate[Proved]:
@@ -189,11 +192,11 @@ class _Total:
             [],
             dict[Name, Quantity](),
         )
-        stake, is_proved = self._stake(1.0)
         for k, (point, x) in enumerate(zip(points, self._sweep.at(points), strict=True)):
             duration = min(times[k], 1 + 1 / discount) if discount else times[k]
             answers.append(self._answer(x[-2:], self._flow.accuracy(START, point), duration))
-            quantities[str(k)] = _quantity(answers[k], setting.crossed(x, point), stake * duration)
+            stake, is_proved = self._stake(duration)
+            quantities[str(k)] = _quantity(answers[k], setting.crossed(x, point), stake)
         return Iterate(
             setting.space, (answers, EXACT if is_proved else estimate()), quantities, is_bound=True
         )

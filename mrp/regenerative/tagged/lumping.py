@@ -114,7 +114,7 @@ class _Partition:
             return True
         marked = weights * self._class_marks[self.class_of[move.targets]]
         for admitted in np.unique(changes.admitted):
-            some_stay = self._waiting > admitted  # where all are admitted, nothing else matters
+            some_stay = self._waiting > max(admitted, 0)  # where all are admitted, nothing else matters
             if not self._totals_agree(move, marked * (changes.admitted == admitted), some_stay):
                 return False
         return self._totals_agree(move, weights, self._has_line)
