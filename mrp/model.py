@@ -1227,6 +1227,8 @@ def sensitivities_of(
     `vary` gives the model with other values for those.
     """
     study = Sensitivities(question, parameters, lambda values: vary(values).starting_at(start), elasticities)
+    if study.depends_on_time(model):
+        return study.by_solving(model.starting_at(start), options)
     return run_study(model.starting_at(start), options, study)
 
 

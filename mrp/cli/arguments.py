@@ -24,7 +24,9 @@ def _repeated(metavar: str, text: str) -> dict[str, Any]:
 
 
 _FLAGS: dict[str, dict[str, Any]] = {
-    "set": _repeated("NAME=VALUE", "give a parameter a number, a list, a law or any expression"),
+    "set": _repeated(
+        "NAME=VALUE", "give a parameter a number, a list, a law, any expression, or @FILE for a schedule"
+    ),
     "truncate": _repeated("EXPR=K", "cap a variable or an expression"),
     "vary": _repeated("NAME=VALUES", "LOW:HIGH:COUNT, or values separated by commas"),
     "start": _repeated("NAME=VALUE", "start a variable at this value"),

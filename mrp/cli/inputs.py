@@ -13,6 +13,7 @@ from mrp.catalogue import CatalogueModel
 from mrp.engines.interface import Caps
 from mrp.errors import InputError, located, unknown
 from mrp.io.chain_files import is_model_file
+from mrp.io.schedules import read_schedule
 from mrp.loading import read
 from mrp.markov.chains import ContinuousChain, MarkovChain
 from mrp.markov.labelled import LabelledProcess
@@ -54,16 +55,26 @@ def pairs(flag: str, texts: list[str], last: bool = False) -> dict[str, str]:
     return by_name
 
 
-def protect_input(options: Namespace) -> None:
-    """Refuse an --output that would overwrite the input."""
-    path = Path(options.model)
+def settings(options: Namespace) -> dict[str, Value]:
+    """The values under --set. One that is written @FILE is the schedule in that file."""
+    values = {name: value(text) for name, text in pairs("set", options.set).items()}
+    for name, given in values.items():
+        if isinstance(given, str) and given.startswith("@"):
+            protect_input(options, given[1:])
+            values[name] = read_schedule(given[1:], name, options.encoding)
+    return values
+
+
+def protect_input(options: Namespace, file: str | None = None) -> None:
+    """Refuse an --output that would overwrite the input, or another `file` that is read."""
+    path = Path(file or options.model)
     if options.output and path.exists() and Path(options.output).exists() and path.samefile(options.output):
         raise InputError(f"--output {options.output} is the input file. Choose another name.")
 
 
 def subject(options: Namespace) -> Declared | Given:
     """What the command is about: a catalogue model, a model file with its --set values, or a matrix."""
-    name, values = options.model, {key: value(text) for key, text in pairs("set", options.set).items()}
+    name, values = options.model, settings(options)
     path, entries = Path(name), catalogue.entries() if "." not in options.model else {}
     protect_input(options)
     if name.replace("_", "-") in entries and not path.is_file():

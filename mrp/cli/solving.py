@@ -95,6 +95,8 @@ def run_solve(options: Namespace) -> int:
         options.at = None  # the event need not fire in every class
         each = [_described(options, one) for one in (error.solutions or error.distributions)[:_MOST_CLASSES]]
         classes: dict[str, object] = {"classes": [data for data, _ in each]}
+        if not (error.solutions or error.distributions):
+            raise
         if isinstance(subject, LabelledProcess) or not _show_ending(
             options, subject, error.solutions[0], classes
         ):

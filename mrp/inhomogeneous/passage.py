@@ -67,7 +67,9 @@ class Ultimate:
         span = max(self.end - latest, 0.0) or self._first_span()
         for _ in range(_MOST_DOUBLINGS):
             if self._sweep is None or self._sweep.origin < max(points):
-                if not timeline.is_complete:  # the timeline at hand is tried first, and then one twice as long
+                if (
+                    not timeline.is_complete
+                ):  # the timeline at hand is tried first, and then one twice as long
                     horizon = float(timeline.edges[-2])
                     is_untried = horizon - latest > max(horizon / 1e4, 1.01 * (self.end - latest))
                     span = min(span, horizon - latest if is_untried else 2 * horizon - latest or span)

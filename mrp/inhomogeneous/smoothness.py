@@ -116,7 +116,8 @@ def resolved(stretches: Sequence[tuple[float, float, Sequence[Node]]]) -> list[P
             _, low, high = heapq.heappop(waiting)
             trial = _Trial(low, high)
             counts = [
-                trial.count(each, _NEGLIGIBLE * min(total, 1) / trial.length) for each, total in integrals.items()
+                trial.count(each, _NEGLIGIBLE * min(total, 1) / trial.length)
+                for each, total in integrals.items()
             ]
             if all(counts) or trial.length <= max(_SHORTEST * high, 1e-290):
                 pieces.append((low, high, max([1, *filter(None, counts)]) if all(counts) else 1))

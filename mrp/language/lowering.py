@@ -121,7 +121,9 @@ class Lowering:
         def schedule() -> Node:
             return scalar(functions.schedule(times_in(series.index), items, self.period))
 
-        is_counted = series.index.equals(pd.RangeIndex(len(series)))
+        is_counted = isinstance(series.index, pd.RangeIndex) and series.index.equals(
+            pd.RangeIndex(len(series))
+        )
         return ListOrSchedule.of(
             items, cache(schedule), not is_counted and series.index.dtype.kind in "iufmM"
         )

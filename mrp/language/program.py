@@ -270,6 +270,11 @@ class Program:
         """Whether an event or a line reads `time`."""
         return any(TIME in node.reads for node in self.dynamics)
 
+    @property
+    def has_long_run(self) -> bool:
+        """Whether its rates stay as they are, or repeat."""
+        return self.period is not None or not self.is_time_varying
+
     def mapped(self, change: Callable[[Node], Node]) -> "Program":
         """Return a copy with a change made to each expression of the events, the measures and the lines."""
         return replace(

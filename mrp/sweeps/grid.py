@@ -20,6 +20,7 @@ from mrp.errors import (
     InputError,
     MrpError,
     MrpWarning,
+    NoLongRun,
     NotUniqueError,
     UnstableError,
     located,
@@ -205,7 +206,10 @@ def _measures(model: Model | CatalogueModel, point: Row) -> list[str]:
     try:
         program = compiled(model.with_parameters(**point)).program
         results = (labelled(name, QuestionParser(program).read(name)) for name in program.results)
-        return [*program.reported, *(label for each in results for label in each)]
+        return [
+            *(program.reported if program.has_long_run else ()),
+            *(label for each in results for label in each),
+        ]
     except MrpError:
         return []
 
@@ -248,6 +252,8 @@ def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], poin
             return row | {"reason": " ".join(dict.fromkeys(filter(None, [reason, *notices])))}
         except Exception as error:  # one point must not end the run
             failed = failure(STATUSES.get(type(error), "failed"), error)
+            if isinstance(error, NoLongRun) and compiled(model).program.results:
+                return _from_the_start(model, options, point)
         with contextlib.suppress(Exception):  # a result about the short run needs no stationary distribution
             varied, size = (
                 declaration(model.with_parameters(**point)),
@@ -256,6 +262,19 @@ def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], poin
             if compiled(varied).program.results and failed["status"] in ("unstable", "not unique"):
                 return _with_results(row | failed, varied.ask(list(compiled(varied).program.results), **size))
     return failed
+
+
+def _from_the_start(model: Model | CatalogueModel, options: Mapping[str, Any], point: Row) -> Row:
+    """The row of a model that has no long run, which holds only its results."""
+    row: Row = {"measures": {}, "error": 0.0, "is_proved": True, "status": "ok", "reason": ""}
+    try:
+        varied, size = (
+            declaration(model.with_parameters(**point)),
+            {k: v for k, v in options.items() if k != "at"},
+        )
+        return _with_results(row, varied.ask(list(compiled(varied).program.results), **size))
+    except Exception as error:  # one point must not end the run
+        return failure(STATUSES.get(type(error), "failed"), error)
 
 
 def _with_results(row: Row, results: pd.Series) -> Row:

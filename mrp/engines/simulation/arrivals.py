@@ -136,7 +136,9 @@ def _followed(
             own = served[:, _is_at(served[3], instant) & (served[0] >= 0)]
             # Whose copy of a clock was cancelled shows only once the others who were there have left.
             until = instant + own[2].max(initial=0) if has_copies else instant
-            is_open = _is_at(np.array(remaining), instant).any() or (has_copies and min(remaining, default=np.inf) < until)
+            is_open = _is_at(np.array(remaining), instant).any() or (
+                has_copies and min(remaining, default=np.inf) < until
+            )
             if not is_open or run.is_at_rest:
                 break
             length *= 4

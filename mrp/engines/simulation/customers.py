@@ -159,7 +159,10 @@ def sojourns(program: Program, name: str, seed: int, ends: Array, windows: Windo
     follower = Follower(program, name, seed)
     paths = follower.run(np.append(0, ends)).paths(PIECE, windows)
     served = np.hstack(
-        [follower.follow(k, start, 0.0, np.vstack(list(pieces))).served for k, (start, pieces) in enumerate(paths)]
+        [
+            follower.follow(k, start, 0.0, np.vstack(list(pieces))).served
+            for k, (start, pieces) in enumerate(paths)
+        ]
     )
     return served[:3, served[0] >= 0]
 

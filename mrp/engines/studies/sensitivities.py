@@ -22,7 +22,7 @@ from mrp.engines.clocks.approximations import Refinement
 from mrp.engines.clocks.schemes import Order
 from mrp.engines.compiled_model import CompiledModel
 from mrp.engines.derived.first import DerivedFirstEngine
-from mrp.engines.interface import by_intervals
+from mrp.engines.interface import SolverOptions, by_intervals
 from mrp.engines.selection import AutomaticEngine, Study, choose_engine
 from mrp.engines.studies.adjoint import Adjoint, support
 from mrp.engines.truncated.steady_state import TruncatedSteadyState
@@ -33,7 +33,7 @@ from mrp.language.lowering import Lowering
 from mrp.language.nodes import Node, intern, rewrite
 from mrp.language.program import Program
 from mrp.queries.parser import QuestionParser
-from mrp.queries.types import SteadyQuery
+from mrp.queries.types import SteadyQuery, is_timed
 
 _STEP = 1e-5  # relative, for differences of the adjoint's Lagrangian
 _WIDE_STEP = 2e-3  # the same for differences of whole answers, which have errors of their own
@@ -57,12 +57,22 @@ class Sensitivities(Study[pd.Series]):
     margin = 10.0
 
     def run(self, engine: AutomaticEngine) -> pd.Series:
-        differences, slopes = _Differences(engine, self.vary, self.question), {}
-        value = differences.value
+        return self._slopes(_Differences(engine.model, engine.options, engine, self.vary, self.question))
+
+    def depends_on_time(self, model: CompiledModel) -> bool:
+        """Whether the model or the question reads time, so that no one chain has the answer."""
+        parser = QuestionParser(model.program)
+        parser.read(self.question)
+        return model.program.is_time_varying or any(map(is_timed, parser.queries))
+
+    def by_solving(self, model: CompiledModel, options: SolverOptions) -> pd.Series:
+        """The derivatives, from solutions on both sides of each parameter."""
+        return self._slopes(_Differences(model, options, None, self.vary, self.question))
+
+    def _slopes(self, differences: "_Differences") -> pd.Series:
+        value, slopes = differences.value, {}
         if not math.isfinite(value) or (self.elasticities and not value):
-            raise InputError(
-                f"{engine.program.source}: {self.question} is {value:g}, so it has no such slope."
-            )
+            raise InputError(f"{differences.source}: {self.question} is {value:g}, so it has no such slope.")
         for parameter in _numbers(self.parameters):
             if (slope := differences.derivative(parameter)) is not None:
                 factor = parameter.value / value if self.elasticities else 1.0
@@ -148,28 +158,39 @@ def _steady_queries(parser: QuestionParser) -> list[SteadyQuery] | None:
 
 
 class _Differences:
-    """Finite differences of one question, around its `value` on an engine."""
+    """Finite differences of one question, around its `value`. An `engine` for one chain gives adjoints."""
 
     def __init__(
-        self, engine: AutomaticEngine, vary: Callable[[Mapping[str, object]], CompiledModel], question: str
+        self,
+        model: CompiledModel,
+        options: SolverOptions,
+        engine: AutomaticEngine | None,
+        vary: Callable[[Mapping[str, object]], CompiledModel],
+        question: str,
     ) -> None:
-        self._engine, self._question, self._program = engine, question, engine.program
+        self._model, self._options, self._question = model, options, question
+        self._program, self._order = (engine.program, engine.order) if engine else (model.program, None)
+        self.source = self._program.source
         self._varied = lru_cache(2)(lambda parameter, x: vary(parameter.changed(x)))
-        first = DerivedFirstEngine(engine.model, engine.options, lambda options: engine)
-        may_derive = engine.order is None and not engine.options.asks_for_a_chain
-        questions = Questions(first if may_derive else engine)
+        first = None
+        if engine and engine.order is None and not options.asks_for_a_chain:
+            first = DerivedFirstEngine(model, options, lambda options: engine)
+        questions = Questions(first or engine or choose_engine(model, options))
         formula = questions.parser.read(question)
         if isinstance(formula, tuple) or formula.is_law:
             raise InputError(f"{self._program.source}: {question} must be one number, to have derivatives.")
         self.value = questions.answers({question: formula})[question]
-        is_derived = may_derive and first.is_all_derived and questions.parser.queries
-        self._adjoints = None if is_derived else self._adjoints_of(_steady_queries(questions.parser))
+        is_derived = first and first.is_all_derived and questions.parser.queries
+        self._adjoints = (
+            None if is_derived or not engine else self._adjoints_of(engine, _steady_queries(questions.parser))
+        )
 
-    def _adjoints_of(self, queries: list[SteadyQuery] | None) -> list[Adjoint] | None:
+    @staticmethod
+    def _adjoints_of(engine: AutomaticEngine, queries: list[SteadyQuery] | None) -> list[Adjoint] | None:
         """One for each query, if they were all solved on a truncation with one closed class."""
         if not queries:
             return None if queries is None else []
-        state = self._engine.solved_for(queries)
+        state = engine.solved_for(queries)
         return (
             [Adjoint(state, query) for query in state.queries]
             if isinstance(state, TruncatedSteadyState)
@@ -182,9 +203,9 @@ class _Differences:
 
     def _order_for(self, model: CompiledModel) -> Order | None:
         """The engine's order of phases, in a model with other parameters."""
-        if self._engine.order is None or model.approximations is None:
+        if self._order is None or model.approximations is None:
             return None
-        return Order(model.approximations.phases, self._engine.order.number)
+        return Order(model.approximations.phases, self._order.number)
 
     def derivative(self, parameter: _Parameter) -> Answer | None:
         """The slope by one parameter; None if the question does not vary smoothly with it."""
@@ -205,7 +226,7 @@ class _Differences:
         for side in (1, -1) if parameter.value else (1,):
             with suppress(InputError):
                 varied = self._varied(parameter, parameter.value + side * step)
-                if _shape(varied.program) == _shape(self._engine.model.program):
+                if _shape(varied.program) == _shape(self._model.program):
                     sides.append(side)
         return sides
 
@@ -248,7 +269,7 @@ class _Differences:
 
     def _solved_at(self, parameter: _Parameter, x: float) -> Answer:
         """The question at another value, solved as finely as can be."""
-        model, options = self._varied(parameter, x), self._engine.options
+        model, options = self._varied(parameter, x), self._options
 
         def ask(tol: float) -> Answer:
             questions = Questions(choose_engine(model, replace(options, tol=tol), self._order_for(model)))

@@ -173,7 +173,9 @@ class _Total:
         paces = np.zeros(len(timeline.counts))
         np.maximum.at(paces, timeline.piece_of[samples], self._earned.sum(axis=1))
         laps = 1 if timeline.loop is None else 1 + duration / timeline.lap
-        return min(float(paces @ np.diff(timeline.edges).clip(0, duration)) * laps, float(paces.max()) * duration)
+        return min(
+            float(paces @ np.diff(timeline.edges).clip(0, duration)) * laps, float(paces.max()) * duration
+        )
 
     def _stake(self, duration: float) -> tuple[float, bool]:
         """The most that a path can add in such a time, and whether that is proved."""
