@@ -8,7 +8,8 @@ import mrp
 from tests.helpers import ROOT
 
 LAYERS = """version arrays answer display errors numerics distributions language statespace regenerative
-inhomogeneous truncation stability io queries engines markov model loading catalogue sweeps plots cli __main__""".split()  # noqa: SIM905
+inhomogeneous truncation stability io queries engines markov model loading catalogue
+sweeps plots cli __main__""".split()  # noqa: SIM905
 
 
 def imported(tree):

@@ -34,6 +34,7 @@ class Rounding(doctest.OutputChecker):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_shows_real_output_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     text, names = page.read_text("utf-8"), {"__name__": __name__}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language in ("toml", "csv", "prism"):

@@ -98,7 +98,7 @@ def _share_their_rows(parts: list[pd.Series]) -> bool:
 
 
 def _side_by_side(parts: list[pd.Series]) -> pd.DataFrame:
-    """One table for answers at the same times, with a column of values and one of errors for each question."""
+    """One table for answers at the same times, with each question's values and errors."""
     tables = [answer_table(each) for each in parts]
     for table, each in zip(tables, parts, strict=True) if len(parts) > 1 else ():
         table.columns = pd.Index([str(each.name), f"{table.columns[-1]} of {each.name}"])
@@ -117,7 +117,9 @@ def _figure(parts: list[pd.Series], answers: pd.Series) -> "Figure | SubFigure":
         return plots.curve(curves[0]).figure
     figure = Figure(figsize=(6, 2.6 * len(curves)), layout="constrained")
     for number, each in enumerate(curves, 1):
-        plots.curve(each, ax=figure.add_subplot(len(curves), 1, number))
+        ax = plots.curve(each, ax=figure.add_subplot(len(curves), 1, number))
+        ax.set_title(ax.get_ylabel(), loc="left", fontsize="medium")
+        ax.set_ylabel("")
     return figure
 
 
@@ -158,7 +160,9 @@ def _show(options: Namespace, answers: pd.Series, parts: Sequence[pd.Series] = (
 
 def _titled(answers: pd.Series, needs_title: bool) -> list[str | pd.DataFrame]:
     is_a_curve = answers.index.dtype.kind == "f"
-    return [*[str(answers.name)] * (needs_title and is_a_curve), answer_table(answers)]
+    if not (needs_title and is_a_curve):
+        return [answer_table(answers)]
+    return [str(answers.name), answer_table(answers).rename(columns={answers.name: "value"})]
 
 
 def run_optimise(options: Namespace) -> int:

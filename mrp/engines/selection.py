@@ -3,8 +3,8 @@
 A given chain goes to the finite engine, and a request to simulate goes to the simulator. A model is solved by
 adaptive truncation, but its steady state comes from a derived solution where truncating proves slow or
 impossible. Where that is plain from its structure, no truncation is begun. If some of its clocks are
-approximated, each order is solved so, and the answers are extrapolated. Whatever reads `time` has an engine of
-its own, which comes before these.
+approximated, each order is solved so, and the answers are extrapolated. Whatever reads `time` has an engine
+of its own, which comes before these.
 """
 
 import math

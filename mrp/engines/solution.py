@@ -1,5 +1,6 @@
 """`Solution`: the stationary regime of a model as users see it, whichever engine found it."""
 
+import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -343,7 +344,8 @@ class Solution(Printable):
         context, table = self._context, self.measures.to_frame()
         lines = [
             context.title + ("" if context.at is None else f", seen at {context.at}"),
-            f"{self.size:,} state{'s' * (self.size > 1)}; {self.method}; residual {rough(self.residual)}",
+            f"{self.size:,} state{'s' * (self.size > 1)}; {self.method}"
+            + ("" if math.isnan(self.residual) else f"; residual {rough(self.residual)}"),
         ]
         if self.truncation:
             caps = ", ".join(f"{name} <= {cap}" for name, cap in self.truncation.bounds.items())

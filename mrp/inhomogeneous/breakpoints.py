@@ -82,7 +82,8 @@ def breakpoints(roots: Sequence[Node], bounds: Bounds, end: float) -> Array:
             changes = [changes_of(case, times) for case in _cases(switch, bounds, end)]
             if node.op in ("eq", "ne") and any(map(len, changes)):
                 raise InputError(
-                    f"a test of time by == or != changes only for an instant, at {np.hstack(changes).min():g}. "
+                    f"a test of time by == or != changes only for an instant, "
+                    f"at {np.hstack(changes).min():g}. "
                     "Write time >= T, and for an event that fires once, have it set a variable."
                 )
             times = merged([times, *changes], end)
@@ -90,7 +91,7 @@ def breakpoints(roots: Sequence[Node], bounds: Bounds, end: float) -> Array:
 
 
 def merged(lists: Sequence[Array], end: float) -> Array:
-    """0, `end` and those of the listed times that lie between. Of two that rounding parts, the later stays."""
+    """0, `end` and the listed times between them. Of two equal to rounding, the later stays."""
     times = np.unique(np.concatenate([[0.0, end], *lists]).clip(0, end))
     if len(times) > MOST_PIECES:
         raise _too_many(end)
@@ -105,7 +106,7 @@ def _too_many(end: float) -> StateLimitError:
 
 
 def _cases(switch: Node, bounds: Bounds, end: float) -> list[Node]:
-    """The forms that a switch takes, as a function of time alone, in all the states in which it can change."""
+    """The forms that a switch takes, as a function of time alone, in the states where it can change."""
     slots = sorted(switch.reads - {TIME})
     if not slots:
         return [switch]
@@ -139,7 +140,8 @@ def _values_that_matter(switch: Node, slot: int, bounds: Bounds, end: float) -> 
 def _too_mixed() -> InputError:
     return InputError(
         "a comparison or a rounding sets the state against a smooth function of time, and switches at too "
-        "many different times to be followed. Round the function first, as in n < floor(f), or use a schedule."
+        "many different times to be followed. Round the function first, as in n < floor(f), "
+        "or use a schedule."
     )
 
 

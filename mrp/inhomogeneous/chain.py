@@ -101,7 +101,7 @@ def in_series(chains: Sequence[Chain], live: Array, factors: Sequence[float]) ->
 class Elimination:
     """The `chain` of a graph whose states each have a sample, with its vanishing states eliminated.
 
-    `tangible` has the graph's state for each of the chain's, and `landing` leads from the former to the latter.
+    `tangible` has the graph's state for each of the chain's, and `landing` leads from one to the other.
     """
 
     def __init__(self, graph: Graph, sample_of: Array, model: Sampled) -> None:
@@ -131,7 +131,7 @@ class Elimination:
         return Yields(*(matrix(edges, shape).tocsr()[self.tangible] for edges in (rates, switches)))
 
     def at_once(self, entries: Sequence[Move], width: int) -> Sparse:
-        """From each state of the graph, what the immediate ones among some entries yield before time passes."""
+        """From each state of the graph, what some entries yield before time passes."""
         shape, vanishing = (self._graph.size, width), np.flatnonzero(self._graph.vanishing)
         direct = matrix([move.edges for move in entries if move.kind is Kind.IMMEDIATE], shape).tocsr()
         if not direct.nnz:

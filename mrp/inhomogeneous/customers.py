@@ -6,9 +6,10 @@ distribution of the state then, weighted by the rate of arrivals in each state.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,24 +17,29 @@ from mrp.arrays import Array
 from mrp.distributions.phase_fitting import Phases, exact_phases
 from mrp.inhomogeneous.chain import Elimination
 from mrp.inhomogeneous.flow import SHARED, Varying
-from mrp.inhomogeneous.passage import Entry, Passage
+from mrp.inhomogeneous.passage import Entry, Outgrown, Passage
 from mrp.inhomogeneous.setting import Setting
 from mrp.inhomogeneous.timeline import Point
 from mrp.language.program import Kind
 from mrp.regenerative.tagged import lumping
 from mrp.regenerative.tagged.customer import TaggedCustomer
+from mrp.regenerative.tagged.line_changes import Changes
 from mrp.regenerative.tagged.line_moves import LineMoves, check_servers_are_shared
 from mrp.regenerative.tagged.route import RouteCustomer, RouteMoves
 from mrp.regenerative.tagged.route_changes import movements
 from mrp.statespace.graph import Graph, Move
 
+Result = TypeVar("Result")
+
+_FIRST_LONGEST = 40  # waiting customers, with whom one who may give up is followed at first
+
 
 class Followed:
     """A duration on a `graph` of its own, which begins on the `entries` from the model's states.
 
-    `state_of` gives the model's state for the first of the graph's, and the others are shared. The duration is
-    over in the states that `is_over` masks, or at the `goal`. It counts only if it comes to the goal, unless
-    nothing can keep it from there.
+    `state_of` gives the model's state for the first of the graph's, and the others are shared. The duration
+    is over in the states that `is_over` masks, or at the `goal`. If it `may_fail` to come to the goal, it
+    counts only when it does. The graph's last state may stand for others that it `leaves_out`.
     """
 
     def __init__(
@@ -45,6 +51,7 @@ class Followed:
         goal: int,
         is_over: Array,
         may_fail: bool,
+        leaves_out: bool = False,
     ) -> None:
         sample_of = np.pad(
             setting.sample_of[state_of], (0, graph.size - len(state_of)), constant_values=SHARED
@@ -52,7 +59,8 @@ class Followed:
         own = Elimination(graph, sample_of, setting.model)
         chain = own.chain
         live = (chain.layout.sample_of != SHARED) | (chain.rates.sum(axis=1) > 0)
-        self.passage = Passage(chain, live & ~is_over[own.tangible], live, own.number_of(goal), may_fail)
+        running, lost = live & ~is_over[own.tangible], chain.size - 1 if leaves_out else None
+        self.passage = Passage(chain, running, live, own.number_of(goal), may_fail, lost)
         layouts = setting.chain.layout, chain.layout
         yields = setting.elimination.yields(entries, graph.size)
         self._rate, self._switch = (Varying(each @ own.landing, *layouts) for each in yields)
@@ -85,6 +93,10 @@ class Durations(ABC):
     def followed(self) -> Followed:
         """One of them, from its beginning."""
 
+    def following(self, analysis: Callable[[Followed], Result]) -> Result:
+        """The result of an analysis of one of them."""
+        return analysis(self.followed)
+
 
 def _times(move: Move, counts: Array) -> Move:
     return replace(move, weights=move.weights * counts, targets=np.zeros_like(move.targets))
@@ -104,6 +116,15 @@ class LineTimes(Durations):
         self.present = line.counts.count if include_service else line.counts.waiting
         if self._may_abandon or (line.is_interrupted and not include_service):
             self.present = None
+        self._longest = _FIRST_LONGEST
+
+    def following(self, analysis: Callable[[Followed], Result]) -> Result:
+        while True:
+            try:
+                return analysis(self.followed)
+            except Outgrown:
+                self._longest += self._longest // 2
+                del self.followed
 
     @cached_property
     def followed(self) -> Followed:
@@ -120,14 +141,39 @@ class LineTimes(Durations):
         classes = None
         if line.counts.line.order == "fifo" and not in_service.any():
             classes = lumping.merged(graph, line.moves, line.counts, np.ones(graph.size, bool))
-        classes = classes or lumping.whole(graph, line.moves)
+        # Unlumped, the states grow with the square of the line's length. Whether a customer gives up takes
+        # long to follow, so the longest lines are left out until they are found to matter.
+        is_kept = (line.counts.waiting <= self._longest) | (classes is not None or not self._may_abandon)
+        classes = classes or lumping.whole(graph, [_from(is_kept, *each) for each in line.moves])
         tagged = TaggedCustomer(graph, classes, line.counts, in_service[classes.member])
         own = _with_service(tagged, phases) if phases else tagged.graph(None)
         is_over = np.isin(np.arange(own.size), [] if self._includes_service else tagged.in_service)
         entries = [entry for move, changes in line.moves for entry in tagged.entries(move, changes)]
+        if is_kept.all():
+            return Followed(
+                self._setting, own, tagged.state_of, entries, tagged.served, is_over, self._may_abandon
+            )
+        stays = np.pad(is_kept[tagged.state_of], (0, own.size - len(tagged.state_of)), constant_values=True)
+        number = np.where(stays, np.cumsum(stays) - 1, stays.sum())
+        moves = [
+            replace(move, sources=number[move.sources], targets=number[move.targets]) for move in own.moves
+        ]
         return Followed(
-            self._setting, own, tagged.state_of, entries, tagged.served, is_over, self._may_abandon
+            self._setting,
+            replace(own, moves=moves, vanishing=np.append(own.vanishing[stays], False)),
+            tagged.state_of[is_kept[tagged.state_of]],
+            [replace(entry, targets=number[entry.targets]) for entry in entries],
+            number[tagged.served],
+            np.append(is_over[stays], False),
+            may_fail=True,
+            leaves_out=True,
         )
+
+
+def _from(states: Array, move: Move, changes: Changes) -> tuple[Move, Changes]:
+    """The part of a move that starts in the masked states."""
+    chosen = states[move.sources]
+    return (move, changes) if chosen.all() else (move.only(chosen), changes.only(chosen))
 
 
 def _with_service(tagged: TaggedCustomer, phases: Phases) -> Graph:

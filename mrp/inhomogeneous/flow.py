@@ -249,7 +249,7 @@ class Flow:
     def along(
         self, vector: Array, start: Point, points: Sequence[Point], is_backward: bool = False
     ) -> Iterator[Array]:
-        """Yield a distribution at some later points in turn or, if it `is_backward`, values at earlier ones."""
+        """Yield a distribution at some later points or, if it `is_backward`, values at earlier ones."""
         for _, group in groupby(points, key=lambda point: point[:2]):
             within = list(group)
             times, piece = np.array([point.time for point in within]), within[0].piece

@@ -1,6 +1,6 @@
 """The integral over one period of what becomes of the durations that begin in it.
 
-The integrand is smooth between the edges of the pieces, and between the times that lie w before those. On each
+The integrand is smooth between the edges of the pieces, and the times that lie w before those. On each
 such panel it is integrated by the Clenshaw-Curtis rule, and the panel is halved until the last Chebyshev
 coefficients are negligible. The rule has nodes at both ends, and so sees the short transient after a switch.
 """

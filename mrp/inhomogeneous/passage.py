@@ -27,6 +27,11 @@ from mrp.inhomogeneous.timeline import Point
 
 _ENDED = 1e-14  # what may still be running, beside the larger of the result and what was started
 _MOST_DOUBLINGS = 90
+_MAY_BE_LOST = 1e-13  # of what was started
+
+
+class Outgrown(Exception):
+    """Too much has reached the state that stands for those which a chain leaves out."""
 
 
 class Entry(NamedTuple):
@@ -104,10 +109,20 @@ class Passage:
     """The time until a chain leaves its `running` states. It counts if the chain then ends in `goal`.
 
     The chain may go on through other `live` states, and may end elsewhere. If the passage `is_conditional`,
-    what does so is left out of its distribution, and otherwise takes for ever.
+    what does so is left out of its distribution, and otherwise takes for ever. A conditional passage may
+    leave some states out, and have a `lost` one in their place. What reaches that counts in the error.
     """
 
-    def __init__(self, chain: Chain, running: Array, live: Array, goal: int, is_conditional: bool) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        running: Array,
+        live: Array,
+        goal: int,
+        is_conditional: bool,
+        lost: int | None = None,
+    ) -> None:
+        self._lost = [] if lost is None else [lost]
         self._chain, self._running, self._live, self._goal = chain, running, live, goal
         self._is_conditional, self._layout = is_conditional, chain.layout
         self._is_over = live & ~running
@@ -137,9 +152,8 @@ class Passage:
             if factors
             else self._chain.flow
         )
-        return Ultimate(
-            flow, [self._goal], np.concatenate([self._live, *[self._running] * len(factors)])
-        ), flow
+        sinks = [self._goal] if factors else [self._goal, *self._lost]
+        return Ultimate(flow, sinks, np.concatenate([self._live, *[self._running] * len(factors)])), flow
 
     def _reaching(
         self, entries: Sequence[Entry], factors: tuple[float, ...], leak: float = 0.0
@@ -155,6 +169,10 @@ class Passage:
             inside.append(Entry(point, whole))
         values, accuracy = ultimate.values(inside)
         self.reach = max(self.reach, ultimate.end)
+        if lost := sum(float((each.vector @ h[:, 1:]).sum()) for each, h in zip(inside, values, strict=True)):
+            if (share := lost / sum(float(each.vector.sum()) for each in inside)) > _MAY_BE_LOST:
+                raise Outgrown
+            accuracy += estimate(abs(share))
         return Computed([h[own, 0] for h, own in zip(values, places, strict=True)], accuracy)
 
     def _summed(
@@ -184,7 +202,7 @@ class Passage:
         return self._summed(entries, (s,), s)
 
     def discounted(self, entry: Entry, s: float, sinks: Sequence[int]) -> tuple[Computed[Array], Array]:
-        """The total of exp(-s W) over what reaches the goal from one entry, and over what reaches other sinks."""
+        """The total of exp(-s W) over what one entry brings to the goal, and to other sinks."""
         running = np.append(self._running, False)
         chain = self._stopped.with_sinks(1).leaking(running, self._chain.size, s)
         ultimate, start = Ultimate(chain.flow, [self._goal, *sinks], running), np.append(entry.vector, 0)
@@ -192,7 +210,7 @@ class Passage:
         return Computed((start @ values)[:1], accuracy), np.maximum(start @ values, 0)[1:]
 
     def curve(self, entries: Sequence[Entry], curve: Curve, w: float) -> Computed[Array]:
-        """For each entry: how much of what counts is over within w, how much is not, or how fast it ends then."""
+        """For each entry: how much of what counts is over within w, or is not, or how fast it ends then."""
         flow, timeline, layout = self._stopped.flow, self._layout.timeline, self._layout
         ends, accuracy, values = [], EXACT, []
         for point, vector in entries:

@@ -1,6 +1,6 @@
 """The periodic regime: the distribution that comes round again after each period.
 
-With M the matrix of one period, it solves x = M x, and is the mean of M^k x0 over ever more periods. A small M
+With M the matrix of one period, it solves x = M x, and is the long-run mean of M^k x0. A small M
 is formed and squared, which only adds. Otherwise GMRES solves (I - M) y = M x0 - x0, for x = x0 + y, with one
 period's integration for each step. The least singular value of its Hessenberg matrix shows how slowly the
 chain forgets, and so what error the residual may hide.

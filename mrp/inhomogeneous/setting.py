@@ -18,7 +18,7 @@ from mrp.statespace.graph import Move
 
 
 class Setting:
-    """The chain on a space. Each of the `absorbing` cuts has a shared state, entered by what would cross it."""
+    """The chain on a space. Each of the `absorbing` cuts has a shared state for what would cross it."""
 
     def __init__(self, model: Sampled, space: StateSpace, absorbing: Sequence[int]) -> None:
         self.model, self.space, self.absorbing = model, space, absorbing
@@ -70,7 +70,7 @@ class Setting:
         return Yields(rates, sparse.csr_array(rates.shape))
 
     def firings(self, expression: Node, label: str, actions: Sequence[int], before: bool) -> list[Move]:
-        """Entries that put an expression's positive part in column 0, and its negative part in 1, at firings."""
+        """Entries at firings, with an expression's positive part in column 0, and its negative part in 1."""
         entries = []
         for move in (move for move in self.space.graph.moves if move.action in actions):
             values = self.space.values(expression, label, move.sources if before else move.targets)

@@ -134,7 +134,7 @@ def resolved(stretches: Sequence[tuple[float, float, Sequence[Node]]]) -> list[P
 
 
 def _stake(functions: Sequence[Node], low: float, high: float) -> float:
-    """The largest integral that one of the functions may have. It is taken as 0 at a pole, which comes last."""
+    """The largest integral that one of the functions may have. It is 0 at a pole, which so comes last."""
     ranges = Ranges({TIME: (low, high)})
     largest = max(abs(end) for each in functions for end in ranges.interval(each)[:2])
     return largest * (high - low) if largest < math.inf else 0.0

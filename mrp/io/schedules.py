@@ -18,7 +18,7 @@ _TIME_OF_DAY = re.compile(rf"{_CLOCK}(?:\s*(?:-|\u2013|to)\s*{_CLOCK})?", re.IGN
 
 
 def read_schedule(path: PathLike, name: str, encoding: str | None = None) -> str:
-    """The expression for the schedule in a file. Among several columns of values, `name` heads the one to use."""
+    """The expression for the schedule in a file. Among several columns, `name` heads that of the values."""
     rows, delimiter = chosen(path, read_sheets(path, encoding), None)
     for line, cells in rows:
         refuse_failures(path, line, cells)
@@ -64,8 +64,8 @@ def _columns(path: PathLike, heading: list[str], body: list[Row], name: str) -> 
     if len(filled) == 2 and not named:
         return (filled[1], filled[0]) if timed == filled[1:] else (filled[0], filled[1])
     raise InputError(
-        f"{path} has {len(filled)} column{'s' * (len(filled) > 1)}. A schedule needs two, of times and of values. "
-        f"Among more, head one time and one {name}."
+        f"{path} has {len(filled)} column{'s' * (len(filled) > 1)}. A schedule needs two, of times "
+        f"and of values. Among more, head one time and one {name}."
     )
 
 

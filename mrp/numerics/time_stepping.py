@@ -26,7 +26,7 @@ OVERHEAD = 2_000  # entries that take as long as calling for one product
 _DENSE_GAIN = 20  # how much faster dense arithmetic is than sparse
 _VECTORISED_GAIN = 300  # entries on which compiled code saves the time of one interpreted step
 _UNSEEN = 1e-45  # a Poisson weight from which the series is left off
-_FLUSHED = 1e-290  # subnormal numbers are very slow
+_FLUSHED = 1e-250  # subnormal numbers are very slow
 _RELATIVE, _ABSOLUTE, _SIGNED = 1e-13, 1e-20, 1e-15  # tolerances of a step; the last where signs differ
 _MOST_BAND, _MOST_STEPS = 3e7, 500_000  # entries of a banded Jacobian; steps on one piece
 
@@ -153,10 +153,12 @@ class ConstantStepper(Stepper):
 
 def _mixture(jumps: Sparse, x: Array, weights: Array) -> Array:
     """The sum over k of weights[k] jumps^k x."""
-    if x.size <= 4 * len(x) and is_worth_compiling(len(weights) * (jumps.nnz + OVERHEAD) / _VECTORISED_GAIN):
-        columns = np.ascontiguousarray(x.reshape(len(x), -1).T)
-        sums = [compiled(_sum_of_powers)(*unsigned(jumps), column.copy(), weights) for column in columns]
-        return np.transpose(sums).reshape(x.shape)
+    width = x.size // len(x)
+    if width <= 4 and is_worth_compiling(len(weights) * (jumps.nnz + OVERHEAD) / _VECTORISED_GAIN):
+        if width == 1:
+            return compiled(_sum_of_powers)(*unsigned(jumps), x.flatten(), weights).reshape(x.shape)
+        padded = np.ascontiguousarray(np.pad(x, ((0, 0), (0, 4 - width))))
+        return compiled(_sums_of_powers)(*unsigned(jumps), padded.ravel(), weights).reshape(-1, 4)[:, :width]
     total = weights[0] * x
     for weight in weights[1:].tolist():
         x = jumps @ x
@@ -176,6 +178,31 @@ def _sum_of_powers(pointers: Array, sources: Array, chances: Array, x: Array, we
                 value += chances[edge] * x[sources[edge]]
             spare[state] = value = value if abs(value) > _FLUSHED else 0.0
             total[state] += weight * value
+        x, spare = spare, x
+    return total
+
+
+def _sums_of_powers(pointers: Array, sources: Array, chances: Array, x: Array, weights: Array) -> Array:
+    """Compiled: `_mixture` for four interleaved columns, which take little longer together than one does."""
+    total, spare = weights[0] * x, np.empty(len(x))
+    for k in range(1, len(weights)):
+        rows, sums = x.reshape(-1, 4), spare.reshape(-1, 4)
+        for state in range(len(rows)):
+            a = b = c = d = 0.0
+            for edge in range(pointers[state], pointers[state + 1]):
+                chance, source = chances[edge], sources[edge]
+                a += chance * rows[source, 0]
+                b += chance * rows[source, 1]
+                c += chance * rows[source, 2]
+                d += chance * rows[source, 3]
+            sums[state, 0], sums[state, 1], sums[state, 2], sums[state, 3] = a, b, c, d
+        for entry in range(len(x)):
+            value = spare[entry]
+            spare[entry] = value if abs(value) > _FLUSHED else 0.0
+        weight = weights[k]
+        if weight > _UNSEEN:
+            for entry in range(len(x)):
+                total[entry] += weight * spare[entry]
         x, spare = spare, x
     return total
 
@@ -299,7 +326,8 @@ class _Equations:
         with warnings.catch_warnings(action="ignore", category=ODEintWarning):
             solutions, report = odeint(
                 self._slope, first, shares, Dfun=jacobian, ml=band, mu=band, rtol=_RELATIVE, atol=absolute,
-                tcrit=shares[-1:], hmax=1 / len(self._coefficients), mxstep=_MOST_STEPS, full_output=True, tfirst=True,
+                tcrit=shares[-1:], hmax=1 / len(self._coefficients), mxstep=_MOST_STEPS,
+                full_output=True, tfirst=True,
             )  # fmt: skip
         if report["message"] != "Integration successful.":
             raise ConvergenceError(f"Kolmogorov's equations could not be integrated: {report['message']}")

@@ -84,8 +84,8 @@ def arriving(program: Program, query: TimedSojourn, seed: int, replications: int
         ]
         if clocks := [action.name for action in may_lead_there if action.kind is Kind.CLOCK]:
             raise InputError(
-                f"{program.source}, {query.label}: customers may come by {clocks[0]}, a general clock, which has no "
-                "rate at one instant. The solver can do this if its law is of phase type."
+                f"{program.source}, {query.label}: customers may come by {clocks[0]}, a general clock, "
+                "which has no rate at one instant. The solver can do this if its law is of phase type."
             )
         candidates = [action for action in may_lead_there if action.kind is Kind.RATE]
         rates = combine("sum", [apply("if", each.guard, each.intensity, ZERO) for each in candidates])

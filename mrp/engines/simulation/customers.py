@@ -47,7 +47,7 @@ class _Events(NamedTuple):
 
 
 class Followed(NamedTuple):
-    """Those who were served, as columns of batch, wait, response and time of arrival; and when the rest came."""
+    """The batch, wait, response and time of arrival of those who were served; and when the rest came."""
 
     served: Array
     remaining: list[float]

@@ -4,8 +4,8 @@ Exponential events are drawn by Gillespie's direct method, and race against the 
 time at which they are due. Expressions are evaluated by a small register machine, compiled once for all
 models, so that the simulator shares no evaluation with the solvers.
 
-Where a model reads `time`, the ends of the windows of `thinning` are due like clocks, and an event that is drawn
-may be turned down. A watched expression is then read at a random time of each stay, which leaves no bias.
+Where a model reads `time`, the ends of the windows of `thinning` are due like clocks, and an event that is
+drawn may be rejected. A watched expression is then read at a random time of each stay, which leaves no bias.
 
 Registers hold the state, then `elapsed`, the last branch taken, the time, the window and the time of the last
 event, and then constants and intermediate values.
@@ -45,8 +45,8 @@ KIND, GUARD, INTENSITY, FIRST_BRANCH, LAST_BRANCH, WATCHED, COPIES, ACCEPTED = 0
 CHANCE, UPDATE, FIRST_UPDATE, LAST_UPDATE = 0, 3, 5, 6
 # Entries of `counters`.
 EVENTS, BATCH, RECORDED, IN_A_ROW, NEED, WHICH, STEPS, LAPS = range(8)
-# Entries of `timing`: whether the time is read, by a watched expression too; whether its changes are observed;
-# whether the windows are complete; and the expression for whether they must be passed through.
+# Entries of `timing`: whether the time is read, by a watched expression too; whether its changes are
+# observed; whether the windows are complete; and the expression for whether they must be passed through.
 IS_TIMED, WATCHES_TIME, SHOWS_SHIFTS, IS_COMPLETE, AWAKE = range(5)
 
 _GOLDEN = -7046029254386353131  # 2^64 / the golden ratio, as a signed integer

@@ -227,7 +227,7 @@ class Run:
         return self._laws.setdefault(law, len(self._laws))
 
     def _evaluate(self, instruction: int, key: int) -> float:
-        """An expression that needs a law or a bound, for the values of its inputs that the machine has left."""
+        """An expression that needs a law or a bound, for the inputs that the machine has left."""
         node, slots = self._asked[instruction]
         if node.op == BOUND:
             return float(node.value(self._question[: len(slots)]))

@@ -80,7 +80,7 @@ class Calendar:
 
 @dataclass(frozen=True)
 class _Enclosure:
-    """The most that an expression is in modulus, given a window and the values of the `slots` that it reads."""
+    """A bound on an expression's modulus, given a window and the values of the `slots` that it reads."""
 
     windows: Calendar
     node: Node

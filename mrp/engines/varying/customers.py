@@ -8,7 +8,7 @@ the error is the one that was estimated for the number of customers.
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 from mrp.answer import Accuracy, Answer, Computed, accuracy_of, bound, estimate, widened
 from mrp.arrays import Array
@@ -37,7 +37,7 @@ class _CustomerLaw(IntegratedDistribution):
 
     @abstractmethod
     def _mean_of(self, outcome: Outcome, ahead: float, weight: Callable[[Answer], float]) -> Answer:
-        """The mean of an outcome that looks so far `ahead`. A misplaced duration has the given `weight` in it."""
+        """The mean of an outcome that looks so far `ahead`. A misplaced duration has this `weight`."""
 
     def _value_at(self, curve: Curve, t: float) -> Answer:
         def weight(value: Answer) -> float:
@@ -60,7 +60,7 @@ class _CustomerLaw(IntegratedDistribution):
 def _ratio(
     part: Computed[float], whole: Computed[float], begun: float, weight: Callable[[Answer], float]
 ) -> Answer:
-    """A total over the durations that count, for each of them. The absolute errors are for each one `begun`."""
+    """A total over the durations that count, for each of them. Absolute errors are for each `begun`."""
     value = max(part.value, 0.0) / whole.value
     misplaced = (part.accuracy.absolute + whole.accuracy.absolute) * begun / whole.value
     both = part.accuracy + whole.accuracy
@@ -120,17 +120,20 @@ class LawAtATime(_CustomerLaw):
         def analysis(setting: Setting) -> Iterate[Answer | None]:
             timeline, sweep = setting.model.timeline, setting.sweep
             point = timeline.point(self._time)
-            crossed, answer = setting.crossed(sweep.at([point])[0], point), None
-            if (
-                sum(crossed.values()) > self._growing.options.tol
-            ):  # no customer is followed on so small a space
+            crossed = setting.crossed(sweep.at([point])[0], point)
+            # No customer is followed on a space that is plainly too small.
+            if sum(crossed.values()) > self._growing.options.tol:
                 return Iterate(setting.space, None, {"law": Quantity(0.0, crossed, 1.0)}, is_bound=True)
-            followed = self._durations(setting).followed
-            entry, followed.passage.reach = _entry_at(sweep, followed, point), self._time
-            if (answer := _of_one_entry(followed.passage, entry, outcome, weight)) is None:
+
+            def of_customer(followed: Followed) -> tuple[Answer | None, float]:
+                entry, followed.passage.reach = _entry_at(sweep, followed, point), self._time
+                return _of_one_entry(followed.passage, entry, outcome, weight), followed.passage.reach
+
+            answer, reach = self._durations(setting).following(of_customer)
+            if answer is None:
                 return Iterate(setting.space, None, {"law": Quantity(0.0, crossed, 1.0)}, is_bound=True)
             if setting.absorbing:
-                end = timeline.point(followed.passage.reach)
+                end = timeline.point(reach)
                 crossed = setting.crossed(sweep.at([end])[0], end)
             hidden = {cut: _SPARE * weight(answer) * chance for cut, chance in crossed.items()}
             earlier = sweep.flow.accuracy(START, point)
@@ -140,9 +143,8 @@ class LawAtATime(_CustomerLaw):
             quantity = Quantity(answer, hidden, max(1, answer), RELATIVE_AIM * answer or math.inf)
             return Iterate(setting.space, answer, {"law": quantity}, is_bound=True)
 
-        margin = (
-            1.0 if self.is_atomic else 1e-6 * (self._time + ahead or 1)
-        )  # so that the rates are known there
+        # The rates must be known a little beyond the last time that is read.
+        margin = 1.0 if self.is_atomic else 1e-6 * (self._time + ahead or 1)
         final = self._growing.converged(analysis, self._time + ahead + margin, self._label)
         if final.result is None:
             raise _nobody(self._growing.program.source, self._label, self._time)
@@ -157,12 +159,15 @@ class LawAtAPhase(_CustomerLaw):
         self._settled, self._durations, self._time, self._label = settled, durations, time, label
 
     def _mean_of(self, outcome: Outcome, ahead: float, weight: Callable[[Answer], float]) -> Answer:
-        regime, followed = self._settled.regime, self._durations.followed
+        regime = self._settled.regime
         point = regime.phase(self._time)
-        entry = _entry_at(
-            regime.sweep, followed, point._replace(laps=int(point == START and followed.has_switches))
-        )
-        if (answer := _of_one_entry(followed.passage, entry, outcome, weight)) is None:
+
+        def of_customer(followed: Followed) -> Answer | None:
+            laps = int(point == START and followed.has_switches)
+            entry = _entry_at(regime.sweep, followed, point._replace(laps=laps))
+            return _of_one_entry(followed.passage, entry, outcome, weight)
+
+        if (answer := self._durations.following(of_customer)) is None:
             raise _nobody(regime.setting.space.program.source, self._label, self._time)
         return widened(answer, (regime.accuracy + self._settled.hidden.scaled(_SPARE)).scaled(weight(answer)))
 
@@ -191,9 +196,10 @@ class LawOverAPeriod(_CustomerLaw):
         return averages
 
     def _total(self, outcome: Outcome, ahead: float) -> Computed[float]:
-        followed = self._durations.followed
-        return over_a_period(
-            self._regime.sweep, followed, lambda entries: outcome(followed.passage, entries), ahead
+        return self._durations.following(
+            lambda followed: over_a_period(
+                self._regime.sweep, followed, partial(outcome, followed.passage), ahead
+            )
         )
 
     @cached_property

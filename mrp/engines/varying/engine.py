@@ -165,7 +165,8 @@ class TimeVaryingEngine(ModelEngine):
                 raise no_stationary_distribution(self._source, stability)
             if stability.verdict == "unstable":
                 notify(
-                    f"{self._source} is unstable, so these results describe only the truncated chain. {stability.evidence}"
+                    f"{self._source} is unstable, so these results describe only the truncated chain. "
+                    f"{stability.evidence}"
                 )
             if self._options.method == DERIVED:
                 raise self.refusal("a derived solution")
@@ -185,8 +186,8 @@ class TimeVaryingEngine(ModelEngine):
         space = settled.final.space
         if (count := len(ClosedClasses(space.graph, space.starts).closed)) > 1:
             raise NotUniqueError(
-                f"{self._source}: there are {count:,} closed classes, so the long run depends on chance. Start "
-                "inside one, or ask for mean(x), which mixes them."
+                f"{self._source}: there are {count:,} closed classes, so the long run depends on chance. "
+                "Start inside one, or ask for mean(x), which mixes them."
             )
         return settled
 
@@ -289,6 +290,6 @@ def _durations(setting: Setting, name: str, includes_service: bool) -> Durations
 
 
 def _latest_first(query: Query) -> float:
-    """The latest customer needs the longest timeline and the largest truncation, which then serve the others."""
+    """The latest customer needs the longest timeline and largest truncation, which serve the others too."""
     law = getattr(query, "law", None)
     return -law.time.value if isinstance(law, TimedSojourn) else 0.0

@@ -1,4 +1,4 @@
-"""The one truncation loop, on a timeline that is lengthened or refined when an analysis finds that it must be."""
+"""The one truncation loop, on a timeline that is lengthened or refined as an analysis needs."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -99,8 +99,8 @@ class Growing:
                 self._refinements += 1
                 self._begin(self._horizon)
         raise ConvergenceError(
-            f"{self.program.source}: the rates change too sharply with time, or for too long, to be followed. "
-            "Use the simulator."
+            f"{self.program.source}: the rates change too sharply with time, or for too long, to be "
+            "followed. Use the simulator."
         )
 
     def converged(

@@ -1,4 +1,4 @@
-"""The base of the laws of durations in a model that reads `time`, each value of which takes an integration."""
+"""The base of the laws in a model that reads `time`, each value of which takes an integration."""
 
 import math
 from abc import abstractmethod

@@ -134,7 +134,8 @@ class Regime:
         for label, node in expressions.items():
             if not space.program.discrete and node in smooth_nodes([node]):
                 raise InputError(
-                    f"{space.program.source}: {label} varies smoothly with time, so it has no table of values."
+                    f"{space.program.source}: {label} varies smoothly with time, so it has no table "
+                    "of values."
                 )
         moves = [move for move in space.graph.moves if move.action in (observation.actions or ())]
         seen = [move.sources if observation.before else move.targets for move in moves]
@@ -209,14 +210,14 @@ class SettledRegime:
         outcome = truncation.grow(analysis, self._growing.options.tol / 2, veto=self._veto)
         if not isinstance(outcome, Iterate):
             raise ConvergenceError(
-                f"{self._growing.program.source}: the periodic regime does not settle as the truncation grows: "
-                f"{outcome.obstacle.reason} Give truncate= to analyse a finite version."
+                f"{self._growing.program.source}: the periodic regime does not settle as the truncation "
+                f"grows: {outcome.obstacle.reason} Give truncate= to analyse a finite version."
             )
         truncation.weigh_given(outcome, analysis)
         return outcome
 
     def _hidden_by(self, hidden: Mapping[int, float]) -> Accuracy:
-        """The error that the cuts cause in a quantity of which they hide so much, by the largest responses."""
+        """The error in a quantity of which the cuts hide so much, by their largest responses."""
         if hidden and self._verdict() == "unstable":
             return estimate(math.inf)
         responses = self.final.responses.items()

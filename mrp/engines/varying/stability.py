@@ -76,7 +76,7 @@ def periodic_stability(program: Program) -> Stability:
 
 
 def _is_poisson_stream(program: Program, action: Action) -> bool:
-    """Whether an event adds to unbounded variables, at a rate and by amounts that the state does not affect."""
+    """Whether an event adds to unbounded variables, at a rate and by amounts that ignore the state."""
     parts = [action.guard, action.intensity]
     for branch in action.branches:
         steps = [increment(node, slot) for slot, node in branch.updates.items()]

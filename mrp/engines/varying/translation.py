@@ -14,7 +14,7 @@ from mrp.truncation.model_structure import ModelStructure
 
 
 def markovian(program: Program, timeline: Timeline) -> Sampled:
-    """The sampled program, with each general clock expanded into its phases. Raises MrpError if one has none."""
+    """The sampled program, with each general clock expanded into phases. One with none is an MrpError."""
     model = sampled(program, timeline)
     clocks = {number: action for number, action in enumerate(program.actions) if action.kind is Kind.CLOCK}
     if not clocks:
@@ -35,7 +35,7 @@ def markovian(program: Program, timeline: Timeline) -> Sampled:
 
 def _refusal(program: Program, action: Action, reason: str) -> MrpError:
     return MrpError(
-        f"{program.source}, events.{action.name}: {reason}. Where a model or a question reads time, the solver "
-        "takes only exponential, erlang, hyperexponential and phase_type laws. Use one of those, or the "
+        f"{program.source}, events.{action.name}: {reason}. Where a model or a question reads time, the "
+        "solver takes only exponential, erlang, hyperexponential and phase_type laws. Use one of those, or the "
         "simulator."
     )
