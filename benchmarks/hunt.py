@@ -25,6 +25,8 @@ _ORDINARY_MODELS = {
     "fates": 60,
     "medley": 40,
     "stock": 60,
+    "shifts": 40,
+    "route": 40,
 }
 _ORDINARY_PATIENCE = 8
 _KNOWN_MODELS = 72  # of each family whose stability is known

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from pytest import approx
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 import mrp
 from tests.helpers import ROOT
@@ -64,3 +64,23 @@ def test_bursts_have_the_dispersion_of_a_two_phase_mmpp():
     link = mrp.load(ROOT / "examples" / "bursty_arrivals.toml")
     mean_rate, variance = 0.25 * 2 + 0.75 * 0.2, 0.25 * 0.75 * 1.8**2
     assert link.ask("dispersion") == approx(1 + 2 * variance / 0.4 / mean_rate)
+
+
+def test_the_roster_meets_its_service_level_in_each_half_hour():
+    day, n = mrp.load(ROOT / "examples" / "call_centre_day.toml"), np.arange(120)
+    x, levels = 1.0 * (n == 0), []
+    for calls, agents in zip(day.parameters["volumes"], day.parameters["staff"], strict=True):
+        rates = np.diag([float(calls)] * 119, 1) + np.diag(10.0 * np.minimum(n[1:], agents), -1)
+        five_minutes = linalg.expm((rates - np.diag(rates.sum(axis=1))) / 12)
+        for _ in range(3):
+            levels.append((x := x @ five_minutes) @ stats.poisson.sf(n - agents, 10 * agents / 180))
+            x = x @ five_minutes
+    assert min(levels) > 0.8
+    assert day.ask("cdf(wait(queue, t=checks), target)").tolist() == approx(levels, abs=1e-9)
+
+
+def test_the_web_request_takes_two_or_three_exponential_times():
+    found = mrp.load(ROOT / "examples" / "web_request.toml").ask(["mean_latency", "p99"])
+    phases = np.array([[-140, 140, 0], [0, -40, 12], [0, 0, -32]])
+    assert found["mean_latency"] == approx(1 / 140 + 1 / 40 + 0.3 / 32)
+    assert linalg.expm(phases * found["p99"])[0].sum() == approx(0.01)

@@ -232,7 +232,9 @@ def _is_still_from(roots: Sequence[Node], time: float) -> bool:
     """Whether no expression changes from a time on."""
     ranges = Ranges({TIME: (time, math.inf)})
     spans = (ranges.interval(node) for node in of_time_alone(roots))
-    return all(high - low <= _STILL[0] * min(abs(low), abs(high)) + _STILL[1] for low, high, _ in spans)
+    return all(
+        high - low <= _STILL[0] * min(abs(low), abs(high)) + _STILL[1] < math.inf for low, high, _ in spans
+    )
 
 
 def _smooth_parts(roots: Sequence[Node]) -> list[Node]:

@@ -270,6 +270,66 @@ def stock(d):
     return Case(model, d.pick("n", "max(-n, 0)"), "n <= -1", d.pick("demand", "supply"), 4.0, (flow,))
 
 
+def shifts(d):
+    """A queue with a period, whose arrivals, servers or speed follow a schedule, a wave or a condition."""
+    period, low, high = d.pick(3, 4, 10), d.number(0.1, 0.4), d.number(0.5, 1.1)
+    if is_slotted := d.holds(0.25):
+        arrivals = d.pick(f"schedule([0, 2], [{low}, {high / 2}])", f"{low} * (1 + cos(time))")
+        servers, slot = d.pick("1", "schedule([0, 1], [1, 2])"), f"n += poisson({arrivals})"
+        events = {"serve": {"probability": 1, "then": f"n -= binomial(min(n, servers), 0.9); {slot}"}}
+        identities = [f"mean(response(line)) * mean({arrivals}) - mean(n)"]
+    else:
+        arrivals = d.pick(
+            f"schedule([0, {d.number(0.5, 2.5)}], [{low}, {high}])",
+            f"{low} * (1.2 + sin(2 * pi * time / {period}))",
+            f"{high} if 1 < time < 2.5 else {low}",
+        )
+        servers = d.pick("1", "schedule([0.5, 2], [1, 2])", "schedule([0, 1, 1.5], [2, 0, 2])")
+        service = d.pick("exponential(mean=0.6)", "exponential(mean=schedule([0, 1], [0.3, 0.7]))")
+        service = d.pick(service, "erlang(2, 0.6)") if servers == "1" else service
+        events = {
+            "arrive": {"rate": arrivals, "then": f"n += {d.pick(1, 1, 'choice([1, 2], [0.8, 0.2])')}"},
+            "serve": {"after": service, "copies": "min(n, servers)", "then": "n -= 1"},
+        }
+        identities = [f"throughput(arrive) - mean({arrivals})"]
+    line = {"count": "n", "serving": "min(n, servers)", "order": d.pick("fifo", "fifo", "lifo", "random")}
+    if not is_slotted and d.holds(0.3):
+        events["quit"], line["abandon"] = {"rate": "0.5 * max(n - servers, 0)", "then": "n -= 1"}, ["quit"]
+    tables = {"parameters": {"servers": servers}, "lines": {"line": line}, "period": period}
+    count = d.pick("n", "max(n - servers, 0)")
+    return Case(_model({"n": {}}, events, **tables), count, "n >= 2", "serve", 5.0, tuple(identities))
+
+
+def route(d):
+    """Two stations on a route: open or closed, with rework, a way round the second, or blocking."""
+    users, room = d.pick(None, None, 3), d.pick(None, None, 2)
+    back, skip, servers = d.pick(0, 0, 0.25), d.pick(0, 0.3), d.pick(1, 2)
+    lam = d.number(0.2, 0.45)
+    second = {"after": d.law(0.5)} if room and d.holds(0.5) else {"rate": 1.5}
+
+    def maybe(chance, then):
+        return [{"probability": chance, "then": then}, {"probability": 1 - chance}]
+
+    events = {
+        "arrive": {"rate": f"{lam} * ({users} - a - b)" if users else lam, "then": "a += 1"},
+        "move": {
+            "when": f"b < {room}" if room else True,
+            "rate": f"min(a, {servers}) * 1.5",
+            "then": "a -= 1",
+            "outcomes": maybe(1 - skip, "b += 1"),
+        },
+        "leave": {"when": "b > 0", **second, "then": "b -= 1", "outcomes": maybe(back, "a += 1")},
+    }
+    lines = {
+        "first": {"count": "a", "serving": f"min(a, {servers})", "order": d.pick("fifo", "fifo", "lifo")},
+        "line": {"count": "b", "serving": "min(b, 1)"},
+    }
+    variables = {"a": {"max": users}, "b": {"max": room or users}}
+    model = _model(variables, events, lines=lines, routes={"way": {"lines": ["first", "line"]}})
+    little = "mean(response(way)) * throughput(arrive) - mean(a + b)"
+    return Case(model, "a + b", "b >= 2", "leave", 4.0, (little,))
+
+
 def second_order_questions(case, d, when):
     """Those about spread, correlation and tails."""
     x, event = case.count, case.event
@@ -278,10 +338,11 @@ def second_order_questions(case, d, when):
     seen = d.pick("", f", t={when()}", *[f", at={event}"] * case.is_ergodic)
     yield d.pick(f"variance({x}{seen})", f"covariance({x}, {case.target}{seen})")
     yield d.pick(f"quantile({x}, {d.pick(0.31, 0.87)}{seen})", f"cdf({x}, 1{seen})")
-    if case.is_ergodic:
+    program = compiled_of(case.model).program
+    if case.is_ergodic and (program.discrete or not program.period):
         yield d.pick(f"asymptotic_variance({x})", f"asymptotic_variance({d.pick(1, x)}, at={event})")
         yield f"autocorrelation({x}, {when()})"
-        if event != "slot":  # whose intervals are all alike
+        if not (program.discrete and program.lines):  # a slot's intervals are all alike
             yield f"autocorrelation(interval({event}), {d.pick(1, 2)})"
         yield d.pick(f"variance(interval({event}))", f"sf(interval({event}), {when()})")
 
@@ -303,6 +364,13 @@ def questions(case, d):
     if program.lines:
         law = d.pick("wait(line)", "response(line)")
         yield from (f"mean({law})", d.pick(f"cdf({law}, {d.pick(0, 1, 2)})", f"quantile({law}, 0.87)"))
+    if program.routes:
+        yield from (f"cdf(response(way), {d.pick(1, 3)})", "lst(response(way), 0.3)")
+        yield d.pick("moment(response(way), 2)", "quantile(response(way), 0.87)")
+    if program.period:
+        yield f"mean({x}, phase={d.pick(0, 1, 2)})"
+        law = f"{d.pick('wait', 'response')}(line, t={when()})"
+        yield d.pick(f"mean({law})", f"cdf({law}, 1)")
     yield f"mean({x}, t={when()})"
     yield d.pick(f"total({x}, t={when()})", f"total(1, at={event}, t={when()})")
     yield d.pick(f"total({x}, discount=0.2)", f"total({x}, until={target}, t={when()}, discount=0.1)")
@@ -318,7 +386,7 @@ def questions(case, d):
 def _derived(model, question):
     """The answer with no truncation, to a question of the long run, if the model has a structure for it."""
     compiled = compiled_of(model)
-    if compiled.approximations is not None or not compiled.program.unbounded:
+    if compiled.program.period or compiled.approximations is not None or not compiled.program.unbounded:
         return None
     engine = AutomaticEngine(compiled, SolverOptions())
     parser = Questions(engine).parser
@@ -365,7 +433,8 @@ def outcomes(family, seed):
     d = Dice(seed)
     case = family(d)
     model = case.model
-    tol = _TOL if compiled_of(model).approximations is None else _APPROXIMATE_TOL
+    compiled = compiled_of(model)
+    tol = _TOL if compiled.program.period or compiled.approximations is None else _APPROXIMATE_TOL
     for question in d.random.permutation([*questions(case, d), *case.identities]).tolist():
         began = time.perf_counter()
         try:

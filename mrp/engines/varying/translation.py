@@ -36,6 +36,6 @@ def markovian(program: Program, timeline: Timeline) -> Sampled:
 def _refusal(program: Program, action: Action, reason: str) -> MrpError:
     return MrpError(
         f"{program.source}, events.{action.name}: {reason}. Where a model or a question reads time, the "
-        "solver takes only exponential, erlang, hyperexponential and phase_type laws. Use one of those, or the "
-        "simulator."
+        "solver takes only exponential, erlang, hyperexponential and phase_type laws. Use one of those, "
+        "or the simulator."
     )
