@@ -144,12 +144,13 @@ class Timeline:
             more = min(2 * count, smoothness.MOST_SAMPLES)
             halves = [(low, (low + high) / 2, more), ((low + high) / 2, high, more)]
             pieces += halves if count > 1 else [(low, high, 1)]
-        return replace(self, **_from_pieces(pieces))
+        edges, counts = _from_pieces(pieces)
+        return replace(self, edges=edges, counts=counts)
 
 
-def _from_pieces(pieces: Sequence[smoothness.Piece]) -> dict[str, Array]:
+def _from_pieces(pieces: Sequence[smoothness.Piece]) -> tuple[Array, Array]:
     lows, highs, counts = zip(*pieces, strict=True)
-    return {"edges": np.array([*lows, highs[-1]]), "counts": np.array(counts)}
+    return np.array([*lows, highs[-1]]), np.array(counts)
 
 
 def at_the_time(root: Node, time: float, period: float | None) -> Node:
@@ -204,7 +205,7 @@ def _in_continuous_time(program: Program, roots: Sequence[Node], horizon: float)
         [(low, high, _functions(program, varying, low, high)) for low, high in pairwise(times.tolist())]
     )
     if program.period:
-        return Timeline(**_from_pieces(pieces), is_discrete=False, loop=0)
+        return Timeline(*_from_pieces(pieces), is_discrete=False, loop=0)
     # The horizon may be a breakpoint, whose change must then be made.
     changes_there = len(breakpoints(roots, bounds(program), end * (1 + 1e-9))) > len(switches)
     if len(pieces) > 1 and pieces[-1][0] >= horizon * (1 - SAME_TIME):
@@ -214,7 +215,7 @@ def _in_continuous_time(program: Program, roots: Sequence[Node], horizon: float)
     sample = end if changes_there else last
     whole = _from_pieces([*pieces, (last, math.inf, 1)])
     return Timeline(
-        **whole, is_discrete=False, loop=None, is_complete=_is_still_from(roots, sample), last_sample=sample
+        *whole, is_discrete=False, loop=None, is_complete=_is_still_from(roots, sample), last_sample=sample
     )
 
 

@@ -75,7 +75,7 @@ def times_in(index: pd.Index) -> list[float]:
     )
 
 
-class ListOrSchedule(tuple):  # type: ignore[type-arg]
+class ListOrSchedule(tuple):
     """The values of a Series: a list wherever it is used as one, and a `schedule` where a number is needed.
 
     It `has_times` unless its index is the one that pandas gives by default.

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 import mrp
-from mrp.regenerative.tagged.sojourn_time import LineFlows
+from mrp.regenerative.tagged.line_moves import LineMoves
 from tests.helpers import after, combined, covers, model, rate, step
 
 BIT = {"max": 1}
@@ -72,7 +72,7 @@ def test_a_count_of_free_places():
 
 
 def test_littles_law_is_checked(monkeypatch):
-    monkeypatch.setattr(LineFlows, "_independent_service", lambda flows: mrp.exponential(mean=1.1))
+    monkeypatch.setattr(LineMoves, "independent_service", lambda line: mrp.exponential(mean=1.1))
     with pytest.raises(mrp.MrpError, match="Little's law"):
         combined("queue").ask("cdf(response(jobs), 1)")
 

@@ -12,7 +12,7 @@ SEEDS = {  # the first two of each family that take little time
     ordinary.fates: (0, 1),
     ordinary.medley: (1, 2),
     ordinary.stock: (0, 1),
-    ordinary.shifts: (0, 1),
+    ordinary.shifts: (11, 12, 17),
     ordinary.route: (0, 1),
 }
 

@@ -118,10 +118,10 @@ class Follower:
                 ]
         for own, each in zip(counts, zip(*edges, strict=True), strict=False) if not self._path else ():
             check_order(own, each, self._is_route)
-        lines, events = changes.any(axis=1).nonzero()
+        lines, events = np.nonzero(changes.any(axis=1))
         order = np.lexsort((~changes[lines, :2, events].any(axis=1), events))  # those who leave go first
         lines, events = lines[order], events[order]
-        goes_on = changes[:, 2].any(axis=0)[events]
+        goes_on = changes[:, 2, events].any(axis=0)
         columns = (
             lines,
             batches[events].astype(int) - 2,
@@ -195,14 +195,9 @@ def _served(lines: Sequence[Queue], events: _Events, is_route: bool, dice: rando
             if is_route and goes_on:
                 moving.append(customer)
             else:
-                served.append(
-                    (
-                        customer.batch,
-                        customer.first - customer.arrived,
-                        now - customer.arrived,
-                        customer.arrived,
-                    )
-                )  # type: ignore[operator]
+                assert customer.first is not None
+                came = customer.arrived
+                served.append((customer.batch, customer.first - came, now - came, came))
         for _ in range(abandoned):
             place = dice.randrange(len(waiting))
             if is_route and goes_on:

@@ -238,7 +238,7 @@ class TruncationEngine(ModelEngine):
         match query:
             case TransientDistribution(t):
                 return state_distributions.distribution_at(self._truncation(), t)
-            case ValueDistribution(mean):
+            case ValueDistribution(SteadyMean() | MeanAtTime() as mean):
                 return self._value_distribution(mean)
             case QuasiStationary(_, target):
                 truncation = self._truncation(self.program.frozen(target))

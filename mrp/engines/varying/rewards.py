@@ -42,10 +42,9 @@ Proved = tuple[list[Answer], Accuracy]  # answers, and whether what the cuts hid
 def mean_under(x: Array, values: Array, accuracy: Accuracy) -> Answer:
     """The mean of some values under the first entries of a distribution, which has this accuracy."""
     chances = np.maximum(x[: len(values)], 0)  # an integration may leave one below 0, within its error
-    error = accuracy.relative * float(chances @ np.abs(values)) + accuracy.absolute * np.abs(values).max(
-        initial=0
-    )
-    return Answer(chances @ values, error, accuracy.is_proved)
+    sizes = np.abs(values)
+    error = accuracy.relative * float(chances @ sizes) + accuracy.absolute * sizes.max(initial=0)
+    return Answer(float(chances @ values), error, accuracy.is_proved)
 
 
 def _quantity(answer: Answer, crossed: dict[int, float], stake: float) -> Quantity:

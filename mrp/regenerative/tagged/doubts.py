@@ -132,12 +132,12 @@ def _of_stations(program: Program, counts: LineCounts, edges: Sequence[LineEdges
 def _of_retrials(program: Program, counts: LineCounts, edges: Sequence[LineEdges]) -> str:
     """Whether an arrival takes an idle server however many wait, while those are let in by another event."""
     overtaken: set[int] = set()
-    retrial = ""
+    retrial, arrivals = "", {each.action for each in edges if each.changes.arrived.any()}
     for each in edges:
         ended, _, arrived, admitted, _ = each.changes
         waiting, starts = counts.waiting[each.sources], (admitted > 0) & (ended == 0)
         overtaken.update(waiting[starts & (arrived == admitted) & counts.lasting[each.sources]].tolist())
-        if (starts & (arrived == 0) & counts.lasting[each.sources]).any():
+        if each.action not in arrivals and (starts & counts.lasting[each.sources]).any():
             retrial = program.actions[each.action].name
     if not retrial or not {0, 1} <= overtaken:
         return ""
