@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any, overload
@@ -259,7 +260,11 @@ class Model(Printable):
         self._model.program.events(at or [])  # a misspelt event is refused before any work
         model = self._model.with_time_as_a_variable if self._model.program.is_time_varying else self._model
         engine = enumerating_engine(model, SolverOptions(truncate=truncate, max_states=max_states))
-        return check(engine.checked_space(), self.name, self.stability, at)
+        report = check(engine.checked_space(), self.name, self.stability, at)
+        if model is self._model:
+            return report
+        note = "The states count the part of the model's period too. The period above is not that one."
+        return replace(report, notes=(*report.notes, note))
 
     def stability_boundary(
         self, parameter: str, low: float | None = None, high: float | None = None

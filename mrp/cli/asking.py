@@ -92,13 +92,15 @@ def _parts(model: Model, questions: list[str], answers: pd.Series) -> list[pd.Se
     return [*parts, part(others, pd.Index(others, name="question"), "value")] if others else parts
 
 
-def _share_their_rows(parts: list[pd.Series]) -> bool:
+def _are_curves(parts: list[pd.Series]) -> bool:
+    """Whether all are labelled by times, or all by levels, in a way that lets their rows be joined."""
     first = parts[0].index
-    return first.dtype.kind == "f" and all(each.index.identical(first) for each in parts)
+    are_alike = all(each.index.dtype.kind == "f" and each.index.name == first.name for each in parts)
+    return are_alike and (len(parts) == 1 or all(each.index.is_unique for each in parts))
 
 
 def _side_by_side(parts: list[pd.Series]) -> pd.DataFrame:
-    """One table for answers at the same times, with each question's values and errors."""
+    """One table with a row for each time, and each question's values and errors."""
     tables = [answer_table(each) for each in parts]
     for table, each in zip(tables, parts, strict=True) if len(parts) > 1 else ():
         table.columns = pd.Index([str(each.name), f"{table.columns[-1]} of {each.name}"])
@@ -137,7 +139,7 @@ def run_ask(options: Namespace) -> int:
         raise
     parts = _parts(model, questions, answers)
     if options.output and options.output.lower().endswith((".csv", ".tsv")):
-        write_csv(_side_by_side(parts) if _share_their_rows(parts) else answer_table(answers), options.output)
+        write_csv(_side_by_side(parts) if _are_curves(parts) else answer_table(answers), options.output)
     elif options.output:
         save_figure(options.output, lambda: _figure(parts, answers))
     _show(options, answers, parts)

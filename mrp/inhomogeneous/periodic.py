@@ -20,7 +20,7 @@ ONE_LAP = Point(1, 0, 0.0)
 _FOR_EVER = 2**70  # periods
 _CHEAP = 3e8  # entries touched: a fraction of a second
 _AIM, _ROUNDING = 1e-13, 1e-15  # for the error in total variation; and the least residual that is believed
-_MOST_STEPS = 600
+_MOST_STEPS, _USELESS = 600, 1e-7  # and the error from which GMRES has failed
 
 
 def periodic_distribution(flow: Flow, start: Array) -> Computed[Array]:
@@ -44,6 +44,7 @@ def _by_gmres(flow: Flow, start: Array, steps: int) -> Computed[Array] | None:
     """The fixed point, if at most so many steps find it."""
     x = flow.after(start, START, ONE_LAP)  # which is much smoother than the start
     residual = flow.after(x, START, ONE_LAP) - x
+    residual -= residual.sum() * x  # no combination of the steps could remove a total that rounding leaves
     first, stretch = float(np.linalg.norm(residual)), float(np.sqrt(len(x)))
     basis, hessenberg = [residual / (first or 1)], np.zeros((steps + 1, steps))
     weights, slowest = np.zeros(0), 1.0
@@ -70,4 +71,4 @@ def _by_gmres(flow: Flow, start: Array, steps: int) -> Computed[Array] | None:
     solved = x + weights @ np.array(basis[: len(weights)]).reshape(len(weights), len(x))
     again = flow.after(np.maximum(solved, 0), START, ONE_LAP)  # what is below 0 counts in the residual
     error = (float(np.abs(again - solved).sum()) + _ROUNDING) / slowest
-    return Computed(again, flow.accuracy(START, ONE_LAP) + estimate(error))
+    return Computed(again, flow.accuracy(START, ONE_LAP) + estimate(error)) if error < _USELESS else None

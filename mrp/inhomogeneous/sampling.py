@@ -46,10 +46,18 @@ def by_sample(values: Array, slot: int) -> Node:
     return stepped(StepFunction(np.arange(len(values)), values), var(slot))
 
 
+def _at_samples(node: Node, timeline: Timeline) -> Array:
+    """A function of time at the samples. A table may end at the horizon, beyond which no time is spent."""
+    values = np.array(at_times(node, timeline.samples))
+    if not (timeline.is_complete or timeline.is_discrete or np.isfinite(values[-1])):
+        values[-1] = values[-2]
+    return values
+
+
 def _translated(root: Node, timeline: Timeline, slot: int) -> Node:
     if TIME not in root.reads:
         return root
-    new = {node: by_sample(at_times(node, timeline.samples), slot) for node in of_time_alone([root])}
+    new = {node: by_sample(_at_samples(node, timeline), slot) for node in of_time_alone([root])}
     for node in (*root.order, root):
         if node not in new and (node.reads != {TIME} or node.is_law):
             new[node] = rebuild(node, [new[arg] for arg in node.args])
@@ -70,6 +78,8 @@ def sampled(program: Program, timeline: Timeline) -> Sampled:
             program, onward, PASSING, ONE if timeline.is_complete else apply("eq", is_last, ZERO)
         )
         return Sampled(replace(program, actions=actions), timeline, slot, ())
+    if not timeline.is_complete:
+        program = replace(program, actions=tuple(_excused(action, is_last) for action in program.actions))
     goes_on = ONE if timeline.loop is not None else apply("eq", is_last, ZERO)
     is_end = np.isin(np.arange(count), timeline.firsts[1:][timeline.counts > 1] - 1)
     back = {slot: by_sample(timeline.firsts[timeline.piece_of], slot)}
@@ -79,6 +89,14 @@ def sampled(program: Program, timeline: Timeline) -> Sampled:
     )
     first = len(program.actions)
     return Sampled(replace(program, actions=(*program.actions, *added)), timeline, slot, (first, first + 1))
+
+
+def _excused(action: Action, is_beyond: Node) -> Action:
+    """An action whose rate may be negative beyond the horizon, where no time is spent."""
+    if action.kind is not Kind.RATE:
+        return action
+    is_valid = apply("lt", ZERO, action.intensity)
+    return replace(action, guard=apply("if", action.guard, apply("if", is_beyond, is_valid, ONE), ZERO))
 
 
 def at_every_step(

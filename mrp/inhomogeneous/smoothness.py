@@ -77,10 +77,8 @@ class _Trial:
         """How many samples give a function to within an `allowed` error. None if the piece is too long."""
         low, high, _ = self._ranges.interval(node)
         values = self.samples(node)[:MOST_SAMPLES]
-        if (
-            high - low <= max(allowed, _NEGLIGIBLE * min(abs(low), abs(high)), _UNDERFLOW)
-            or not np.isfinite(values).any()
-        ):
+        is_flat = high - low <= max(allowed, _NEGLIGIBLE * min(abs(low), abs(high)), _UNDERFLOW) < math.inf
+        if is_flat or not np.isfinite(values).any():
             return 1
         if not np.isfinite(values).all():
             return None

@@ -209,7 +209,8 @@ def _in_continuous_time(program: Program, roots: Sequence[Node], horizon: float)
     # The horizon may be a breakpoint, whose change must then be made.
     changes_there = len(breakpoints(roots, bounds(program), end * (1 + 1e-9))) > len(switches)
     if len(pieces) > 1 and pieces[-1][0] >= horizon * (1 - SAME_TIME):
-        horizon, changes_there = pieces.pop()[0], True
+        horizon = pieces.pop()[0]
+        changes_there |= horizon in switches
     last = horizon or end
     pieces[-1] = pieces[-1][0], last, pieces[-1][2]
     sample = end if changes_there else last
@@ -269,10 +270,15 @@ def _is_linear_in_time(root: Node, smooth: dict[Node, None]) -> bool:
     return all(is_linear(node) for node in walk([root]) if node in smooth and node.reads != {TIME})
 
 
+def _cancelled(node: Node) -> Node:
+    """0 for a term less itself, as in time - min(time, 2) early on. Interval arithmetic cannot see that."""
+    return ZERO if node.op == "sub" and node.args[0] is node.args[1] else node
+
+
 def _functions(program: Program, roots: Sequence[Node], low: float, high: float) -> list[Node]:
     """The functions of time alone that must be resolved on a stretch between breakpoints."""
     ranges = during(low, high, bounds(program))
-    roots = [ranges.simplify(root) for root in roots]
+    roots = [rewrite(ranges.simplify(root), _cancelled) for root in roots]
     smooth = smooth_nodes(roots)
     probed = (
         each for root in roots if not _is_linear_in_time(root, smooth) for each in _probed(program, root)

@@ -2,7 +2,9 @@
 
 import datetime
 import math
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -51,6 +53,12 @@ def of_time(times: Sequence[float], values: Sequence[float]) -> Node:
     return stepped(StepFunction(times, values), var(TIME))
 
 
+def _are_all(pattern: str, index: pd.Index) -> bool:
+    return bool(len(index)) and all(
+        isinstance(label, str) and re.fullmatch(pattern, label) for label in index
+    )
+
+
 def times_in(index: pd.Index) -> list[float]:
     """The labels of a Series as times. Times of day and durations count in hours, and dates in days."""
     if index.dtype.kind in "iuf":
@@ -59,6 +67,11 @@ def times_in(index: pd.Index) -> list[float]:
         index = index.to_timestamp()
     if len(index) and all(isinstance(label, datetime.time) for label in index):
         index = pd.to_timedelta([label.isoformat() for label in index])
+    elif _are_all(r"\d\d?:[0-5]\d(:[0-5]\d)?", index):
+        index = pd.to_timedelta([label + ":00" * (label.count(":") == 1) for label in index])
+    elif _are_all(r"\d{4}-\d\d-\d\d([ T][\d:]+)?", index):
+        with suppress(ValueError):
+            index = pd.to_datetime(index, format="ISO8601")
     if index.dtype.kind == "m":
         notify("the times of a schedule were read in hours. For another unit, index the Series by numbers.")
         return np.asarray(index / _HOUR, float).tolist()

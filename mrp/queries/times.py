@@ -41,7 +41,8 @@ def check_period(program: Program, what: str) -> None:
     """Refuse something about the long run that depends on time, unless the model has a period."""
     if program.period is None:
         raise NoLongRun(
-            f"{program.source}: {what} is about the long run, but it depends on time and there is no period. "
+            f"{program.source}: {what} needs a long run, and there is none: something reads time, and "
+            "there is no period. "
             "If the rates repeat, declare one, as in period = 24. Otherwise ask about a time, as in "
             "mean(x, t=T), total(x, t=T) or wait(line, t=T)."
         )

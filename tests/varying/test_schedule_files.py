@@ -61,13 +61,14 @@ def test_a_model_file_reads_no_other_file(tmp_path):
 
 def test_a_series_is_a_schedule():
     assert mrp.load("m.toml", calls=pd.Series({0: 2, 1.5: 4})).ask("mean(n, t=3)") == approx(9)
-    with pytest.warns(mrp.MrpWarning, match="hours"):
-        counter = mrp.load("m.toml", calls=pd.Series([2, 4], pd.to_timedelta([0, 90], "min")))
-    assert counter.ask("mean(n, t=3)") == approx(9)
+    for index in (pd.to_timedelta([0, 90], "min"), ["0:00", "01:30"]):
+        with pytest.warns(mrp.MrpWarning, match="hours"):
+            counter = mrp.load("m.toml", calls=pd.Series([2, 4], index))
+        assert counter.ask("mean(n, t=3)") == approx(9)
 
 
 def test_answers_at_a_list_of_times_have_a_row_for_each(tmp_path):
-    asked = ["ask", "m.toml", "mean(n, t=[1, 4])", "variance(2 * n, t=[1, 4])", "--set", "calls=2 * time"]
+    asked = ["ask", "m.toml", "mean(n, t=[1, 4])", "variance(2 * n, t=[4, 2])", "--set", "calls=2 * time"]
     assert main([*asked, "--output", "a.csv"]) == main([*asked, "--output", "a.svg"]) == 0
     table = pd.read_csv("a.csv", index_col="t")
     assert table.iloc[:, ::2].loc[4].tolist() == approx([16, 64])

@@ -159,3 +159,23 @@ def test_a_model_keeps_its_own_meaning_of_the_new_words():
 def test_sensitivities_reach_into_a_schedule():
     counter = model("n", rate("schedule([0, 2], [a, b])", "n += 1"), parameters={"a": 1.0, "b": 2.0})
     assert counter.sensitivities("mean(n, t=5)").to_dict() == approx({"a": 2, "b": 3}, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "t", "exact"),
+    [
+        ("1 / (1 + (time - 12) * (time - 12))", 24, 2 * math.atan(12)),
+        ("1 / (2 * sqrt(time))", 4, 2),
+        ("(2 / time) * (time / 10) ** 2", 10, 1),
+        ("1 - time / 10", 10, 5),
+        ("time - min(time, 2)", 4, 2),
+        ("[1, 2][floor(time)]", 2, 3),
+    ],
+)
+def test_a_rate_may_have_no_bound_by_interval_arithmetic_or_no_meaning_after_the_horizon(arrivals, t, exact):
+    assert covers(model("n", rate(arrivals, "n += 1")).ask(f"mean(n, t={t})"), exact, 1e-8)
+
+
+def test_a_period_that_forgets_nearly_all_has_an_accurate_regime():
+    ward = model("n", rate("10 + 8 * sin(2 * pi * time / 24)", "n += 1"), rate("n / 2", "n -= 1"), period=24)
+    assert covers(ward.ask("mean(n)"), 20, 1e-7)

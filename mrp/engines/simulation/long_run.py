@@ -113,7 +113,7 @@ class LongRun:
         from mrp.engines.simulation.runner import PathEnds  # loads numba
 
         if program.is_time_varying:
-            check_period(program, "one long run")
+            check_period(program, "simulate")
         self.program, self._seed, self.events = program, seed, events
         self._reported = {
             name: node for name, node in program.reported.items() if program.period or TIME not in node.reads

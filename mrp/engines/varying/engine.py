@@ -50,6 +50,7 @@ from mrp.queries.types import (
 from mrp.regenerative.equilibrium import ClosedClasses
 from mrp.stability.report import no_stationary_distribution
 
+_FAR_OFF = 100  # times tol: the sum of an integration's tolerances overstates its error by about as much
 _ROUGH = 1e-7  # the probability that is left out of a distribution which only shows where to look
 
 
@@ -129,6 +130,9 @@ class TimeVaryingEngine(ModelEngine):
                 answers |= zip(together, self.handlers[type(together[0])](together), strict=True)
         others = [query for query in own if query not in answers]
         answers |= zip(others, super().answer(others), strict=True)
+        for query in own:
+            if (answer := answers[query]).error > _FAR_OFF * self._options.tol * max(1, abs(answer)):
+                notify(f"{self._source}: the error of {query.label} is {answer.error:.1e}, which misses tol.")
         self._has_varied |= bool(own) or self._plain is None
         return [answers[query] for query in queries]
 
