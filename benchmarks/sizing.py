@@ -74,7 +74,7 @@ def _percentile(count):
         variables={"n": mrp.Variable(size=count)},
         events=events,
         lines=lines,
-        routes={"whole": mrp.Route(list(lines))},
+        routes={"whole": mrp.Route(lines=list(lines))},
     )
     return float(model.ask("quantile(response(whole), 0.99)"))
 

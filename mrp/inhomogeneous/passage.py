@@ -160,12 +160,13 @@ class Passage:
     ) -> Computed[list[Array]]:
         """At each entry's point, the values of the states of the last copy in a series."""
         ultimate, flow = self._ultimates(factors, leak)
-        places, inside = [], []
+        places, masks, inside = [], [], []
         for point, vector in entries:
             states = self._layout.states(point.piece)
             places.append(flow.layout.places(states + len(factors) * self._chain.size, point.piece))
             whole = np.zeros(flow.layout.size(point.piece))
-            whole[places[-1]] = vector * (self._running[states] if factors else 1)
+            masks.append(self._running[states] if factors else 1)  # one that is over at once adds nothing
+            whole[places[-1]] = vector * masks[-1]
             inside.append(Entry(point, whole))
         values, accuracy = ultimate.values(inside)
         self.reach = max(self.reach, ultimate.end)
@@ -173,7 +174,9 @@ class Passage:
             if (share := lost / sum(float(each.vector.sum()) for each in inside)) > _MAY_BE_LOST:
                 raise Outgrown
             accuracy += estimate(abs(share))
-        return Computed([h[own, 0] for h, own in zip(values, places, strict=True)], accuracy)
+        return Computed(
+            [h[own, 0] * mask for h, own, mask in zip(values, places, masks, strict=True)], accuracy
+        )
 
     def _summed(
         self, entries: Sequence[Entry], factors: tuple[float, ...], leak: float = 0.0

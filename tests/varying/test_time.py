@@ -179,3 +179,9 @@ def test_a_rate_may_have_no_bound_by_interval_arithmetic_or_no_meaning_after_the
 def test_a_period_that_forgets_nearly_all_has_an_accurate_regime():
     ward = model("n", rate("10 + 8 * sin(2 * pi * time / 24)", "n += 1"), rate("n / 2", "n -= 1"), period=24)
     assert covers(ward.ask("mean(n)"), 20, 1e-7)
+
+
+def test_a_wait_is_over_though_the_service_is_interrupted():
+    lines = {"q": DESK["q"] | {"abandon": ["e2"]}}
+    paused = desk(1, "schedule([0, 1, 2], [1, 0, 1])", rate("max(n - c, 0)", "n -= 1"), lines=lines)
+    assert paused.ask(["mean(wait(q, t=0))", "lst(wait(q, t=0), 1)"]).tolist() == approx([0, 1], abs=1e-12)
