@@ -205,7 +205,7 @@ def _in_continuous_time(program: Program, roots: Sequence[Node], horizon: float)
         [(low, high, _functions(program, varying, low, high)) for low, high in pairwise(times.tolist())]
     )
     if program.period:
-        return Timeline(*_from_pieces(pieces), is_discrete=False, loop=0)
+        return Timeline(*_from_pieces(_with_instants(program, pieces, switches)), is_discrete=False, loop=0)
     # The horizon may be a breakpoint, whose change must then be made.
     changes_there = len(breakpoints(roots, bounds(program), end * (1 + 1e-9))) > len(switches)
     if len(pieces) > 1 and pieces[-1][0] >= horizon * (1 - SAME_TIME):
@@ -214,10 +214,27 @@ def _in_continuous_time(program: Program, roots: Sequence[Node], horizon: float)
     last = horizon or end
     pieces[-1] = pieces[-1][0], last, pieces[-1][2]
     sample = end if changes_there else last
-    whole = _from_pieces([*pieces, (last, math.inf, 1)])
+    whole = _from_pieces([*_with_instants(program, pieces, switches), (last, math.inf, 1)])
     return Timeline(
         *whole, is_discrete=False, loop=None, is_complete=_is_still_from(roots, sample), last_sample=sample
     )
+
+
+def _with_instants(
+    program: Program, pieces: Sequence[smoothness.Piece], switches: Array
+) -> list[smoothness.Piece]:
+    """The pieces, with an instant split off each smooth one that starts at a switch.
+
+    The immediate events that a switch sets off read the time at the next sample, which must not be later.
+    """
+    if not any(action.kind is Kind.IMMEDIATE for action in program.actions):
+        return list(pieces)
+    split: list[smoothness.Piece] = []
+    for low, high, count in pieces:
+        later = low + 4 * SAME_TIME * (low or high / 100)
+        is_split = count > 1 and low in switches and later < (low + high) / 2
+        split += [(low, later, 1), (later, high, count)] if is_split else [(low, high, count)]
+    return split
 
 
 def of_time_alone(roots: Sequence[Node]) -> list[Node]:

@@ -10,7 +10,7 @@ from pytest import approx
 from scipy import integrate, linalg, stats
 
 import mrp
-from tests.helpers import after, birth_death, covers, model, rate, step
+from tests.helpers import after, birth_death, covers, model, now, rate, step
 
 BIT = {"x": {"max": 1}}
 DESK = {"q": {"count": "n", "serving": "min(n, c)"}}
@@ -185,3 +185,13 @@ def test_a_wait_is_over_though_the_service_is_interrupted():
     lines = {"q": DESK["q"] | {"abandon": ["e2"]}}
     paused = desk(1, "schedule([0, 1, 2], [1, 0, 1])", rate("max(n - c, 0)", "n -= 1"), lines=lines)
     assert paused.ask(["mean(wait(q, t=0))", "lst(wait(q, t=0), 1)"]).tolist() == approx([0, 1], abs=1e-12)
+
+
+@pytest.mark.parametrize("period", [None, 10])
+@pytest.mark.parametrize("moment", [0, 2])
+def test_an_immediate_event_reads_the_time_at_which_it_is_due(moment, period):
+    is_due = f"x == 0 and time >= {moment}"
+    choice = model({"x": {"max": 2}}, now("x = 1", is_due, "1 + time"), now("x = 2", is_due), period=period)
+    chance = (1 + moment) / (2 + moment)
+    assert covers(choice.ask("mean(x == 1, t=5)"), chance, 1e-9)
+    assert covers(choice.ask("total(exp(-time), at=e0, t=5)"), chance * math.exp(-moment), 1e-9)
