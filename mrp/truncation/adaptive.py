@@ -36,7 +36,8 @@ class AdaptiveTruncation:
     """The `given` cuts, which are fixed, and cuts on the other unbounded variables, which only ever grow.
 
     `verdict` gives the model's stability, when that is needed. Unless it is stable, or `max_states` is
-    given, a probability that keeps piling up at a cut ends the growth early.
+    given, a probability that keeps piling up at a cut ends the growth early. `most_growth` limits each step,
+    as a multiple of a cut's range.
     """
 
     def __init__(
@@ -45,7 +46,9 @@ class AdaptiveTruncation:
         given: Sequence[Cut],
         verdict: Callable[[], str],
         max_states: int | None = None,
+        most_growth: float = math.inf,
     ) -> None:
+        self._most_growth = most_growth
         self.structure, self._given, self.verdict = structure, len(given), verdict
         self._free = uncapped(structure.program, given)
         self.limit = max_states or (GROWN_STATES if self._free else MAX_STATES)
@@ -87,7 +90,9 @@ class AdaptiveTruncation:
                         Obstacle(f"a larger truncation failed: {error}"), last
                     )
                 self.cuts = cuts
-                planner = CapPlanner(self.structure, self._given, len(self._free), current, last, tol)
+                planner = CapPlanner(
+                    self.structure, self._given, len(self._free), current, last, tol, self._most_growth
+                )
                 step: list[Cut] | Obstacle | None
                 if planner.excess <= 1:
                     sufficient = current

@@ -43,7 +43,8 @@ _HOPELESS = 8  # times the limit on states, at which a second mode is not even t
 class CapPlanner:
     """Chooses the cuts that follow the `current` iterate, given the `previous` one and the tolerance.
 
-    The first `fixed_count` cuts stay as they are, and the others limit `dimension` variables.
+    The first `fixed_count` cuts stay as they are, and the others limit `dimension` variables. No step exceeds
+    `most_growth` times a cut's range.
 
     Attributes
     ----------
@@ -63,7 +64,9 @@ class CapPlanner:
         current: Iterate[object],
         previous: Iterate[object] | None,
         tol: float,
+        most_growth: float = math.inf,
     ) -> None:
+        self._most_growth = most_growth
         self._structure, self._fixed_count, self._dimension = structure, fixed_count, dimension
         self._current, self._previous, self.tol = current, previous, tol
         self.cuts = [cut for cut in sorted({*current.active_cuts, *current.short}) if cut >= fixed_count]
@@ -158,7 +161,8 @@ class CapPlanner:
         """
         space, dimension = self._current.space, self._dimension
         if most_growth is None:
-            most_growth = _MOST_GROWTH.get(dimension, _MOST_GROWTH_OF_MANY ** (1 / dimension) - 1)
+            usual = _MOST_GROWTH.get(dimension, _MOST_GROWTH_OF_MANY ** (1 / dimension) - 1)
+            most_growth = min(usual, self._most_growth)
         cuts = list(space.cuts)
         caps = {cut: cuts[cut].cap + min(step, most_growth * span(space, cut)) for cut, step in steps.items()}
         for cut, level in attractors.items():

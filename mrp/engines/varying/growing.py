@@ -21,6 +21,7 @@ from mrp.truncation.model_structure import ModelStructure
 Result = TypeVar("Result")
 
 _MOST_REFINEMENTS, _MOST_EXTENSIONS = 3, 200
+_MOST_GROWTH = 1.0  # a cap at most doubles, since the work grows much faster than the states
 
 
 class Growing:
@@ -55,7 +56,7 @@ class Growing:
         # Each state counts once for each sample, so the limit is that for a finite model.
         limit = self.options.max_states or MAX_STATES
         self._truncation = AdaptiveTruncation(
-            ModelStructure(self._model.program), self._given, self._verdict, limit
+            ModelStructure(self._model.program), self._given, self._verdict, limit, _MOST_GROWTH
         )
         if earlier is not None:
             self._truncation.cuts = earlier.cuts
