@@ -20,6 +20,8 @@ from mrp.language.program import Kind, Program
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery, Throughput
 from mrp.statespace.explore import StateSpace
 
+REGROW_BEYOND = 1000  # tolerances: a mean that the cuts were not grown for is solved again beyond this
+
 
 @dataclass(frozen=True)
 class Truncation:

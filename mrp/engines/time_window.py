@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 from mrp.distributions.families import deterministic
-from mrp.errors import located
 from mrp.inhomogeneous.sampling import at_every_step
 from mrp.language.nodes import ONE, ZERO, Node, apply, const, intern, var
 from mrp.language.program import Action, Branch, Kind, Program, Slot
-from mrp.queries.times import check_time
+from mrp.queries.times import check_instant
 from mrp.queries.types import FOR_EVER, PassageTime, Reachability
 
 _TIMER = "the window of time"
@@ -16,8 +15,7 @@ _TIMER = "the window of time"
 def with_timer(program: Program, query: Reachability) -> tuple[Program, Reachability]:
     """A program that knows when the query's window is open, and the same query of it, with no times."""
     opening, closing, timer = query.after, query.point.value, var(len(program.slots))
-    with located(f"{program.source}, {query.label}"):
-        check_time(opening, whole=program.discrete)
+    check_instant(program, query.label, opening)
     if program.discrete:
         most = int(opening if query.point is FOR_EVER else closing + 1)
         counted = {timer.value: apply("min", apply("add", timer, ONE), const(most))}

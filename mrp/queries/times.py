@@ -22,6 +22,12 @@ def check_time(t: object, whole: bool) -> None:
         raise InputError(f"expected {expected}, at least 0; found {t!r}.")
 
 
+def check_instant(program: Program, label: str, t: object) -> None:
+    """Check a time in the question with this label, which in discrete time is a number of steps."""
+    with located(f"{program.source}, {label}"):
+        check_time(t, whole=program.discrete)
+
+
 def check_discount(discount: object) -> None:
     """Refuse what is no finite discount rate of at least 0."""
     if not isinstance(discount, Real) or not 0 <= float(discount) < math.inf:

@@ -255,24 +255,23 @@ def _solve_point(model: Model | CatalogueModel, options: Mapping[str, Any], poin
             if isinstance(error, NoLongRun) and compiled(model).program.results:
                 return _from_the_start(model, options, point)
         with contextlib.suppress(Exception):  # a result about the short run needs no stationary distribution
-            varied, size = (
-                declaration(model.with_parameters(**point)),
-                {k: v for k, v in options.items() if k != "at"},
-            )
+            varied = declaration(model.with_parameters(**point))
             if compiled(varied).program.results and failed["status"] in ("unstable", "not unique"):
-                return _with_results(row | failed, varied.ask(list(compiled(varied).program.results), **size))
+                return _with_results(row | failed, _saved_answers(varied, options))
     return failed
+
+
+def _saved_answers(varied: Model, options: Mapping[str, Any]) -> pd.Series:
+    """The answers to the saved questions, without a stationary solution."""
+    size = {name: value for name, value in options.items() if name != "at"}
+    return varied.ask(list(compiled(varied).program.results), **size)
 
 
 def _from_the_start(model: Model | CatalogueModel, options: Mapping[str, Any], point: Row) -> Row:
     """The row of a model that has no long run, which holds only its results."""
     row: Row = {"measures": {}, "error": 0.0, "is_proved": True, "status": "ok", "reason": ""}
     try:
-        varied, size = (
-            declaration(model.with_parameters(**point)),
-            {k: v for k, v in options.items() if k != "at"},
-        )
-        return _with_results(row, varied.ask(list(compiled(varied).program.results), **size))
+        return _with_results(row, _saved_answers(declaration(model.with_parameters(**point)), options))
     except Exception as error:  # one point must not end the run
         return failure(STATUSES.get(type(error), "failed"), error)
 

@@ -34,12 +34,12 @@ from mrp.engines.simulation.long_run import (
 )
 from mrp.engines.simulation.planning import BATCHES
 from mrp.engines.time_window import with_timer
-from mrp.errors import InputError, check_confidence, located, notify
+from mrp.errors import InputError, check_confidence, notify
 from mrp.inhomogeneous.timeline import at_the_time
 from mrp.language.evaluation import Frame
 from mrp.language.nodes import COMPARISONS, ONE, Node, apply
 from mrp.language.program import Program
-from mrp.queries.times import check_horizon, check_lag, check_period, check_time
+from mrp.queries.times import check_horizon, check_instant, check_lag, check_period
 from mrp.queries.types import (
     OVER_TIME,
     AsymptoticVariance,
@@ -264,15 +264,11 @@ class SimulationEngine(ModelEngine):
         return defined(self.program, node, query.label, Frame(runs.states))
 
     def _mean_at_phase(self, query: MeanAtPhase) -> _Samples:
-        self._check_time(query.label, query.point.value)
+        check_instant(self.program, query.label, query.point.value)
         values, batches = self.long_run.at_phase(query)
         sums, counts = np.bincount(batches, values, BATCHES), np.bincount(batches, minlength=BATCHES)
         largest = width_of(self.program, query.expression, np.abs(values).max())
         return _Samples(JACKKNIFE @ sums / (JACKKNIFE @ counts), largest / len(values))
-
-    def _check_time(self, label: str, time: float) -> None:
-        with located(f"{self.program.source}, {label}"):
-            check_time(time, whole=self.program.discrete)
 
     def _mean_at_time(self, query: MeanAtTime) -> _Samples:
         values = self._values_at_time(query)
@@ -407,7 +403,7 @@ class SimulationEngine(ModelEngine):
 
         if query.is_phase:
             raise self.refusal(f"{query.label}. For the simulator, give t= a time that is many periods on")
-        self._check_time(query.label, query.time.value)
+        check_instant(self.program, query.label, query.time.value)
         return arriving(self.program, query, self.seed, self._replications, self.events)
 
     def _passage_times(self, program: Program, query: PassageTime, t: float) -> Durations:

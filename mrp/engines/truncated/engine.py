@@ -29,11 +29,10 @@ from mrp.engines.truncated.second_order import (
 )
 from mrp.engines.truncated.solving import StationarySolver
 from mrp.engines.truncated.stationary import SeveralClasses, StationaryAnalysis
-from mrp.errors import located
 from mrp.language.growth import Growth, growth
 from mrp.language.nodes import ONE, ZERO, apply
 from mrp.language.program import Program
-from mrp.queries.times import check_horizon, check_lag, check_time
+from mrp.queries.times import check_horizon, check_instant, check_lag
 from mrp.queries.types import (
     OVER_TIME,
     AsymptoticVariance,
@@ -184,8 +183,7 @@ class TruncationEngine(ModelEngine):
         query = batch[0]
         if not query.after:
             return self._values_of(self.distribution(query.passage), "cdf", batch)
-        with located(f"{self.program.source}, {query.label}"):
-            check_time(query.after, whole=self.program.discrete)
+        check_instant(self.program, query.label, query.after)
         return self._from_all_states(batch)
 
     # Distributions.

@@ -15,7 +15,7 @@ from mrp.answer import Accuracy, Answer, estimate, widened
 from mrp.distributions import Distribution
 from mrp.distributions.computed import TruncatedDistribution
 from mrp.engines.finite.steady_state import FiniteSteadyState
-from mrp.engines.steady_state import SteadyState
+from mrp.engines.steady_state import REGROW_BEYOND, SteadyState
 from mrp.engines.truncated.error_bounds import Bounded
 from mrp.engines.truncated.stationary import MASS, Solved, StationaryAnalysis
 from mrp.errors import mean_of, notify
@@ -25,8 +25,6 @@ from mrp.statespace.explore import StateSpace
 from mrp.truncation.adaptive import AdaptiveTruncation
 from mrp.truncation.iterates import RELATIVE_AIM, Iterate, Quantity
 from mrp.truncation.step_size import CHEAP_STATES
-
-_REGROW_BEYOND = 1000  # tolerances: a mean that the cuts were not grown for is solved again beyond this
 
 
 class TruncatedSteadyState(SteadyState):
@@ -111,14 +109,14 @@ class TruncatedSteadyState(SteadyState):
         if not self._is_automatic or final.tails is None or query in self.queries:
             return mean
         error, size = self._hidden(query.expression, size)
-        if error <= _REGROW_BEYOND * tol * (size or 1):
+        if error <= REGROW_BEYOND * tol * (size or 1):
             return mean
         outcome = self._truncation.grow(
             self._analysis_for(query), tol, max(CHEAP_STATES, 4 * final.space.size)
         )
         again = outcome if isinstance(outcome, Iterate) else outcome.best
         mean, error = again.quantities[query.label].value, again.error(query.label)
-        if not error <= _REGROW_BEYOND * tol * max(1, abs(mean)):
+        if not error <= REGROW_BEYOND * tol * max(1, abs(mean)):
             notify(
                 f"{mean_of(query.label)} has an estimated error of {error:.1e}. "
                 "Declare it as a measure, so that the truncation grows for it."

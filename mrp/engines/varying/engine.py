@@ -18,12 +18,12 @@ from mrp.engines.varying.growing import Growing
 from mrp.engines.varying.passage_times import GrowingPassageTime
 from mrp.engines.varying.regime import PeriodicQuery, SettledRegime
 from mrp.engines.varying.steady_state import PeriodicSteadyState
-from mrp.errors import ConvergenceError, InputError, NotUniqueError, located, notify
+from mrp.errors import ConvergenceError, InputError, NotUniqueError, notify
 from mrp.inhomogeneous.customers import Durations, Intervals, LineTimes, RouteTimes
 from mrp.inhomogeneous.setting import Setting
 from mrp.inhomogeneous.timeline import at_the_time
 from mrp.language.nodes import TIME, Node, var
-from mrp.queries.times import check_horizon, check_period, check_time
+from mrp.queries.times import check_horizon, check_instant, check_period
 from mrp.queries.types import (
     OVER_TIME,
     CumulativeReward,
@@ -150,8 +150,7 @@ class TimeVaryingEngine(ModelEngine):
 
     def _reachability(self, batch: Sequence[Reachability]) -> list[Answer]:
         query = batch[0]
-        with located(f"{self._source}, {query.label}"):
-            check_time(query.after, whole=self.program.discrete)
+        check_instant(self.program, query.label, query.after)
         law = (
             GrowingPassageTime(self._from_the_start, query.passage, query.after)
             if query.after
@@ -176,7 +175,7 @@ class TimeVaryingEngine(ModelEngine):
                 raise self.refusal("a derived solution")
             for query in queries:
                 if isinstance(query, MeanAtPhase):
-                    self._check_time(query.label, query.point.value)
+                    check_instant(self.program, query.label, query.point.value)
             watched = [query.expression for query in queries if not isinstance(query, MeanAtPhase)]
             growing = Growing(
                 self._model.program, watched, self._options, lambda: stability.verdict, reflect=True
@@ -228,10 +227,6 @@ class TimeVaryingEngine(ModelEngine):
 
     # Distributions.
 
-    def _check_time(self, label: str, time: float) -> None:
-        with located(f"{self._source}, {label}"):
-            check_time(time, whole=self.program.discrete)
-
     def distribution(self, query: LawQuery) -> Distribution:
         if (passed := self._passed_on(query)) and isinstance(passed[1], LawQuery):
             return passed[0].distribution(passed[1])
@@ -249,7 +244,7 @@ class TimeVaryingEngine(ModelEngine):
             return self._durations(setting, query.line, query.includes_service)
 
         if isinstance(query, TimedSojourn):
-            self._check_time(query.label, query.time.value)
+            check_instant(self.program, query.label, query.time.value)
             if not query.is_phase:
                 return LawAtATime(self._from_the_start, durations, query.time.value, query.label)
         settled = self._unique([SteadyMean(query.line, self._model.program.customers_in(query.line))])

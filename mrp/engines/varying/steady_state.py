@@ -7,13 +7,11 @@ import pandas as pd
 
 from mrp.answer import Answer
 from mrp.distributions import Distribution
-from mrp.engines.steady_state import SteadyState
+from mrp.engines.steady_state import REGROW_BEYOND, SteadyState
 from mrp.engines.varying.regime import PeriodicQuery, SettledRegime
 from mrp.language.nodes import ONE, TIME, Node
 from mrp.language.program import Program
 from mrp.queries.types import Interval, Observation, Sojourn, SteadyMean, SteadyQuery
-
-_REGROW_BEYOND = 1000  # tolerances: a mean that the cuts were not grown for is solved again beyond this
 
 
 class PeriodicSteadyState(SteadyState):
@@ -55,7 +53,7 @@ class PeriodicSteadyState(SteadyState):
             is_new = query not in self.queries
             settled = self._solve([query]) if is_new and TIME in query.reads else self._settled
             (answer,) = settled.answers([query])
-            if is_new and answer.error > _REGROW_BEYOND * (self.tol or math.inf) * max(1, abs(answer)):
+            if is_new and answer.error > REGROW_BEYOND * (self.tol or math.inf) * max(1, abs(answer)):
                 (answer,) = self._solve([query]).answers([query])
             self._answers[query] = answer
         return self._answers[query]

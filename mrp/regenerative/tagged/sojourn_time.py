@@ -43,7 +43,7 @@ class LineFlows:
     """
 
     def __init__(self, space: StateSpace, equilibrium: Equilibrium, line: Queue) -> None:
-        self._space, self._equilibrium, self._graph = space, equilibrium, equilibrium.graph
+        self._equilibrium, self._graph = equilibrium, equilibrium.graph
         self._where = f"{space.program.source}, lines.{line.name}"
         self._line = moves = LineMoves(
             space, equilibrium.graph, equilibrium.members, equilibrium.presence, line

@@ -71,7 +71,7 @@ class NetworkRegime(DerivedRegime):
         self._constant = cache(lambda population: self._convolution.constant({}, population).real)
         self._binomial_moment = cache(self._binomial_moment)  # type: ignore[method-assign]
         self._views = cache(self._views)  # type: ignore[method-assign]
-        self._sojourns: dict[Sojourn, Distribution] = {}
+        self.sojourn = cache(self.sojourn)  # type: ignore[method-assign]
 
     # What is observed.
 
@@ -348,11 +348,6 @@ class NetworkRegime(DerivedRegime):
 
     def sojourn(self, query: Sojourn) -> Distribution:
         """At a first-come station with c equal servers, one who finds n waits for n - c + 1 departures."""
-        if query not in self._sojourns:
-            self._sojourns[query] = self._new_sojourn(query)
-        return self._sojourns[query]
-
-    def _new_sojourn(self, query: Sojourn) -> Distribution:
         name, entries = query.line, self._entries(query.line)
         visits = [self._visit(line, name) for line in self.program.lines_of(name)]
         slot, visit, departures = visits[0]
